@@ -1,0 +1,4 @@
+# @package _global_
+name: speech
+channel: 0
+bandwidth: 8000       # Hz; atoms are zero above it, and the solver skips those bins

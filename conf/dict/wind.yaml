@@ -1,0 +1,5 @@
+# @package _global_
+name: wind
+channel: 0
+bandwidth: 4000
+simulated_minutes: 0  # added to `data`; without `data`, at least half a minute is used

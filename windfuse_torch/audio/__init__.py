@@ -1,0 +1,1 @@
+"""The one input and output layer that `enhance`, `train` and `sweep` share."""

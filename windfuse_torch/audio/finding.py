@@ -1,0 +1,65 @@
+"""From a folder, a glob or a list to audio files."""
+
+import csv
+import glob
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from windfuse_torch.audio.reading import PYAV_SUFFIXES, SOUNDFILE_SUFFIXES
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.files import read_text
+
+LIST_SUFFIXES = (".txt", ".lst", ".list")
+Source = str | PathLike[str] | Sequence[str | PathLike[str]]
+
+
+def is_audio(path: Path) -> bool:
+    return path.suffix.lower() in SOUNDFILE_SUFFIXES | PYAV_SUFFIXES and not path.is_dir()
+
+
+def audio_in_folder(folder: Path) -> list[Path]:
+    """Return the audio under `folder`, at any depth, without what is hidden."""
+    return sorted(
+        path
+        for path in folder.rglob("*")
+        if is_audio(path) and not any(p.startswith(".") for p in path.relative_to(folder).parts)
+    )
+
+
+def find_audio(source: Source) -> list[Path]:
+    """Resolve a file, a folder, a glob, a text file with a path per line, or several of these."""
+    if not isinstance(source, str | PathLike):
+        if not source:
+            raise WindFuseError("the list of audio files is empty")
+        return [path for each in source for path in find_audio(each)]
+    path = Path(source).expanduser()
+    if path.is_dir():
+        found = audio_in_folder(path)
+    elif path.exists():
+        found = _listed(path) if path.suffix.lower() in LIST_SUFFIXES else [path]
+    elif glob.has_magic(str(path)):
+        found = sorted(filter(is_audio, map(Path, glob.glob(str(path), recursive=True))))
+    else:
+        raise WindFuseError(f"{path}: no such file or folder")
+    if not found:
+        raise WindFuseError(f"{path}: no audio files found")
+    return found
+
+
+def _listed(listing: Path) -> list[Path]:
+    """Relative paths count from the list's folder, and failing that from the current one."""
+    found = []
+    for number, line in enumerate(read_text(listing).split("\n"), 1):
+        name = line.strip(" \t\u00a0\ufeff\x1a")
+        if name.startswith('"'):  # As Windows copies a path.
+            name = next(csv.reader([name]))[0]
+        if not name or name.startswith("#"):
+            continue
+        spellings = (Path(name).expanduser(), Path(name.replace("\\", "/")))
+        places = [folder / each for each in spellings for folder in (listing.parent, Path())]
+        path = next((place for place in places if place.is_file()), None)
+        if path is None:
+            raise WindFuseError(f"{listing}: line {number}: no such file: {name}")
+        found.append(path)
+    return found

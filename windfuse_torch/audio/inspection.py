@@ -1,0 +1,74 @@
+"""What a (2, time) excerpt at 16 kHz reveals about its channels."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool1d
+
+from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, istft, power, stft
+
+LONGEST_LAG = round(0.55 * SAMPLE_RATE)
+_CERTAINTY = 6.5  # Peak over background. Unrelated channels reach about 4, real pairs 10 or more.
+
+
+def _band(low: float, high: float) -> slice:
+    return slice(round(low * FRAME / SAMPLE_RATE), round(high * FRAME / SAMPLE_RATE))
+
+
+def _spectra(excerpt: Tensor) -> Tensor:
+    return stft(excerpt / excerpt.std(-1, keepdim=True).clamp_min(1e-20), keep_offset=False)
+
+
+def find_lag(excerpt: Tensor) -> int | None:
+    """Return by how many samples channel 1 is late, or None if the channels seem unrelated.
+
+    Each channel is first levelled in time and frequency, so that gusts do not outweigh speech.
+    """
+    samples = excerpt.shape[-1]
+    if samples < 4 * FRAME:
+        return None
+    spectra = _spectra(excerpt)
+    powers = power(spectra)
+    nearby = avg_pool2d(powers, 3, 1, 1) + 1e-9
+    floor = avg_pool2d(nearby, (9, 1), 1, (4, 0)).median(-1, keepdim=True).values
+    levelled = spectra * nearby.rsqrt() * nearby / (nearby + 3 * floor)
+    levelled[:, : _band(0, 90).stop] = 0
+    levelled[:, _band(0, 3000).stop :] = 0
+    size = 1 << (samples + LONGEST_LAG).bit_length()
+    first, second = torch.fft.rfft(istft(levelled, samples), size)
+    # The analytic correlation's envelope does not care about polarity or phase.
+    envelope = torch.fft.ifft(second * first.conj(), size).abs()
+    reach = min(LONGEST_LAG, samples // 2)
+    envelope = envelope.roll(reach)[: 2 * reach + 1]
+    near_peak = max_pool1d((envelope == envelope.max()).float()[None], 513, 1, 256)[0] > 0
+    background = envelope[~near_peak].square().mean().sqrt()
+    if not envelope.max() > _CERTAINTY * background:
+        return None
+    return int(envelope.argmax()) - reach
+
+
+def _differences(excerpt: Tensor) -> tuple[float, float, float]:
+    """Return, in dB, how channel 0 differs from channel 1: in colour, brightness and liveliness.
+
+    Liveliness is how far the treble rises over its own floor. On a contact sensor it barely does.
+    """
+    powers = power(_spectra(excerpt))
+    edges = [125 * 2 ** (step / 2) for step in range(12)]
+    bands = torch.stack([powers[:, _band(*pair)].mean(1) for pair in pairwise(edges)], dim=1)
+    levels = 10 * (bands + 1e-6).log10()
+    loud, quiet = (-levels.quantile(share, dim=-1).diff(dim=0)[0] for share in (0.9, 0.15))
+    brightness = loud[6:].mean() - loud[1:4].mean()
+    return float(loud.std()), float(brightness), float((loud - quiet)[7:].mean())
+
+
+def looks_alike(excerpt: Tensor) -> bool:
+    """Whether both channels seem to be ordinary microphones."""
+    colour, brightness, liveliness = _differences(excerpt)
+    return colour < 3 and abs(brightness) < 4 and abs(liveliness) < 3
+
+
+def looks_swapped(excerpt: Tensor) -> bool:
+    """Whether channel 0 is clearly the more muffled."""
+    _, brightness, liveliness = _differences(excerpt)
+    return liveliness < -2 and brightness + liveliness < -7

@@ -1,0 +1,1 @@
+"""`windfuse benchmark`: speed and memory, as ratios measured in one run."""

@@ -1,0 +1,180 @@
+"""Remove wind from a file, two files, a folder or a pipe.
+
+Channel 0 is the acoustic microphone and channel 1 the contact sensor, unless flags say
+otherwise. The output is mono, with the input's rate, level, length and timing.
+"""
+
+import io
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import cast
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from windfuse_torch.audio.pipes import NAME, RAW_FORMATS, PipeInput, write_pipe
+from windfuse_torch.audio.recording import Layout, open_recording
+from windfuse_torch.audio.wav import SAMPLE_BYTES
+from windfuse_torch.audio.writing import choose_encoding, write_audio
+from windfuse_torch.cli.options import Parser, positive
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.enhancing import FileEnhancer, Job, folder_jobs, run_stream, writable_name
+from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.files import identity, refuse_input
+from windfuse_torch.methods import METHODS
+from windfuse_torch.model import WindFuse
+
+EXAMPLES = """examples:
+  windfuse enhance ride.wav                          writes ride_enhanced.wav
+  windfuse enhance air.wav --contact bone.wav -o clean.flac
+  windfuse enhance takes -o cleaned --method fusion --plot
+  sox ride.flac -t wav - | windfuse enhance - -o - | sox -t wav - clean.flac
+
+methods:
+""" + "\n".join(f"  {name:10}{method.summary}" for name, method in METHODS.items())
+
+
+def _parser() -> Parser:
+    parser = Parser("enhance", __doc__, EXAMPLES)
+    parser.add_argument("input", metavar="INPUT", help="a file, a folder, or - for a pipe")
+    parser.add_argument("-o", "--output", help="a file, a folder, or -; default INPUT_enhanced")
+    parser.add_argument(
+        "--contact", type=Path, metavar="FILE", help="the contact sensor's own file, or folder"
+    )
+    parser.add_method()
+    parser.add_model()
+    parser.add_device()
+    parser.add_argument(
+        "--max-attenuation", type=float, metavar="DB", help="lower the wind by no more than this"
+    )
+    parser.add_argument("--live", action="store_true", help="treat a file as a live stream")
+    parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads to use")
+    channels = parser.add_argument_group("channels, counted from 0")
+    channels.add_argument("--acoustic-channel", type=int, metavar="N", help="default 0")
+    channels.add_argument("--contact-channel", type=int, metavar="N", help="default 1")
+    channels.add_argument("--no-contact", action="store_true", help="there is no contact sensor")
+    channels.add_argument(
+        "--no-align", action="store_true", help="do not shift the contact channel"
+    )
+    output = parser.add_argument_group("output")
+    parser.add_overwrite()
+    output.add_argument(
+        "--float", action="store_true", help="write float samples, which never clip"
+    )
+    output.add_argument(
+        "--plot", action="store_true", help="also write spectrograms, as OUTPUT.png"
+    )
+    output.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
+    pipes = parser.add_argument_group("pipes, which carry WAV by default")
+    pipes.add_argument("--raw", choices=RAW_FORMATS, help="raw PCM of this type instead")
+    pipes.add_argument("--rate", type=positive, metavar="HZ", help="of raw input")
+    pipes.add_argument("--channels", type=positive, metavar="N", help="of raw input; default 2")
+    return parser
+
+
+def _parse(arguments: Sequence[str]) -> Namespace:
+    parser = _parser()
+    args = parser.parse_args(arguments)
+    piped = args.input == "-"
+    if piped and args.output is None:
+        args.output = "-"
+    conflicts = {
+        "--contact cannot go with --no-contact or piped input": args.contact
+        and (piped or args.no_contact),
+        "--plot needs files, not pipes": args.plot and "-" in (args.input, args.output),
+        "--raw describes a pipe; name - as input or output": args.raw
+        and "-" not in (args.input, args.output),
+        "raw input needs --rate": piped and args.raw and not args.rate,
+        "--rate and --channels describe raw input; add - and --raw": (args.rate or args.channels)
+        and not (piped and args.raw),
+        "--float cannot go with raw output; use --raw f32le": args.float
+        and args.raw
+        and args.output == "-",
+        "standard input is a terminal; pipe audio into it": piped and sys.stdin.isatty(),
+        "standard output is a terminal; pipe it on": args.output == "-" and sys.stdout.isatty(),
+    }
+    for message in (message for message, found in conflicts.items() if found):
+        parser.error(message)
+    return args
+
+
+def main(arguments: Sequence[str]) -> int:
+    args = _parse(arguments)
+    if args.threads:
+        torch.set_num_threads(args.threads)
+    device = resolve_device(args.device)
+    model = WindFuse.from_pretrained(args.model, args.method, max_attenuation=args.max_attenuation)
+    enhancer = FileEnhancer(
+        model.to(device),
+        device,
+        Layout(args.acoustic_channel, args.contact_channel, not args.no_contact, not args.no_align),
+        overwrite=args.overwrite,
+        as_float=args.float,
+        plot=args.plot,
+        live=args.live,
+        progress=not args.quiet,
+    )
+    if args.input == "-":
+        _from_pipe(args, enhancer)
+    elif args.output == "-":
+        recording = open_recording(Path(args.input), args.contact, enhancer.layout)
+        audio = recording.acoustic
+        _to_pipe(args, enhancer.enhanced(recording), audio.rate, audio.subtype)
+    else:
+        return _files(args, enhancer)
+    return 0
+
+
+def _files(args: Namespace, enhancer: FileEnhancer) -> int:
+    source, output = Path(args.input), Path(args.output) if args.output else None
+    if source.is_dir():
+        if args.contact and not args.contact.is_dir():
+            raise WindFuseError(f"{args.contact}: with a folder as input, --contact is a folder")
+        output = output or Path(f"{source.resolve()}_enhanced")
+        jobs = folder_jobs(source, args.contact, output)
+    else:
+        if output is None:
+            output = writable_name(source.with_stem(f"{source.stem}_enhanced"))
+        elif output.is_dir() or args.output.endswith(("/", "\\")):
+            output = writable_name(output / source.name)
+        jobs = [Job(source, args.contact, output)]
+    failed, hidden = 0, True if args.quiet or len(jobs) == 1 else None
+    for error in tqdm(enhancer.run(jobs), total=len(jobs), unit="file", disable=hidden):
+        if error:
+            failed += 1
+            tqdm.write(f"windfuse: {one_line(error)}", sys.stderr)
+    if not args.quiet and source.is_dir():
+        print(f"Wrote {len(jobs) - failed} of {len(jobs)} files to {output}", file=sys.stderr)
+    elif not args.quiet and not failed:
+        print(f"Wrote {output}", file=sys.stderr)
+    return int(failed > 0)
+
+
+def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
+    file = cast(io.BufferedReader, sys.stdin.buffer)
+    if args.raw:
+        source = PipeInput(file, args.rate, args.channels or 2, RAW_FORMATS[args.raw])
+    else:
+        source = PipeInput.from_wav(file)
+    channels = [
+        each for each in enhancer.layout.channels(NAME, source.channels) if each is not None
+    ]
+    chosen = (block[channels] for block in source.blocks())
+    speech = run_stream(enhancer.model.stream(source.rate), chosen, enhancer.device)
+    if args.output == "-":
+        _to_pipe(args, speech, source.rate, source.subtype)
+    else:
+        target = Path(args.output)
+        refuse_input(target, {identity(file.fileno())})
+        encoding = choose_encoding(target, "WAV", "FLOAT" if args.float else source.subtype, 0)
+        write_audio(target, speech, source.rate, encoding, args.overwrite)
+
+
+def _to_pipe(args: Namespace, speech: Iterable[Tensor], rate: int, subtype: str) -> None:
+    if args.raw or args.float:
+        subtype = RAW_FORMATS[args.raw or "f32le"]
+    subtype = subtype if subtype in SAMPLE_BYTES else "PCM_16"
+    write_pipe(cast(io.BufferedWriter, sys.stdout.buffer), speech, rate, subtype, bool(args.raw))

@@ -1,0 +1,54 @@
+"""Argument parsing that the commands share."""
+
+import argparse
+from typing import NoReturn
+
+from windfuse_torch.methods import METHODS
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None, epilog: str | None = None) -> None:
+        super().__init__(
+            f"windfuse {command}",
+            description=description,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            # An abbreviation that works today would break when a flag is added.
+            allow_abbrev=False,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+    def add_device(self) -> None:
+        self.add_argument(
+            "--device",
+            default="auto",
+            metavar="DEV",
+            help="auto (the default), cpu, cuda or cuda:N; CUDA has not been run on a real GPU",
+        )
+
+    def add_method(self) -> None:
+        self.add_argument(
+            "--method",
+            choices=METHODS,
+            metavar="NAME",
+            help=f"{', '.join(METHODS)}; default learned",
+        )
+
+    def add_model(self) -> None:
+        self.add_argument(
+            "--model",
+            action="append",
+            metavar="PATH",
+            help="a model file or a folder of them, repeatable; shipped ones fill in the rest",
+        )
+
+    def add_overwrite(self) -> None:
+        self.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, got {text!r}")
+    return int(text)

@@ -1,0 +1,163 @@
+"""Enhancement from files to files."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from windfuse_torch.audio.finding import audio_in_folder
+from windfuse_torch.audio.overview import Overview
+from windfuse_torch.audio.reading import SOUNDFILE_SUFFIXES
+from windfuse_torch.audio.recording import Layout, Recording, open_recording
+from windfuse_torch.audio.writing import choose_encoding, write_audio
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.files import check_writable, identity, refuse_input
+from windfuse_torch.model import WindFuse
+from windfuse_torch.streaming import Stream
+
+_BATCH = 8
+_LONGEST_BATCHED_SECONDS = 14
+
+
+class Job(NamedTuple):
+    source: Path
+    contact: Path | None
+    target: Path
+
+
+def writable_name(path: Path) -> Path:
+    """Sound from a video or an m4a is written as WAV."""
+    return path if path.suffix.lower() in SOUNDFILE_SUFFIXES else path.with_suffix(".wav")
+
+
+def folder_jobs(folder: Path, contact_folder: Path | None, output: Path) -> list[Job]:
+    """Mirror a folder's audio under `output`, with a target of its own for each file."""
+    if output.exists() and (not output.is_dir() or output.samefile(folder)):
+        raise WindFuseError(f"{output}: the output must be a folder other than the input")
+    skipped = [each.resolve() for each in (output, contact_folder) if each]
+    inside = [each for each in skipped if folder.resolve() in each.parents]
+    names = [
+        path.relative_to(folder)
+        for path in audio_in_folder(folder)
+        if not any(each in path.resolve().parents for each in inside)
+    ]
+    if not names:
+        raise WindFuseError(f"{folder}: no audio files found")
+    targets, taken = {}, set()
+    # Files that can keep their name choose first. Many disks ignore case and accent encoding.
+    for name in sorted(names, key=lambda name: writable_name(name) != name):
+        target, number = writable_name(name), 1
+        while (key := unicodedata.normalize("NFC", str(target)).casefold()) in taken:
+            number += 1
+            target = writable_name(name).with_stem(f"{name.stem}_{number}")
+        targets[name] = target
+        taken.add(key)
+    return [
+        Job(folder / name, contact_folder and contact_folder / name, output / targets[name])
+        for name in names
+    ]
+
+
+def run_stream(stream: Stream, blocks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
+    """Enhance (2, samples) blocks, or (1, samples) ones without a contact channel."""
+    for block in blocks:
+        yield stream.process(*block.to(device)).cpu()
+    yield stream.flush().cpu()
+
+
+@dataclass(frozen=True)
+class FileEnhancer:
+    model: WindFuse
+    device: torch.device
+    layout: Layout
+    overwrite: bool = False
+    as_float: bool = False
+    plot: bool = False
+    live: bool = False
+    progress: bool = True
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[WindFuseError | None]:
+        """Do every job that can be done, and yield for each its error or None."""
+        inputs = {identity(p) for job in jobs for p in job[:2] if p is not None and p.exists()}
+        batch: list[tuple[Job, Recording, Tensor]] = []
+        for job in jobs:
+            try:
+                recording = self._open(job, inputs)
+                if len(jobs) == 1 or not self._is_short(recording):
+                    self._write(job, recording, self.enhanced(recording))
+                    yield None
+                    continue
+                channels = torch.cat(list(recording.blocks()), dim=-1)
+            except WindFuseError as error:
+                yield error
+                continue
+            if batch and (
+                len(batch) == _BATCH or batch[0][1].acoustic.rate != recording.acoustic.rate
+            ):
+                yield from self._finish(batch)
+                batch = []
+            batch.append((job, recording, channels))
+        yield from self._finish(batch)
+
+    def enhanced(self, recording: Recording) -> Iterator[Tensor]:
+        """Yield the enhanced recording block by block, in flat memory."""
+        audio = recording.acoustic
+        stream = self.model.stream(audio.rate, live=self.live)
+        seconds, hidden = round(audio.frames / audio.rate, 1), None if self.progress else True
+        style = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
+        with tqdm(
+            None, audio.path.name, seconds or 1, False, disable=hidden, bar_format=style
+        ) as bar:
+            for block in run_stream(stream, recording.blocks(), self.device):
+                if not bar.disable:
+                    bar.update(min(len(block) / audio.rate, bar.total - bar.n))
+                yield block
+
+    def _is_short(self, recording: Recording) -> bool:
+        audio = recording.acoustic
+        short = 0 < audio.frames < _LONGEST_BATCHED_SECONDS * audio.rate
+        return short and recording.contact is not None and not self.live
+
+    def _open(self, job: Job, inputs: set[tuple[int, int]]) -> Recording:
+        for target in (job.target, *([_plot_path(job)] if self.plot else [])):
+            refuse_input(target, inputs)
+            check_writable(target, self.overwrite)
+        return open_recording(job.source, job.contact, self.layout)
+
+    def _finish(self, batch: list[tuple[Job, Recording, Tensor]]) -> Iterator[WindFuseError | None]:
+        if not batch:
+            return
+        pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
+        with torch.inference_mode():
+            results = self.model.enhance_batch(pairs, batch[0][1].acoustic.rate)
+        for (job, recording, _), speech in zip(batch, results, strict=True):
+            try:
+                self._write(job, recording, [speech.cpu()])
+                yield None
+            except WindFuseError as error:
+                yield error
+
+    def _write(self, job: Job, recording: Recording, blocks: Iterable[Tensor]) -> None:
+        audio = recording.acoustic
+        subtype = "FLOAT" if self.as_float else audio.subtype
+        encoding = choose_encoding(job.target, audio.format, subtype, audio.frames)
+        after = Overview(audio.rate)
+        blocks = map(after.add, blocks) if self.plot else blocks
+        write_audio(job.target, blocks, audio.rate, encoding, self.overwrite)
+        if self.plot:
+            from windfuse_torch.plots import save_figure, spectrogram_figure
+
+            before = Overview(audio.rate)
+            for block in audio.blocks():
+                before.add(block[recording.acoustic_channel])
+            figure = spectrogram_figure({"before": before, "after": after})
+            save_figure(figure, _plot_path(job), self.overwrite)
+
+
+def _plot_path(job: Job) -> Path:
+    return job.target.with_name(f"{job.target.name}.png")

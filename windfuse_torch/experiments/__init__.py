@@ -1,0 +1,1 @@
+"""Training, sweeps, metrics and reports."""

@@ -1,0 +1,72 @@
+"""PESQ, STOI and SI-SDR at 16 kHz. A metric that fails gives NaN and a reason, never a number."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from windfuse_torch.errors import import_extra, one_line
+from windfuse_torch.functional.spectral import SAMPLE_RATE
+
+# pesq has room for 50 utterances, and overruns its arrays beyond that. Each needs 0.2 s of
+# sound and as much silence, so pieces of this length are safe.
+_PIECE = 15 * SAMPLE_RATE
+
+
+class Scores(NamedTuple):
+    values: dict[str, float]
+    failures: dict[str, str]
+
+
+def _by_pieces(
+    metric: Callable[[np.ndarray, np.ndarray], float], clean: np.ndarray, estimate: np.ndarray
+) -> float:
+    """Average a metric over equal pieces, leaving out those where nobody speaks."""
+    count = -(-len(clean) // _PIECE)
+    pieces = zip(np.array_split(clean, count), np.array_split(estimate, count), strict=True)
+    return float(np.mean([metric(a, b) for a, b in pieces if a.std() > 0.03 * clean.std()]))
+
+
+def _pesq(clean: np.ndarray, estimate: np.ndarray) -> float:
+    pesq = import_extra("pesq", "eval", "PESQ").pesq
+    return _by_pieces(lambda a, b: pesq(SAMPLE_RATE, a, b, "wb"), clean, estimate)
+
+
+def _stoi(clean: np.ndarray, estimate: np.ndarray) -> float:
+    stoi = import_extra("pystoi", "eval", "STOI").stoi
+    with warnings.catch_warnings():
+        # On short input pystoi only warns, and returns 1e-5.
+        warnings.filterwarnings("error", "Not enough STFT frames")
+        return _by_pieces(lambda a, b: stoi(a, b, SAMPLE_RATE), clean, estimate)
+
+
+def _sisdr(clean: np.ndarray, estimate: np.ndarray) -> float:
+    """In dB, capped at 60."""
+    target = clean * (clean @ estimate) / (clean @ clean)
+    wanted, error = target @ target, np.square(estimate - target).sum()
+    return 10 * math.log10(wanted / max(error, 1e-6 * wanted))
+
+
+METRICS = {"pesq": _pesq, "stoi": _stoi, "sisdr": _sisdr}
+LABELS = {"pesq": "PESQ", "stoi": "STOI", "sisdr": "SI-SDR"}
+DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1}
+
+
+def score(clean: Tensor, estimate: Tensor) -> Scores:
+    """Score a (time,) estimate against its clean reference."""
+    reference, signal = (part.detach().cpu().double().numpy() for part in (clean, estimate))
+    scores = Scores({}, {})
+    for name, metric in METRICS.items():
+        try:
+            if not (reference.any() and signal.any() and np.isfinite(signal).all()):
+                raise ValueError("a signal is silent or not finite")
+            value = metric(reference, signal)
+            if not math.isfinite(value):
+                raise ValueError("the result is not finite")
+        except (ValueError, RuntimeError, RuntimeWarning) as error:
+            value, scores.failures[name] = math.nan, one_line(error)
+        scores.values[name] = value
+    return scores

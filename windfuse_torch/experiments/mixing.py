@@ -1,0 +1,91 @@
+"""Seeded test mixtures of clean pairs and wind."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from windfuse_torch.audio.finding import Source, find_audio
+from windfuse_torch.audio.loading import load_clip
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.simulation import simulate_contact, simulate_wind
+from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
+from windfuse_torch.storage import ASSETS
+
+SAMPLE_SPEECH = ASSETS / "synthetic_speech"
+
+
+class Utterance(NamedTuple):
+    name: str
+    pair: Tensor  # (2, time): clean acoustic, contact
+    contact_origin: str
+
+
+def load_utterances(
+    source: Source, channels: Sequence[int] = (0, 1), seconds: float = math.inf, seed: int = 0
+) -> list[Utterance]:
+    """Load clean pairs. A mono file gets a simulated contact channel."""
+    utterances = []
+    for index, path in enumerate(find_audio(source)):
+        if open_audio(path).channels > 1:
+            pair, origin = load_clip(path, channels, seconds), "recorded"
+        else:
+            speech = load_clip(path, [0], seconds)[0]
+            contact = simulate_contact(speech, np.random.default_rng([seed, index, 1]), snr=25)
+            pair, origin = torch.stack([speech, contact]), "simulated"
+        pair[0] = remove_rumble(pair[0])
+        utterances.append(Utterance(str(path), pair, origin))
+    return utterances
+
+
+def load_noise(source: Source | None, channels: Sequence[int] = (0, 1)) -> Tensor | None:
+    """Join noise recordings into (1 or 2, time), each at the same acoustic level."""
+    if source is None:
+        return None
+    paths = find_audio(source)
+    paired = [open_audio(path).channels > 1 for path in paths]
+    if any(paired) and not all(paired):
+        mono, multi = paths[paired.index(False)], paths[paired.index(True)]
+        raise WindFuseError(f"{mono} is mono and {multi} is not; noise must be of one kind")
+    clips = [remove_rumble(load_clip(path, channels if paired[0] else [0])) for path in paths]
+    for path, clip in zip(paths, clips, strict=True):
+        if not clip[0].any():
+            raise WindFuseError(f"{path}: this noise recording is silent")
+    return torch.cat([clip / rms(clip[0]) for clip in clips], dim=-1)
+
+
+def noise_origin(noise: Tensor | None) -> str:
+    if noise is None:
+        return "simulated"
+    return "recorded" if len(noise) == 2 else "recorded, with a simulated leak"
+
+
+def add_wind(
+    pair: Tensor,
+    noise: Tensor | None,
+    snr: float,
+    seed: Sequence[int],
+    shielding: Sequence[float] = (15, 25),
+) -> Tensor:
+    """Add wind to a (2, time) pair at the acoustic microphone's broadband `snr`.
+
+    Two-channel noise keeps its own balance. Otherwise the contact channel gets another stretch
+    of wind, at an SNR that is better by a number of dB drawn from `shielding`. The stretches
+    depend on `seed` alone.
+    """
+    rng, samples = np.random.default_rng(seed), pair.shape[-1]
+    if noise is None:
+        wind = remove_rumble(torch.stack([simulate_wind(samples, rng) for _ in pair]))
+    else:
+        length = noise.shape[-1]
+        index = torch.arange(samples) + int(rng.integers(length))
+        wind = noise[:, index % length]
+        if len(noise) == 2:
+            return pair + wind * (from_db(-snr) * rms(pair[0]) / rms(wind[0]))
+        wind = torch.cat([wind, noise[:, (index + length // 2) % length]])
+    gains = torch.tensor([[from_db(-snr)], [from_db(-snr - rng.uniform(*shielding))]])
+    return pair + wind * gains * rms(remove_rumble(pair)) / rms(wind)

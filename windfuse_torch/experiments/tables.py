@@ -1,0 +1,42 @@
+"""Result tables, for spreadsheets and for the terminal."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from windfuse_torch.experiments.metrics import DIGITS, LABELS
+from windfuse_torch.files import write_text
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"  # A spreadsheet would run it as a formula.
+    return value
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """The byte-order mark makes spreadsheets read accents correctly."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    write_text(path, "\ufeff" + text.getvalue())
+
+
+def format_table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def before_and_after(before: Mapping[str, float], after: Mapping[str, float]) -> str:
+    rows = [["", "before", "after", "gain"]]
+    for metric, digits in DIGITS.items():
+        old, new = before[metric], after[metric]
+        cells = [f"{old:.{digits}f}", f"{new:.{digits}f}", f"{new - old:+.{digits}f}"]
+        rows.append([LABELS[metric], *("n/a" if "nan" in cell else cell for cell in cells)])
+    return format_table(rows)

@@ -1,0 +1,75 @@
+"""Writing files whole or not at all, and reading text however it was saved."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from windfuse_torch.errors import WindFuseError
+
+
+def identity(file: Path | int) -> tuple[int, int]:
+    """Return what every name, link and descriptor of one file shares."""
+    status = os.stat(file)
+    return status.st_dev, status.st_ino
+
+
+def refuse_input(target: Path, inputs: Container[tuple[int, int]]) -> None:
+    if target.exists() and identity(target) in inputs:
+        raise WindFuseError(f"{target}: this is an input, and is never replaced")
+
+
+def check_writable(path: Path, overwrite: bool) -> None:
+    if not path.exists():
+        return
+    if not path.is_file():
+        raise WindFuseError(f"{path}: exists and is not an ordinary file")
+    if not overwrite:
+        raise WindFuseError(f"{path}: exists already; pass --overwrite to replace it")
+
+
+@contextmanager
+def atomic_path(path: Path, overwrite: bool = True) -> Iterator[Path]:
+    """Yield a hidden name to write to; it becomes `path` only if the block succeeds."""
+    check_writable(path, overwrite)
+    partial = path.with_name(f".windfuse-{uuid.uuid4().hex[:12]}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch()
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        check_writable(path, overwrite)
+        partial.replace(path)
+    except OSError as error:
+        raise WindFuseError(f"{path}: cannot write: {error.strerror or error}") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_bytes(text.encode("utf-8", "backslashreplace"))
+
+
+def read_text(path: Path) -> str:
+    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, with any line ending."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise WindFuseError(f"{path}: cannot read: {error.strerror}") from error
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data:
+        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise WindFuseError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from error

@@ -1,0 +1,115 @@
+"""The paper's composite dictionary (equation 9), applied by blocks and never assembled."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from windfuse_torch.functional.products import Product, real_form, times, times_conjugate, to_rows
+
+Codes = list[Tensor]  # One real (batch, T, 2, atoms) tensor for each block of atoms.
+
+
+class Atoms:
+    """A complex (F, N) dictionary, prepared for products in `dtype`.
+
+    Rows from `band` up must be zero, and are skipped.
+    """
+
+    def __init__(self, matrix: Tensor, dtype: torch.dtype, band: int | None = None) -> None:
+        self.matrix, self.dtype = matrix, dtype
+        self.bins, self.count = matrix.shape
+        self.band = band or self.bins
+        real = real_form(matrix[: self.band], dtype)
+        self.synthesise, self.analyse = Product(real), Product(real.T)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        occupied, empty = self.matrix[: self.band], self.bins - self.band
+        return pad(occupied @ occupied.mH, (0, empty, 0, empty))
+
+    def reconstruct(self, code: Tensor) -> Tensor:
+        """Return D C as (batch, T, 2, F) rows in the code's type."""
+        rows = self.synthesise(code).to(code.dtype)
+        return rows if self.band == self.bins else pad(rows, (0, self.bins - self.band))
+
+
+class Channel(NamedTuple):
+    """One microphone: it hears the shared atoms through `rtf` (batch, F), and its own noise."""
+
+    weight: float = 1.0
+    rtf: Tensor | None = None
+    noise: Atoms | None = None
+
+
+class Composite:
+    """Signals are real (batch, T, 2, channels * F) rows, not yet weighted."""
+
+    def __init__(self, shared: Atoms, channels: Sequence[Channel] = (Channel(),)) -> None:
+        self.shared, self.channels = shared, list(channels)
+        self.blocks = [shared, *(each.noise for each in channels if each.noise is not None)]
+        self.rtf_rows = [
+            None if each.rtf is None else to_rows(each.rtf[..., None]) for each in channels
+        ]
+        ones = torch.ones_like(shared.matrix[:, 0].real)
+        self.weights = torch.cat([each.weight * ones for each in channels])
+
+    def zeros(self, signal: Tensor) -> Codes:
+        return [signal.new_zeros(*signal.shape[:-1], block.count) for block in self.blocks]
+
+    def synthesise(self, codes: Codes) -> Tensor:
+        shared, noises, heard = self.shared.reconstruct(codes[0]), iter(codes[1:]), []
+        for channel, rtf in zip(self.channels, self.rtf_rows, strict=True):
+            part = shared if rtf is None else times(shared, rtf)
+            if channel.noise is not None:
+                part = part + channel.noise.reconstruct(next(noises))
+            heard.append(part)
+        return heard[0] if len(heard) == 1 else torch.cat(heard, dim=-1)
+
+    def analyse(self, signal: Tensor) -> Codes:
+        """Apply the adjoint of `synthesise`. The result has the products' type."""
+        shared, noises = None, []
+        parts = signal.split(self.shared.bins, dim=-1)
+        for channel, rtf, part in zip(self.channels, self.rtf_rows, parts, strict=True):
+            returned = part if rtf is None else times_conjugate(part, rtf)
+            shared = returned if shared is None else shared + returned
+            if channel.noise is not None:
+                noises.append(channel.noise.analyse(part[..., : channel.noise.band]))
+        assert shared is not None
+        return [self.shared.analyse(shared[..., : self.shared.band]), *noises]
+
+    def _gains(self) -> Tensor:
+        """Return the weighted path of the shared atoms to each channel, (batch, channels, F)."""
+        ones = torch.ones_like(self.shared.matrix[None, :, 0])
+        paths = [c.weight**0.5 * (ones if c.rtf is None else c.rtf) for c in self.channels]
+        return torch.stack(torch.broadcast_tensors(*paths), dim=1)
+
+    def gram(self) -> Tensor:
+        """Return D Dᴴ of the weighted dictionary, (batch, channels * F, channels * F)."""
+        gains, count, bins = self._gains().flatten(1), len(self.channels), self.shared.bins
+        gram = gains[:, :, None] * self.shared.gram.repeat(count, count) * gains[:, None].conj()
+        for index, channel in enumerate(self.channels):
+            if channel.noise is not None:
+                own = slice(index * bins, (index + 1) * bins)
+                gram[:, own, own].add_(channel.weight * channel.noise.gram)
+        return gram
+
+    def dense(self) -> Tensor:
+        """Assemble the weighted dictionary, (batch, channels * F, atoms), as the paper does."""
+        gains, bins = self._gains(), self.shared.bins
+        columns = [(gains[..., None] * self.shared.matrix).flatten(1, 2)]
+        for index, channel in enumerate(self.channels):
+            if channel.noise is not None:
+                margins = (0, 0, index * bins, (len(self.channels) - index - 1) * bins)
+                column = pad(channel.weight**0.5 * channel.noise.matrix, margins)
+                columns.append(column.expand(len(gains), -1, -1))
+        return torch.cat(columns, dim=-1)
+
+    def cost(self, signal: Tensor, codes: Codes, lam: float) -> Tensor:
+        """Return ½‖S − DC‖² + λ‖C‖₁ for each batch item."""
+        error = ((signal - self.synthesise(codes)).square() * self.weights).sum((1, 2, 3))
+        sizes = [torch.hypot(*code.unbind(-2)).sum((1, 2)) for code in codes]
+        return 0.5 * error + lam * torch.stack(sizes).sum(0)

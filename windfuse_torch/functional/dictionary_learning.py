@@ -1,0 +1,140 @@
+"""Dictionary training: the paper's Algorithm 1."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.coding import check_count, check_lambda
+from windfuse_torch.functional.composite import Atoms, Composite
+from windfuse_torch.functional.products import product_dtype, to_rows
+from windfuse_torch.functional.solvers import solver_named
+from windfuse_torch.functional.spectral import power
+
+WARM_START_BYTES = 768 << 20  # Codes beyond this budget are solved afresh in each update.
+_COLD_START = 3  # Times as many steps, for ADMM with no codes to start from.
+_STEPS = {"admm": 4, "fista": 100, "paper": 1000}
+_OVERSHOOT = 2.0
+
+
+class DictionaryUpdate(NamedTuple):
+    """`cost` per frame and `density`, the share of non-zero codes, are from before the update."""
+
+    number: int
+    dictionary: Tensor
+    cost: float
+    density: float
+
+
+@torch.no_grad()
+def learn_dictionary(
+    frames: Tensor,
+    atoms: int = 1000,
+    lam: float | None = None,
+    *,
+    updates: int = 25,
+    solver: str = "admm",
+    steps: int | None = None,
+    precision: str = "auto",
+    seed: int = 0,
+    resume: DictionaryUpdate | None = None,
+) -> Iterator[DictionaryUpdate]:
+    """Alternate sparse coding and least-squares dictionary updates, and yield each result.
+
+    Args:
+        frames: complex (F, T) training spectra
+        atoms: N; each result holds a complex (F, N) dictionary with unit-norm columns
+        lam: λ, by default F^-0.5
+        steps: solver steps per update, each warm-started from the last update's codes
+        resume: an earlier result to go on from
+    """
+    if frames.ndim != 2 or not frames.is_complex():
+        raise WindFuseError(
+            f"frames must be complex (F, T), got {frames.dtype} {tuple(frames.shape)}"
+        )
+    kind, lam = solver_named(solver), len(frames) ** -0.5 if lam is None else lam
+    steps = _STEPS[solver] if steps is None else steps
+    check_lambda(lam)
+    for name, count in (("atoms", atoms), ("updates", updates), ("steps", steps)):
+        check_count(name, count)
+    blocks = frames.split(512 if frames.device.type == "cpu" else 16_384, dim=1)
+    energy = torch.cat([power(block).sum(0) for block in blocks])
+    if not energy.isfinite().all() or not energy.any():
+        raise WindFuseError("the training data is silent, or holds NaN or infinite values")
+    audible = (energy > 1e-4 * energy.mean()).nonzero()[:, 0]
+
+    def fresh_atoms(number: int) -> Tensor:
+        generator = torch.Generator().manual_seed(seed * 100_003 + number)
+        order = torch.randperm(len(audible), generator=generator).to(frames.device)
+        chosen = _unit(frames[:, audible[order[torch.arange(atoms) % len(audible)]]])
+        if atoms > len(audible):  # Copies of one frame would stay copies.
+            jitter = torch.randn(chosen.shape, generator=generator, dtype=chosen.dtype)
+            chosen = _unit(chosen * (1 + 0.3 * jitter.to(chosen.device)))
+        return chosen
+
+    dictionary = resume.dictionary.to(frames) if resume else fresh_atoms(0)
+    dtype = product_dtype(precision if solver == "admm" else "float32", frames)
+    scale, states = energy.mean().sqrt()[None], {}
+    kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
+    for number in range(resume.number + 1 if resume else 1, updates + 1):
+        composite = Composite(Atoms(dictionary, dtype))
+        engine = kind(composite, lam, scale)
+        moments = _Moments(dictionary, dtype)
+        cost = energy.new_zeros(1)
+        for index, block in enumerate(blocks):
+            rows = to_rows(block[None])
+            cold = solver == "admm" and index not in states
+            state = engine.solve(rows, states.get(index), steps * (_COLD_START if cold else 1))
+            if index < kept:
+                # In place, or the long-lived states would fragment the heap.
+                states.setdefault(index, [torch.empty_like(state[0])])[0].copy_(state[0])
+            codes = engine.codes(state)
+            cost += composite.cost(rows, codes, lam)
+            moments.add(rows[0], codes[0][0])
+        best = moments.best_dictionary(dictionary)
+        if solver != "paper" and number < updates:
+            # Going past the minimiser makes up for codes that have not converged.
+            best = torch.lerp(dictionary, best, _OVERSHOOT)
+        dictionary = torch.where(moments.uses > 0, _unit(best), fresh_atoms(number))
+        total = frames.shape[1]
+        density = moments.uses.sum().item() / (atoms * total)
+        yield DictionaryUpdate(number, dictionary, cost.item() / total, density)
+
+
+def _unit(columns: Tensor) -> Tensor:
+    return columns / power(columns).sum(0).sqrt().clamp_min(1e-20)
+
+
+class _Moments:
+    """Sums C Cᴴ and (S − DC) Cᴴ over blocks of frames."""
+
+    def __init__(self, dictionary: Tensor, dtype: torch.dtype) -> None:
+        bins, atoms = dictionary.shape
+        self.dtype, self.atoms = dtype, Atoms(dictionary, dictionary.real.dtype)
+        self.gram = dictionary.real.new_zeros(2, atoms, atoms)
+        self.cross = dictionary.real.new_zeros(2 * bins, 2 * atoms)
+        self.uses = dictionary.real.new_zeros(atoms)
+
+    def add(self, rows: Tensor, code: Tensor) -> None:
+        error = (rows - self.atoms.reconstruct(code)).to(self.dtype)
+        self.uses += (code[:, 0].abs() + code[:, 1].abs()).sign().sum(0)
+        code = code.to(self.dtype)
+        stacked = code.flatten(0, 1)
+        self.gram[0] += stacked.T @ stacked
+        self.gram[1] += code[:, 1].T @ code[:, 0]
+        self.cross += error.flatten(1).T @ code.flatten(1)
+
+    def best_dictionary(self, dictionary: Tensor) -> Tensor:
+        """Return S Cᴴ (C Cᴴ)⁻¹ (line 4), as a damped correction to the present dictionary.
+
+        In this form rounding and damping slow the update but do not move its fixed point.
+        """
+        gram = torch.complex(self.gram[0], self.gram[1] - self.gram[1].T)
+        (rr, ri), (ir, ii) = (half.chunk(2, dim=1) for half in self.cross.chunk(2))
+        diagonal = self.gram[0].diagonal()
+        damping = 4 * torch.finfo(self.dtype).eps * diagonal + 1e-7 * diagonal.mean() + 1e-20
+        cross = torch.complex(rr + ii, ir - ri)
+        correction: Tensor = torch.linalg.solve(gram + damping.diag(), cross, left=False)
+        return dictionary + correction

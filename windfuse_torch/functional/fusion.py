@@ -1,0 +1,117 @@
+"""Speech enhancement by dictionaries: the paper's Algorithm 3 and its one-microphone forms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.coding import check_count, check_lambda, frame_scale
+from windfuse_torch.functional.composite import Atoms, Channel, Codes, Composite
+from windfuse_torch.functional.products import check_precision, from_rows, to_rows
+from windfuse_torch.functional.rtf import least_squares_rtf
+from windfuse_torch.functional.solvers import solver_named
+from windfuse_torch.functional.spectral import BINS
+
+_STEPS_PER_UPDATE = {"admm": 6, "fista": 80, "paper": 1000}
+
+
+@dataclass(frozen=True)
+class FusionSettings:
+    lam: float = BINS**-0.5
+    eta: float = 0.4
+    solver: str = "admm"
+    steps: int | None = None
+    rtf_updates: int = 5
+    precision: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_lambda(self.lam)
+        if (
+            isinstance(self.eta, bool)
+            or not isinstance(self.eta, int | float)
+            or not 0 <= self.eta <= 1
+        ):
+            raise WindFuseError(f"eta must be a number from 0 to 1, got {self.eta!r}")
+        solver_named(self.solver)
+        check_count("steps", self.steps_per_update)
+        check_count("rtf_updates", self.rtf_updates)
+        check_precision(self.precision)
+
+    @property
+    def steps_per_update(self) -> int:
+        return _STEPS_PER_UPDATE[self.solver] if self.steps is None else self.steps
+
+
+class Estimate(NamedTuple):
+    """Complex (batch, F, T) spectra, and the RTF as (batch, F)."""
+
+    speech: Tensor
+    wind: Tensor
+    contact_noise: Tensor
+    rtf: Tensor
+
+
+def leftovers(spectra: Tensor, speech: Tensor, rtf: Tensor) -> Estimate:
+    """Call noise whatever the speech leaves over in (batch, 2, F, T) spectra."""
+    return Estimate(speech, spectra[:, 0] - speech, spectra[:, 1] - rtf[..., None] * speech, rtf)
+
+
+def composite_for(
+    atoms: Mapping[str, Atoms], channels: tuple[int, ...], eta: float, rtf: Tensor
+) -> Composite:
+    """Model the acoustic microphone (0), the contact microphone (1), or both (equation 9)."""
+    weights = (eta, 1 - eta) if len(channels) == 2 else (1.0, 1.0)
+    models = [
+        Channel(weights[1], rtf, atoms["contact_noise"])
+        if channel
+        else Channel(weights[0], None, atoms["wind"])
+        for channel in channels
+    ]
+    return Composite(atoms["speech"], models)
+
+
+def stacked_rows(spectra: Tensor, channels: tuple[int, ...]) -> Tensor:
+    """Turn complex (batch, 2, F, T) into the rows that a `Composite` of `channels` models."""
+    return torch.cat([to_rows(spectra[:, channel]) for channel in channels], dim=-1)
+
+
+def components(
+    dictionary: Composite, codes: Codes, channels: tuple[int, ...], rtf: Tensor
+) -> Estimate:
+    """Line 6 of Algorithm 3. A noise that is not modelled is zero."""
+    blocks = zip(dictionary.blocks, codes, strict=True)
+    speech, *noises = (from_rows(block.reconstruct(code)) for block, code in blocks)
+    modelled, absent = dict(zip(channels, noises, strict=True)), torch.zeros_like(speech)
+    return Estimate(speech, modelled.get(0, absent), modelled.get(1, absent), rtf)
+
+
+def fuse(
+    spectra: Tensor,
+    atoms: Mapping[str, Atoms],
+    rtf: Tensor,
+    settings: FusionSettings,
+    channels: tuple[int, ...] = (0, 1),
+) -> Estimate:
+    """Alternate sparse coding and RTF updates.
+
+    Args:
+        spectra: complex (batch, 2, F, T), each channel at its coding level
+        atoms: "speech", and the noise of each channel in use: "wind", "contact_noise"
+        rtf: (batch, F), the first estimate
+    """
+    rows, state = stacked_rows(spectra, channels), None
+    rounds, steps = settings.rtf_updates, settings.steps_per_update
+    if 1 not in channels:  # With no RTF to update, the same steps make one round.
+        rounds, steps = 1, rounds * steps
+    scale = frame_scale(rows * composite_for(atoms, channels, settings.eta, rtf).weights.sqrt())
+    for _ in range(rounds):
+        dictionary = composite_for(atoms, channels, settings.eta, rtf)
+        solver = solver_named(settings.solver)(dictionary, settings.lam, scale)
+        state = solver.solve(rows, state, steps)
+        estimate = components(dictionary, solver.codes(state), channels, rtf)
+        if 1 in channels:
+            rtf = least_squares_rtf(spectra[:, 1] - estimate.contact_noise, estimate.speech)
+    return estimate._replace(rtf=rtf)

@@ -1,0 +1,113 @@
+"""Complex matrix products as real ones, by the fastest route that the processor has.
+
+A complex row is laid out as (2, size): its real parts, then its imaginary parts.
+"""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError
+
+PRECISIONS = ("auto", "float32", "bfloat16")
+
+
+@cache
+def _cpu_has_bfloat16() -> bool:
+    # Without these instructions bfloat16 is emulated, and slower than float32.
+    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return any(getattr(torch.cpu, probe, lambda: False)() for probe in probes)
+
+
+def _onednn_enabled() -> bool:
+    return bool(torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
+
+
+def has_native_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and _onednn_enabled() and _cpu_has_bfloat16()
+
+
+def check_precision(precision: str) -> None:
+    if precision not in PRECISIONS:
+        raise WindFuseError(f"precision must be one of {', '.join(PRECISIONS)}, got {precision!r}")
+
+
+def product_dtype(precision: str, *inputs: Tensor) -> torch.dtype:
+    """Choose the type of the large products. Gradients and float64 get full precision."""
+    check_precision(precision)
+    full = inputs[0].real.dtype
+    if full == torch.float64 or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+        return full
+    if precision == "bfloat16" or (precision == "auto" and has_native_bfloat16(inputs[0].device)):
+        return torch.bfloat16
+    return full
+
+
+def to_rows(values: Tensor) -> Tensor:
+    """Turn complex (..., size, T) into real (..., T, 2, size)."""
+    return torch.stack([values.real.mT, values.imag.mT], dim=-2)
+
+
+def from_rows(rows: Tensor) -> Tensor:
+    return torch.complex(*rows.unbind(-2)).mT
+
+
+def times(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply (..., 2, size) complex rows, entry by entry."""
+    (a, b), (c, d) = left.unbind(-2), right.unbind(-2)
+    return torch.stack([a * c - b * d, a * d + b * c], dim=-2)
+
+
+def times_conjugate(left: Tensor, right: Tensor) -> Tensor:
+    (a, b), (c, d) = left.unbind(-2), right.unbind(-2)
+    return torch.stack([a * c + b * d, b * c - a * d], dim=-2)
+
+
+def real_form(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the real (..., 2 rows, 2 columns) matrix that acts as the complex one does."""
+    real, imaginary = matrix.real.to(dtype), matrix.imag.to(dtype)
+    return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
+
+
+class Product:
+    """Multiplies (batch, T, 2, columns) rows by one fixed real-form matrix."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix.contiguous()
+        self.packed = _pack(self.matrix)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Return (batch, T, 2, rows), in the matrix's type."""
+        flat = rows.flatten(-2).to(self.matrix.dtype)
+        if torch.compiler.is_compiling() or self.packed is None or flat.requires_grad:
+            result = flat @ self.matrix.mT
+        else:
+            result = _packed_product(flat, self.packed)
+        return result.unflatten(-1, (2, -1))
+
+
+def _packed_product(rows: Tensor, packed: Tensor) -> Tensor:
+    result: Tensor = torch.ops.mkldnn._linear_pointwise(rows, packed, None, "none", [], "")
+    return result
+
+
+def _pack(matrix: Tensor) -> Tensor | None:
+    """Reorder the matrix for oneDNN once; return None where that route is closed."""
+    if (
+        torch.compiler.is_compiling()
+        or matrix.device.type != "cpu"
+        or matrix.requires_grad
+        or matrix.dtype == torch.float64
+        or not _onednn_enabled()
+    ):
+        return None
+    try:
+        # These operators are private to torch, so any failure means the plain product.
+        packed: Tensor = torch.ops.mkldnn._reorder_linear_weight(matrix, 256)
+        _packed_product(matrix.new_zeros(1, matrix.shape[1]), packed)
+    except (AttributeError, RuntimeError, TypeError):
+        return None
+    return packed

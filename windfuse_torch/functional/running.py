@@ -1,0 +1,36 @@
+"""Exponential averages over frames, computed without a loop over frames."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+
+_BLOCK = 64
+
+
+def frame_decay(seconds: float) -> float:
+    """Return the per-frame decay of an average with this time constant."""
+    return math.exp(-HOP / SAMPLE_RATE / seconds)
+
+
+def running_mean(values: Tensor, previous: Tensor, decay: float) -> Tensor:
+    """Return y[t] = decay * y[t - 1] + (1 - decay) * values[t].
+
+    Args:
+        values: (batch, T, ...)
+        previous: (batch, 1, ...), the average before the first frame
+    """
+    frames = values.shape[1]
+    if frames == 1:
+        return torch.lerp(values, previous, decay)
+    steps = torch.arange(min(frames, _BLOCK), dtype=values.dtype, device=values.device)
+    kernel = ((1 - decay) * decay ** (steps[:, None] - steps).abs()).tril()
+    carried = (decay ** (steps + 1))[:, None]
+    last, blocks = previous.flatten(2), []
+    for block in values.flatten(2).split(_BLOCK, dim=1):
+        size = block.shape[1]
+        blocks.append(torch.addcmul(kernel[:size, :size] @ block, carried[:size], last))
+        last = blocks[-1][:, -1:]
+    return torch.cat(blocks, dim=1).view(values.shape)

@@ -1,0 +1,186 @@
+"""Three solvers of  min ½‖S − DC‖² + λ‖C‖₁  over complex C, for a `Composite` D.
+
+Each is set up once for a dictionary, and then iterates on any block of frames. A step makes no
+host synchronisation, and `Admm` and `Fista` use real tensors only, so their loops compile.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.composite import Codes, Composite
+from windfuse_torch.functional.products import from_rows, real_form, to_rows
+
+CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.
+GPU_BLOCK_BYTES = 256 << 20  # A step holds about six arrays of this size.
+
+
+def _inverse_size(code: Tensor, threshold: Tensor) -> Tensor:
+    """Return 1 / max(|code|, threshold), so that shrinking is code * (1 - threshold * this)."""
+    real, imaginary = code[..., :1, :], code[..., 1:, :]
+    return torch.addcmul(real * real, imaginary, imaginary).clamp_min(threshold * threshold).rsqrt()
+
+
+def shrink(code: Tensor, threshold: Tensor) -> Tensor:
+    """Soft-threshold (..., 2, atoms) rows: line 7 of Algorithm 2."""
+    real, imaginary = code[..., :1, :], code[..., 1:, :]
+    size = torch.addcmul(real * real, imaginary, imaginary).clamp_min(1e-30).sqrt()
+    return code * (1 - threshold / size).relu()
+
+
+class Solver(ABC):
+    """`scale`, (batch,), is the typical norm of a weighted frame."""
+
+    default_steps: int
+
+    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
+        self.dictionary, self.lam = dictionary, lam
+
+    @abstractmethod
+    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        """Advance a state, which starts as zeros and may pass on to a nearby dictionary."""
+
+    def codes(self, state: Codes) -> Codes:
+        return state
+
+    def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
+        """Iterate over blocks of frames that fit the device's budget."""
+        state = state or self.dictionary.zeros(signal)
+        budget = CPU_BLOCK_BYTES if signal.device.type == "cpu" else GPU_BLOCK_BYTES
+        atoms, total = sum(block.count for block in self.dictionary.blocks), signal.shape[1]
+        most = max(64, budget // (len(signal) * atoms * 2 * signal.element_size()))
+        if total <= most:
+            return self.iterate(signal, state, steps)
+        count = -(-total // most)
+        pieces = zip(*(part.tensor_split(count, dim=1) for part in (signal, *state)), strict=True)
+        solved = [self.iterate(frames, list(parts), steps) for frames, *parts in pieces]
+        return [torch.cat(parts, dim=1) for parts in zip(*solved, strict=True)]
+
+
+class Admm(Solver):
+    """Over-relaxed ADMM, in its one-variable (Douglas-Rachford) form: the state is code + dual.
+
+    By the matrix inversion lemma the only inverse is that of DDᴴ + ρI.
+    """
+
+    default_steps = 60
+    relaxation = 1.8
+    stiffness = 150.0
+
+    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
+        super().__init__(dictionary, lam, scale)
+        gram = dictionary.gram()
+        diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+        atoms = sum(block.count for block in dictionary.blocks)
+        atom_norm = (diagonal.sum(-1) / atoms + 1e-30).sqrt()
+        # The threshold λ/ρ works best at a fixed share of the codes' size.
+        penalty = self.stiffness * lam * atom_norm / scale.clamp_min(1e-15)
+        penalty = penalty.clamp(1e-5 * diagonal.amax(-1) + 1e-30, 1e3 * atom_norm**2 + 1e-30)
+        identity = torch.eye(gram.shape[-1], dtype=diagonal.dtype, device=gram.device)
+        factor = torch.linalg.cholesky_ex(gram + penalty[:, None, None] * identity).L
+        root = dictionary.weights.sqrt()
+        inverse = torch.cholesky_inverse(factor) * (self.relaxation * root[:, None] * root)
+        self.inverse = real_form(inverse, dictionary.shared.dtype).mT.contiguous()
+        self.threshold = (lam / penalty).clamp_min(1e-12)[:, None, None, None]
+
+    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        for _ in range(steps):
+            shares = [self.threshold * _inverse_size(part, self.threshold) for part in state]
+            pairs = list(zip(state, shares, strict=True))
+            reflected = [torch.addcmul(part, part, share, value=-2) for part, share in pairs]
+            error = (signal - self.dictionary.synthesise(reflected)).flatten(-2)
+            pull = (error.to(self.inverse.dtype) @ self.inverse).view(signal.shape)
+            state = [
+                torch.addcmul(part, part, share, value=-self.relaxation).add_(change)
+                for (part, share), change in zip(pairs, self.dictionary.analyse(pull), strict=True)
+            ]
+        return state
+
+    def codes(self, state: Codes) -> Codes:
+        return [shrink(part, self.threshold) for part in state]
+
+
+class Fista(Solver):
+    """FISTA with a step size for each atom, and momentum that restarts for each frame."""
+
+    default_steps = 400
+
+    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
+        super().__init__(dictionary, lam, scale)
+        dense = dictionary.dense().detach()
+        # An atom with many near neighbours needs a short step; a lone one can take a long one.
+        crowding = (dense.conj() * ((dense @ dense.mH) @ dense)).sum(-2).real
+        norms = dense.abs().square().sum(-2)
+        steps = (norms + 1e-30) ** self.b / (
+            crowding + 1e-6 * crowding.amax(-1, True) + 1e-30
+        ) ** self.a
+        scaled = dense * steps.sqrt()[:, None]
+        steps = steps / _largest_eigenvalue(scaled @ scaled.mH)[:, None]
+        self.steps = list(steps[:, None, None].split([b.count for b in dictionary.blocks], dim=-1))
+
+    a = 0.5
+    b = 0.0
+
+    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        ahead, age = state, torch.zeros_like(signal[..., :1, :1])
+        for _ in range(steps):
+            error = (signal - self.dictionary.synthesise(ahead)) * self.dictionary.weights
+            moves, codes, uphill = [], [], torch.zeros_like(age)
+            descents = self.dictionary.analyse(error)
+            for old, point, descent, size in zip(state, ahead, descents, self.steps, strict=True):
+                code = shrink(torch.addcmul(point, size, descent), self.lam * size)
+                codes.append(code)
+                moves.append(code - old)
+                uphill = uphill + ((point - code) * moves[-1] / size).sum((-2, -1), keepdim=True)
+            age = torch.where(uphill > 0, 0.0, age + 1)
+            momentum = age / (age + 2)
+            ahead = [torch.addcmul(c, momentum, move) for c, move in zip(codes, moves, strict=True)]
+            state = codes
+        return state
+
+
+class Printed(Solver):
+    """Algorithm 2 line by line, on the dense complex dictionary: the oracle for the others."""
+
+    default_steps = 1000
+
+    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
+        super().__init__(dictionary, lam, scale)
+        self.dense = dictionary.dense()
+        # Lines 1 and 2. DDᴴ has the same largest eigenvalue as DᴴD, and is smaller.
+        largest = torch.linalg.eigvalsh((self.dense @ self.dense.mH).detach())[:, -1]
+        self.step = 1 / largest.clamp_min(1e-30)[:, None, None]
+
+    def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
+        return self.iterate(signal, state or self.dictionary.zeros(signal), steps)
+
+    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        target = from_rows(signal * self.dictionary.weights.sqrt()).contiguous()
+        code = previous = from_rows(torch.cat(state, dim=-1)).contiguous()
+        adjoint, threshold = self.dense.mH.resolve_conj(), self.step * self.lam
+        for index in range(1, steps + 1):
+            ahead = code + index / (index + 1) * (code - previous)  # Lines 4 and 5
+            moved = ahead - self.step * (adjoint @ (self.dense @ ahead - target))  # Line 6
+            size = torch.maximum(moved.abs(), threshold).clamp_min(1e-30)
+            previous, code = code, (1 - threshold / size) * moved  # Line 7
+        return list(to_rows(code).split([part.shape[-1] for part in state], dim=-1))
+
+
+def _largest_eigenvalue(matrix: Tensor) -> Tensor:
+    """Bound it closely from above, for Hermitian (batch, n, n), as ‖M⁸‖ to the power 1/8."""
+    norm = torch.linalg.matrix_norm(matrix).clamp_min(1e-30)
+    matrix = matrix / norm[:, None, None]
+    for _ in range(3):
+        matrix = matrix @ matrix
+    return (norm * torch.linalg.matrix_norm(matrix) ** (1 / 8)).clamp_min(1e-30)
+
+
+SOLVERS: dict[str, type[Solver]] = {"admm": Admm, "fista": Fista, "paper": Printed}
+
+
+def solver_named(name: str) -> type[Solver]:
+    if name not in SOLVERS:
+        raise WindFuseError(f"solver must be one of {', '.join(SOLVERS)}, got {name!r}")
+    return SOLVERS[name]

@@ -1,0 +1,60 @@
+"""Checks on the tensors and numbers that a caller passes in."""
+
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
+
+
+def check_rate(sample_rate: object) -> int:
+    if isinstance(sample_rate, Real):
+        rate = float(sample_rate)
+        if rate.is_integer() and LOWEST_RATE <= rate <= HIGHEST_RATE:
+            return int(rate)
+    raise WindFuseError(
+        f"sample_rate must be a whole number from {LOWEST_RATE} to {HIGHEST_RATE}, "
+        f"got {sample_rate!r}"
+    )
+
+
+def check_attenuation(decibels: float | None) -> None:
+    if decibels is not None and not (isinstance(decibels, Real) and decibels >= 0):
+        raise WindFuseError(f"max_attenuation must be 0 dB or more, got {decibels!r}")
+
+
+def stack_channels(acoustic: Tensor, contact: Tensor | None, like: Tensor) -> Tensor:
+    """Return (batch, 2, time) in the type of `like`. A missing contact channel is zero."""
+    _check_waveform("acoustic", acoustic, like)
+    if contact is None:
+        contact = torch.zeros_like(acoustic)
+    _check_waveform("contact", contact, like)
+    if acoustic.shape != contact.shape:
+        raise WindFuseError(
+            "acoustic and contact must have the same shape, "
+            f"got {tuple(acoustic.shape)} and {tuple(contact.shape)}"
+        )
+    both = torch.stack([acoustic.to(like.dtype), contact.to(like.dtype)], dim=-2)
+    return both.reshape(acoustic.shape[:-1].numel(), 2, acoustic.shape[-1])
+
+
+def _check_waveform(name: str, waveform: Tensor, like: Tensor) -> None:
+    if not isinstance(waveform, Tensor):
+        raise WindFuseError(f"{name} must be a torch.Tensor, got {type(waveform).__name__}")
+    if not waveform.is_floating_point():
+        raise WindFuseError(
+            f"{name} must hold floats, got {waveform.dtype}; scale integer PCM to [-1, 1] first"
+        )
+    shape = waveform.shape
+    if not shape or (len(shape) > 1 and shape[-1] <= 8 and shape[-2] >= 128):
+        raise WindFuseError(f"{name} must be (..., time) with time last, got shape {tuple(shape)}")
+    if waveform.device != like.device:
+        raise WindFuseError(f"{name} is on {waveform.device}, but the model is on {like.device}")
+
+
+def check_finite(channels: Tensor) -> None:
+    for name, finite in zip(("acoustic", "contact"), channels.isfinite().unbind(1), strict=True):
+        if not finite.all():
+            raise WindFuseError(f"{name} has {int((~finite).sum())} NaN or infinite samples")

@@ -1,0 +1,41 @@
+"""The `learned` method on complex spectra, with its look-ahead hidden."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
+
+PRIMING_FRAMES = 256
+_BLOCK_FRAMES = 192  # Small enough for the cache.
+
+
+class LearnedFrames:
+    """With `primed`, it first listens to the opening 4 s, to start with a level and an RTF."""
+
+    def __init__(self, network: LearnedFilter, primed: bool) -> None:
+        self.network, self.primed = network, primed
+        self.state: FilterState | None = None
+        self.waiting: list[Tensor] = []
+
+    def process(self, spectra: Tensor, last: bool) -> Tensor:
+        """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
+        skipped = 0
+        if self.state is None:
+            self.waiting.append(spectra)
+            enough = PRIMING_FRAMES if self.primed else 1
+            if not last and sum(part.shape[-1] for part in self.waiting) < enough:
+                return spectra[:, 0, :, :0]
+            spectra, self.waiting, skipped = torch.cat(self.waiting, dim=-1), [], 1
+            self.state = self.network.initial_state(len(spectra))
+            if self.primed:
+                opening = as_pairs(spectra[..., :PRIMING_FRAMES].permute(0, 3, 1, 2))
+                self.state = self.state._replace(tracker=self.network.tracker.primed_state(opening))
+        if last:
+            spectra = pad(spectra, (0, 1))
+        done = []
+        for block in spectra.permute(0, 3, 1, 2).split(_BLOCK_FRAMES, dim=1):
+            speech, self.state = self.network(as_pairs(block), self.state)
+            done.append(speech)
+        speech = done[0] if len(done) == 1 else torch.cat(done, dim=1)
+        return as_complex(speech).mT[..., skipped:]

@@ -1,0 +1,89 @@
+"""A causal U-net across frequency with a GRU at its waist."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d
+
+from windfuse_torch.learned.tracker import BANDS, FEATURES
+
+GAINS = 12
+
+
+class NetworkState(NamedTuple):
+    features: Tensor  # The last input frame of each convolution that spans two frames.
+    middle: Tensor
+    waist: Tensor
+    hidden: Tensor
+
+
+class BandConv(nn.Module):
+    """A convolution over (batch, T, bands, channels), padded across bands but not in time.
+
+    The weight is stored as a matrix, which is the form that the Muon optimiser needs.
+    """
+
+    def __init__(self, inputs: int, outputs: int, frames: int = 1, stride: int = 1) -> None:
+        super().__init__()
+        self.frames, self.span, self.stride = frames, 2 + stride, stride
+        fan_in = frames * self.span * inputs
+        self.weight = nn.Parameter(torch.randn(outputs, fan_in) / fan_in**0.5)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, values: Tensor) -> Tensor:
+        kernel = self.weight.view(len(self.weight), self.frames, self.span, -1).permute(0, 3, 1, 2)
+        result = conv2d(values.permute(0, 3, 1, 2), kernel, self.bias, (1, self.stride), (0, 1))
+        return result.permute(0, 2, 3, 1)
+
+
+def _double_bands(values: Tensor) -> Tensor:
+    return values.reshape(*values.shape[:2], 2 * values.shape[2], -1)
+
+
+class GainNetwork(nn.Module):
+    def __init__(self, channels: int = 32, hidden: int = 256) -> None:
+        super().__init__()
+        self.channels = channels
+        waist = channels * BANDS // 4
+        self.encode_fine = BandConv(FEATURES, channels, frames=2)
+        self.position = nn.Parameter(torch.zeros(1, BANDS, channels))
+        self.encode_middle = BandConv(channels, channels, stride=2)
+        self.encode_coarse = BandConv(channels, channels, frames=2, stride=2)
+        self.squeeze = nn.Linear(waist, hidden)
+        self.norm = nn.LayerNorm(hidden)
+        self.recurrence = nn.GRU(hidden, hidden, batch_first=True)
+        self.expand = nn.Linear(hidden, waist)
+        self.decode_coarse = BandConv(channels, 2 * channels, frames=2)
+        self.decode_middle = BandConv(channels, 2 * channels)
+        self.decode_fine = BandConv(channels, GAINS)
+        with torch.no_grad():
+            self.decode_fine.weight.mul_(0.05)
+
+    def initial_state(self, batch: int) -> NetworkState:
+        zeros = self.position.new_zeros
+        return NetworkState(
+            zeros(batch, 1, BANDS, FEATURES),
+            zeros(batch, 1, BANDS // 2, self.channels),
+            zeros(batch, 1, BANDS // 4, self.channels),
+            zeros(1, batch, self.recurrence.hidden_size),
+        )
+
+    def forward(self, features: Tensor, state: NetworkState) -> tuple[Tensor, NetworkState]:
+        """Map (batch, T, BANDS, FEATURES) to (batch, T, GAINS, BANDS) and the next state."""
+
+        def after(earlier: Tensor, values: Tensor) -> Tensor:
+            return torch.cat([earlier.to(values.dtype), values], dim=1)
+
+        fine = self.encode_fine(after(state.features, features))
+        fine = (fine + self.position.to(fine.dtype)).relu()
+        middle = self.encode_middle(fine).relu()
+        coarse = self.encode_coarse(after(state.middle, middle)).relu()
+        summary = self.norm(self.squeeze(coarse.flatten(2)))
+        memory, hidden = self.recurrence(summary, state.hidden.to(summary.dtype))
+        context = self.expand(memory + 0.5 * summary.relu())
+        waist = (context.view(coarse.shape) + coarse).relu()
+        rising = (_double_bands(self.decode_coarse(after(state.waist, waist))) + middle).relu()
+        rising = (_double_bands(self.decode_middle(rising)) + fine).relu()
+        following = NetworkState(features[:, -1:], middle[:, -1:], waist[:, -1:], hidden)
+        return self.decode_fine(rising).mT, following

@@ -1,0 +1,135 @@
+"""Running level and RTF, and the features they give the network.
+
+Complex values are real pairs on the second-last axis, so that the step exports to ONNX.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from windfuse_torch.functional.products import times, times_conjugate
+from windfuse_torch.functional.running import frame_decay, running_mean
+from windfuse_torch.functional.spectral import BINS, triangular_bands
+
+LOW_BINS = 64  # Contact sensors are rarely coherent with the microphone above 2 kHz.
+BANDS = 96
+FEATURES = 16
+
+LEVEL_DECAY = frame_decay(0.8)
+FAST_DECAY = frame_decay(0.3)
+SLOW_DECAY = frame_decay(1.6)
+TINY = 1e-18
+SILENT = 1e-8
+FLOOR = 1e-7
+LOG_SCALE = 0.2
+
+
+class TrackerState(NamedTuple):
+    levels: Tensor  # (batch, 1, channel, 2 + BANDS): weight, amplitude, log band powers
+    fast: Tensor  # (batch, 1, 3, LOW_BINS): Re and Im of A B*, then |B|²
+    slow: Tensor  # (batch, 1, 4, LOW_BINS): the same, then |A|²
+    phases: Tensor  # (batch, 1, channel, 2, LOW_BINS): the last frame's unit phasors
+
+
+def band_weights() -> Tensor:
+    """Return (BANDS, 257) weights: single bins up to 2 kHz, then ever wider bands."""
+    spacing = torch.linspace(0, 1, BANDS - LOW_BINS, dtype=torch.float64)
+    upper = LOW_BINS * ((BINS - 5) / LOW_BINS) ** spacing
+    return triangular_bands(torch.cat([torch.arange(LOW_BINS), upper])).float()
+
+
+def pair_power(pairs: Tensor) -> Tensor:
+    return (pairs * pairs).sum(-2, keepdim=True)
+
+
+class Tracker(nn.Module):
+    """Predicts the acoustic speech from the contact channel, by two running regressions.
+
+    The fast one follows a sensor that moves. Its residual shows where the wind is weak, and
+    so weights the slow one, which is the more accurate.
+    """
+
+    pooling: Tensor
+    blur: Tensor
+    audible: Tensor
+    hop_phase: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        bands, bins = band_weights(), torch.arange(LOW_BINS)
+        blur = (3.0 - (bins[:, None] - bins).abs()).clamp(min=0)
+        constants = {
+            "pooling": (bands / bands.sum(1, keepdim=True)).T.contiguous(),
+            "blur": blur / blur.sum(0),
+            "audible": (torch.arange(BANDS) >= 3)[:, None] / BANDS,
+            # Half a frame turns bin k by k times pi.
+            "hop_phase": 1.0 - 2 * (bins % 2),
+        }
+        for name, value in constants.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def initial_state(self, batch: int) -> TrackerState:
+        shapes = (2, 2 + BANDS), (3, LOW_BINS), (4, LOW_BINS), (2, 2, LOW_BINS)
+        return TrackerState(*(self.blur.new_zeros(batch, 1, *shape) for shape in shapes))
+
+    def primed_state(self, spectra: Tensor) -> TrackerState:
+        """Run backwards over the opening frames, so that the first frame starts informed."""
+        fresh = self.initial_state(len(spectra))
+        return self.forward(spectra.flip(1), fresh)[2]._replace(phases=fresh.phases)
+
+    def forward(self, spectra: Tensor, state: TrackerState) -> tuple[Tensor, Tensor, TrackerState]:
+        """Advance over `spectra`, (batch, T, channel, 2, 257).
+
+        Returns:
+            features (batch, T, BANDS, FEATURES), the slow and the fast prediction
+            (batch, T, 2, 2, LOW_BINS), and the next state
+        """
+        powers = pair_power(spectra).squeeze(-2) @ self.pooling
+        amplitude = (powers @ self.audible + TINY).sqrt()
+        # Digital silence says nothing about the level, so it must not drag the averages down.
+        alive = (amplitude > SILENT).to(powers.dtype) + 1e-9
+        logs = (powers + FLOOR * amplitude * amplitude).log()
+        observed = torch.cat([alive, alive * amplitude, alive * logs], dim=-1)
+        levels = running_mean(observed, state.levels, LEVEL_DECAY)
+        means = levels[..., 1:] / levels[..., :1]
+        level = means[..., :1] * means[..., :1]
+        contrast = (logs - means[..., 1:]).clamp(-15, 15)
+
+        low, low_power = spectra[..., :LOW_BINS], powers[..., :LOW_BINS]
+        acoustic, contact = low.unbind(2)
+        acoustic_power, contact_power = low_power[:, :, :1], low_power[:, :, 1:]
+        moments = torch.cat([times_conjugate(acoustic, contact), contact_power], dim=2)
+        acoustic_level = level[:, :, :1]
+        voiced = (contrast[:, :, 1:, :LOW_BINS] - 1).sigmoid() * (alive[:, :, :1] - 1e-9)
+        nearby = acoustic_power @ self.blur + 1e-4 * acoustic_level + TINY
+
+        fast = running_mean(moments * (voiced / nearby) + TINY, state.fast, FAST_DECAY)
+        fast_speech = times(fast[:, :, :2] / (fast[:, :, 2:] + 1e-14), contact)
+        wind = pair_power(acoustic - fast_speech) @ self.blur + 0.03 * nearby
+        weighted = torch.cat([moments, acoustic_power], dim=2) * (voiced / wind) + TINY
+        slow = running_mean(weighted, state.slow, SLOW_DECAY)
+        inverse_rtf = slow[:, :, :2] / (slow[:, :, 2:3] + 1e-14)
+        slow_speech = times(inverse_rtf, contact)
+        coherence = (inverse_rtf * slow[:, :, :2]).sum(2, keepdim=True) / (slow[:, :, 3:] + 1e-9)
+
+        estimates = torch.stack([slow_speech, fast_speech, acoustic - slow_speech], dim=2)
+        estimate_power = pair_power(estimates)
+        phases = low * (low_power + 1e-9 * level + TINY).rsqrt().unsqueeze(-2)
+        earlier = torch.cat([state.phases, phases[:, :-1]], dim=1) * self.hop_phase
+        predictions = estimates[:, :, :2]
+        predicted_phases = predictions * (estimate_power[:, :, :2] + TINY).rsqrt()
+        low_features = [
+            LOG_SCALE * (estimate_power.squeeze(-2) / acoustic_level + FLOOR).log() + 0.6,
+            times_conjugate(phases[:, :, :1], predicted_phases).flatten(2, 3),
+            times_conjugate(phases, earlier).flatten(2, 3),
+            2 * coherence,
+        ]
+        features = [
+            LOG_SCALE * (powers / level + FLOOR).log() + 0.6,
+            1.5 * LOG_SCALE * contrast,
+            pad(torch.cat(low_features, dim=2), (0, BANDS - LOW_BINS)),
+        ]
+        following = TrackerState(levels[:, -1:], fast[:, -1:], slow[:, -1:], phases[:, -1:])
+        return torch.cat(features, dim=2).mT, predictions, following

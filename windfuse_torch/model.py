@@ -1,0 +1,234 @@
+"""`WindFuse`, the module that users import."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from windfuse_torch.classical import LONGEST_BLOCK, BlockFrames, Classical, LiveFrames
+from windfuse_torch.dictionaries import Dictionaries
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
+from windfuse_torch.functional.fusion import FusionSettings, leftovers
+from windfuse_torch.functional.resampling import resample
+from windfuse_torch.functional.rtf import least_squares_rtf
+from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
+from windfuse_torch.inputs import check_attenuation, check_finite, check_rate, stack_channels
+from windfuse_torch.learned.frames import LearnedFrames
+from windfuse_torch.methods import METHODS, method_named
+from windfuse_torch.pipeline import FrameProcessor, Pipeline
+from windfuse_torch.storage import ModelPaths, Parts, load_parts, save_parts
+from windfuse_torch.streaming import Stream
+
+_CHUNK_SECONDS = 15
+
+
+class Separation(NamedTuple):
+    """Waveforms, (..., time), and the complex RTF, (..., 257), from 0 to 8 kHz."""
+
+    speech: Tensor
+    wind: Tensor
+    contact_noise: Tensor
+    rtf: Tensor
+
+
+class WindFuse(nn.Module):
+    """Removes wind from speech. Make one with `from_pretrained`.
+
+    >>> model = WindFuse.from_pretrained()
+    >>> model(torch.randn(3, 8000), torch.randn(3, 8000)).shape
+    torch.Size([3, 8000])
+    """
+
+    _anchor: Tensor
+
+    def __init__(
+        self,
+        parts: Parts,
+        method: str,
+        settings: FusionSettings | None = None,
+        max_attenuation: float | None = None,
+    ) -> None:
+        super().__init__()
+        method_named(method)
+        check_attenuation(max_attenuation)
+        self.method, self.max_attenuation = method, max_attenuation
+        self._settings, self._levels = settings or FusionSettings(), parts.levels
+        self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
+        # It follows `.to()`, also for the methods that have no weights.
+        anchor = torch.zeros(0) if parts.network is None else parts.network.spread.new_zeros(0)
+        self.register_buffer("_anchor", anchor, persistent=False)
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        path: ModelPaths = None,
+        method: str | None = None,
+        *,
+        max_attenuation: float | None = None,
+        trainable: bool = False,
+        lam: float | None = None,
+        eta: float = FusionSettings.eta,
+        solver: str = FusionSettings.solver,
+        steps: int | None = None,
+        rtf_updates: int = FusionSettings.rtf_updates,
+        precision: str = FusionSettings.precision,
+    ) -> "WindFuse":
+        """Load a model.
+
+        Args:
+            path: model files or folders of them; the shipped ones fill in what they lack
+            method: by default "learned", or "wiener" if `path` holds dictionaries only
+            max_attenuation: in dB; keeps that much of the input in the output
+            trainable: whether the dictionaries or the network take gradients
+            lam: λ, the weight of sparsity; by default 257^-0.5
+            eta: η, the weight of the acoustic microphone
+            solver: "admm", "fista", or "paper" for Algorithm 2 as printed
+            steps: solver steps per RTF update
+            rtf_updates: the rounds of Algorithm 3
+            precision: of the solver's products: "float32", "bfloat16", or "auto" for the faster
+        """
+        lam = FusionSettings.lam if lam is None else lam
+        settings = FusionSettings(lam, eta, solver, steps, rtf_updates, precision)
+        given = load_parts(path, [])[1]
+        if method is None:
+            method = "wiener" if given and "network" not in given else "learned"
+        needed = method_named(method).parts
+        if given and needed and not set(given) & set(needed):
+            notice = f"{method} uses nothing from {path}, which holds {', '.join(given)}"
+            warnings.warn(notice, WindFuseWarning, stacklevel=2)
+        model = cls(load_parts(path, needed)[0], method, settings, max_attenuation)
+        return model.requires_grad_(trainable)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the dictionaries or the network as one file that `from_pretrained` reads."""
+        parts = Parts(dict(self.dictionaries.named_parameters()), self.learned, self._levels)
+        if not parts.names:
+            raise WindFuseError(f"{self.method} has no weights to save")
+        if Path(path).exists() and not overwrite:
+            raise WindFuseError(f"{path}: exists already; pass overwrite=True to replace it")
+        save_parts(Path(path), parts)
+
+    def extra_repr(self) -> str:
+        return f"method={self.method!r}"
+
+    def forward(
+        self, acoustic: Tensor, contact: Tensor | None = None, sample_rate: int = SAMPLE_RATE
+    ) -> Tensor:
+        """Return the speech, (..., time), at the acoustic input's rate, level and timing.
+
+        Args:
+            acoustic: (..., time)
+            contact: the same shape, or None to enhance the acoustic channel alone
+        """
+        channels, rate = self._checked(acoustic, contact), check_rate(sample_rate)
+        if not acoustic.numel():
+            return acoustic.clone()
+        pipeline = Pipeline(rate, self.max_attenuation, self._anchor)
+        chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
+        with torch.autocast(channels.device.type, enabled=False):
+            processor = self._processor(contact is not None, False, channels)
+            parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
+        return torch.cat(parts, dim=-1).reshape(acoustic.shape).to(acoustic.dtype)
+
+    def enhance_batch(
+        self, pairs: Sequence[tuple[Tensor, Tensor | None]], sample_rate: int = SAMPLE_RATE
+    ) -> list[Tensor]:
+        """Enhance (acoustic, contact) pairs of unequal length together, as `forward` would each."""
+        rate, results, waiting = check_rate(sample_rate), {}, {}
+        for index, (acoustic, contact) in enumerate(pairs):
+            channels = self._checked(acoustic, contact)
+            frames = channels.shape[-1] * SAMPLE_RATE / rate / HOP
+            if contact is None or len(channels) != 1 or not 0 < frames < LONGEST_BLOCK - 2:
+                results[index] = self(acoustic, contact, rate)
+            else:
+                waiting[index] = Pipeline(rate, self.max_attenuation, self._anchor), channels
+        if waiting:
+            with torch.autocast(self._anchor.device.type, enabled=False):
+                spectra = [pipeline.analyse(each, True) for pipeline, each in waiting.values()]
+                longest = max(each.shape[-1] for each in spectra)
+                # Every statistic ignores frames of zeros, so padding needs no mask.
+                batch = torch.cat([pad(each, (0, longest - each.shape[-1])) for each in spectra])
+                speech = self._processor(True, False, batch).process(batch, True)
+                for index, own, frames_out in zip(waiting, spectra, speech, strict=True):
+                    result = waiting[index][0].synthesise(
+                        frames_out[None, :, : own.shape[-1]], True
+                    )
+                    results[index] = result.reshape(pairs[index][0].shape).to(pairs[index][0].dtype)
+        return [results[index] for index in range(len(pairs))]
+
+    def separate(
+        self, acoustic: Tensor, contact: Tensor, sample_rate: int = SAMPLE_RATE
+    ) -> Separation:
+        """Return the speech, both noises and the RTF, under 8 kHz, with one RTF for the whole clip.
+
+        The paper's dictionary methods give each noise as its dictionary times its code. The
+        others give what the speech leaves over in each channel.
+        """
+        channels, rate = self._checked(acoustic, contact), check_rate(sample_rate)
+        if contact is None or not acoustic.numel():
+            raise WindFuseError("separate needs both channels, with at least one sample")
+        with torch.autocast(channels.device.type, enabled=False):
+            spectra = Pipeline(rate, None, self._anchor).analyse(channels, True)
+            if self.learned is None:
+                *parts, rtf = self._classical(self.method, self._settings, spectra).estimate(
+                    spectra
+                )
+            else:
+                speech = LearnedFrames(self.learned, primed=True).process(spectra, True)
+                *parts, rtf = leftovers(spectra, speech, least_squares_rtf(spectra[:, 1], speech))
+            waveforms = resample(istft(torch.stack(parts)), SAMPLE_RATE, rate)
+        waveforms = waveforms[..., : acoustic.shape[-1]].reshape(3, *acoustic.shape)
+        speech, wind, noise = waveforms.to(acoustic.dtype)
+        return Separation(speech, wind, noise, rtf.reshape(*acoustic.shape[:-1], -1))
+
+    def stream(self, sample_rate: int = SAMPLE_RATE, *, live: bool = True) -> Stream:
+        """Return a new, independent stream.
+
+        With `live=False` it gives what `forward` gives, in flat memory, up to 15 s late.
+        """
+        frames = int(self.learned is not None) if live else LONGEST_BLOCK
+        return Stream(
+            lambda has_contact: self._processor(has_contact, live, self._anchor),
+            FRAME + frames * HOP,
+            check_rate(sample_rate),
+            self.max_attenuation,
+            self._like(),
+        )
+
+    def _like(self) -> Tensor:
+        if self._anchor.dtype not in (torch.float32, torch.float64):
+            raise WindFuseError(f"the model must be float32 or float64, got {self._anchor.dtype}")
+        return self._anchor
+
+    def _checked(self, acoustic: Tensor, contact: Tensor | None) -> Tensor:
+        channels = stack_channels(acoustic, contact, self._like())
+        check_finite(channels)
+        return channels
+
+    def _classical(self, name: str, settings: FusionSettings, signal: Tensor) -> Classical:
+        precision = settings.precision
+        if settings.solver != "admm" and precision == "auto":
+            precision = "float32"  # Momentum would pile up the rounding of bfloat16.
+        atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
+        return Classical(METHODS[name], atoms, settings, self._levels)
+
+    def _processor(self, has_contact: bool, live: bool, signal: Tensor) -> FrameProcessor:
+        name = self.method if has_contact else METHODS[self.method].without_contact
+        if not has_contact and self.method != "acoustic":
+            notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
+            warnings.warn(notice, WindFuseWarning, stacklevel=2)
+        if self.learned is not None:
+            return LearnedFrames(self.learned, primed=not live)
+        if not live:
+            return BlockFrames(self._classical(name, self._settings, signal))
+        # bfloat16 would round differently for different cuts of the input.
+        settings = self._settings
+        if settings.precision == "auto":
+            settings = replace(settings, precision="float32")
+        return LiveFrames(self._classical(name, settings, signal))

@@ -1,0 +1,69 @@
+"""Figures, drawn without a window and without touching matplotlib's global state."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from windfuse_torch.audio.overview import Overview
+from windfuse_torch.files import atomic_path
+from windfuse_torch.functional.spectral import SAMPLE_RATE, power
+
+
+def save_figure(figure: Figure, path: Path, overwrite: bool = True) -> None:
+    with atomic_path(path, overwrite) as partial:
+        figure.savefig(partial, dpi=90, format="png")
+
+
+def _decibels(powers: Tensor) -> Tensor:
+    return 10 * (powers.detach().cpu() + 1e-20).log10()
+
+
+def spectrogram_figure(overviews: Mapping[str, Overview]) -> Figure:
+    """Stack spectrograms that share one colour scale."""
+    powers = {title: overview.powers() for title, overview in overviews.items()}
+    first = next(iter(overviews.values()))
+    figure = Figure((10, 2.6 * len(powers)), layout="constrained")
+    rows = figure.subplots(len(powers), sharex=True, squeeze=False)[:, 0]
+    top = max(_decibels(each.max()).item() for each in powers.values())
+    for axes, (title, values) in zip(rows, powers.items(), strict=True):
+        image = axes.imshow(
+            _decibels(values) - top,
+            origin="lower",
+            aspect="auto",
+            extent=(0, first.samples / first.rate, 0, first.rate / 2000),
+            vmin=-80,
+            vmax=0,
+            cmap="magma",
+        )
+        axes.set(title=title, ylabel="kHz")
+    rows[-1].set_xlabel("seconds")
+    figure.colorbar(image, ax=list(rows), label="dB")
+    return figure
+
+
+def curves_figure(log: Sequence[Mapping[str, float]], across: str, keys: Sequence[str]) -> Figure:
+    figure = Figure((4.5 * len(keys), 3.4), layout="constrained")
+    for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
+        rows = [row for row in log if key in row]
+        axes.plot([row[across] for row in rows], [row[key] for row in rows], marker=".")
+        axes.set(xlabel=across, ylabel=key)
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def atoms_figure(dictionary: Tensor) -> Figure:
+    """Show a complex (F, N) dictionary's spectra, ordered by their centre of gravity."""
+    powers = power(dictionary)
+    order = (torch.arange(len(powers), device=powers.device)[:, None] * powers).sum(0).argsort()
+    figure = Figure((10, 4), layout="constrained")
+    axes = figure.subplots()
+    extent = (0, len(order), 0, SAMPLE_RATE / 2000)
+    image = axes.imshow(
+        _decibels(powers[:, order]), origin="lower", aspect="auto", extent=extent, vmin=-60, vmax=0
+    )
+    axes.set(xlabel="atom", ylabel="kHz")
+    figure.colorbar(image, label="dB")
+    return figure

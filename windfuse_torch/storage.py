@@ -1,0 +1,173 @@
+"""Model files: safetensors with a format version and the STFT and level settings."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.files import atomic_path
+from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
+from windfuse_torch.learned.filter import LearnedFilter
+
+FORMAT_VERSION = 1
+SUFFIX = ".safetensors"
+ASSETS = Path(__file__).parent / "assets"
+DICTIONARIES = ("speech", "wind", "contact_noise")
+STFT = {"sample_rate": SAMPLE_RATE, "frame": FRAME, "hop": HOP, "window": "sqrt_hann"}
+LEVELS = {"acoustic": 0.2, "contact": 0.12}  # The RMS that each channel is coded at.
+
+ModelPaths = str | PathLike[str] | Sequence[str | PathLike[str]] | None
+
+
+@dataclass
+class Parts:
+    """What a model is made of. Dictionaries are real (257, atoms, 2) pairs."""
+
+    dictionaries: dict[str, Tensor] = field(default_factory=dict)
+    network: LearnedFilter | None = None
+    levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.dictionaries, *(["network"] if self.network else [])]
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:
+    plain = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    metadata = {"windfuse": json.dumps({"format_version": FORMAT_VERSION, **header})}
+    with atomic_path(path) as partial:
+        partial.write_bytes(save(plain, metadata))
+
+
+def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {}).get("windfuse", "{}"))
+            version = header.get("format_version") if isinstance(header, dict) else None
+            # Cloned, so that they outlive a change to the mapped file.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, OSError, ValueError) as error:
+        raise WindFuseError(f"{path}: damaged, or not a model file ({one_line(error)})") from error
+    if not isinstance(version, int) or version < 1:
+        raise WindFuseError(f"{path}: not a windfuse model: it has no format version")
+    if version > FORMAT_VERSION:
+        raise WindFuseError(
+            f"{path}: has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade windfuse_torch"
+        )
+    return tensors, header
+
+
+def save_parts(path: Path, parts: Parts, training: Mapping[str, Any] | None = None) -> None:
+    tensors = {name: value.float() for name, value in parts.dictionaries.items()}
+    header: dict[str, Any] = {"stft": STFT, "levels": parts.levels, "training": training or {}}
+    if parts.network:
+        tensors |= parts.network.network.state_dict(prefix="network.")
+        header["network"] = parts.network.size
+    write_tensors(path, tensors, header)
+
+
+def read_parts(path: Path) -> Parts:
+    tensors, header = read_tensors(path)
+    stft, levels = header.get("stft"), header.get("levels")
+    if not isinstance(stft, dict) or not _valid_levels(levels):
+        raise WindFuseError(f"{path}: damaged: its STFT or level settings are missing")
+    for key, expected in STFT.items():
+        if stft.get(key) != expected:
+            raise WindFuseError(
+                f"{path}: STFT settings clash: its {key} is {stft.get(key)}, the model's {expected}"
+            )
+    if not all(value.is_floating_point() and value.isfinite().all() for value in tensors.values()):
+        raise WindFuseError(f"{path}: damaged: it holds values that are not finite numbers")
+    parts = Parts(
+        {n: tensors[n].float() for n in DICTIONARIES if n in tensors}, None, header["levels"]
+    )
+    for name, value in parts.dictionaries.items():
+        if value.ndim != 3 or value.shape[::2] != (BINS, 2) or not value.any():
+            shape = tuple(value.shape)
+            raise WindFuseError(f"{path}: damaged: {name} is empty or has the shape {shape}")
+    if "network" in header:
+        parts.network = _build_network(path, tensors)
+    if not parts.names:
+        raise WindFuseError(f"{path}: holds neither a dictionary nor a network")
+    return parts
+
+
+def _valid_levels(levels: object) -> bool:
+    return (
+        isinstance(levels, dict)
+        and levels.keys() == LEVELS.keys()
+        and all(isinstance(value, int | float) and 1e-6 < value < 1e6 for value in levels.values())
+    )
+
+
+def _build_network(path: Path, tensors: dict[str, Tensor]) -> LearnedFilter:
+    weights = {
+        k.removeprefix("network."): v for k, v in tensors.items() if k.startswith("network.")
+    }
+    try:
+        # Sized from the weights, not the header, so a file cannot ask for more than it holds.
+        channels = weights["encode_middle.weight"].shape[0]
+        hidden = weights["recurrence.weight_hh_l0"].shape[1]
+        if 4 * channels**2 + 3 * hidden**2 > sum(value.numel() for value in weights.values()):
+            raise KeyError("size")
+        with torch.random.fork_rng(devices=[]):
+            network = LearnedFilter(channels, hidden)
+        network.network.load_state_dict(weights)
+    except (KeyError, IndexError, RuntimeError, ValueError) as error:
+        raise WindFuseError(f"{path}: damaged: the network's weights do not fit") from error
+    return network
+
+
+def _model_files(paths: ModelPaths) -> list[Path]:
+    if paths is None:
+        return []
+    files = []
+    for path in map(Path, [paths] if isinstance(paths, str | PathLike) else paths):
+        if not path.exists():
+            raise WindFuseError(f"{path}: no such model file or folder")
+        found = sorted(path.rglob(f"[!.]*{SUFFIX}")) if path.is_dir() else [path]
+        if not found:
+            raise WindFuseError(f"{path}: holds no {SUFFIX} file")
+        files += found
+    return files
+
+
+def load_parts(paths: ModelPaths, needed: Sequence[str]) -> tuple[Parts, list[str]]:
+    """Gather the `needed` parts from files and folders; the shipped ones fill in the rest.
+
+    Also returns the names of all parts that `paths` held.
+    """
+    given: dict[str, tuple[Path, Parts]] = {}
+    for path in _model_files(paths):
+        parts = read_parts(path)
+        for name in parts.names:
+            if name in given:
+                raise WindFuseError(f"{path} and {given[name][0]} both hold {name}; name just one")
+            given[name] = path, parts
+    result = Parts()
+    for name in needed:
+        parts = given[name][1] if name in given else read_parts(ASSETS / f"{name}{SUFFIX}")
+        if name == "network":
+            result.network = parts.network
+        else:
+            result.dictionaries[name] = parts.dictionaries[name]
+        if name == "speech":
+            result.levels = parts.levels
+    return result, list(given)
+
+
+def load_network(paths: ModelPaths) -> LearnedFilter:
+    """Return the network in `paths`, or the shipped one when there are none."""
+    parts, given = load_parts(paths, ["network"])
+    if parts.network is None or (given and "network" not in given):
+        raise WindFuseError(f"{paths}: holds dictionaries, but no network")
+    return parts.network

@@ -1,0 +1,73 @@
+"""Enhancement of audio that arrives in chunks."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.inputs import stack_channels
+from windfuse_torch.pipeline import FrameProcessor, Pipeline
+
+_LARGEST_SAMPLE = 1e10  # Its square, summed over a frame, still fits in float32.
+
+
+class Stream:
+    """Made by `WindFuse.stream`. All parts and the flushed rest, joined, line up with the input.
+
+    Attributes:
+        latency: the longest time, in seconds, that a sample waits for its output
+    """
+
+    def __init__(
+        self,
+        make_processor: Callable[[bool], FrameProcessor],
+        frame_latency: int,
+        sample_rate: int,
+        max_attenuation: float | None,
+        like: Tensor,
+    ) -> None:
+        self._make_processor, self._like = make_processor, like
+        self._settings = sample_rate, max_attenuation, like
+        self.reset()
+        narrow = frame_latency + self._pipeline.up.reach
+        self.latency = narrow / SAMPLE_RATE + self._pipeline.down.reach / sample_rate
+
+    def reset(self) -> None:
+        """Forget everything, including the samples that are still held back."""
+        self._pipeline = Pipeline(*self._settings)
+        self._processor: FrameProcessor | None = None
+        self._empty = self._like.new_zeros(0)
+
+    def process(self, acoustic: Tensor, contact: Tensor | None = None) -> Tensor:
+        """Take (..., time) chunks of any length, and return the samples that are ready.
+
+        NaN and infinite samples count as zero. No gradients flow through a stream.
+        """
+        chunk = stack_channels(acoustic, contact, self._like)
+        if self._processor is None:
+            self._processor = self._make_processor(contact is not None)
+            self._empty = acoustic.new_zeros(*acoustic.shape[:-1], 0)
+        if acoustic.shape[:-1] != self._empty.shape[:-1]:
+            raise WindFuseError(
+                f"this stream began with the batch shape {tuple(self._empty.shape[:-1])}, "
+                f"got a chunk of shape {tuple(acoustic.shape)}"
+            )
+        return self._run(chunk, last=False)
+
+    def flush(self) -> Tensor:
+        """Return the rest, and reset the stream for new input."""
+        rest = self._run(stack_channels(self._empty, None, self._like), last=True)
+        self.reset()
+        return rest
+
+    def _run(self, chunk: Tensor, last: bool) -> Tensor:
+        if self._processor is None:
+            return self._empty
+        with torch.inference_mode(), torch.autocast(chunk.device.type, enabled=False):
+            chunk = torch.where(chunk.abs() < _LARGEST_SAMPLE, chunk, 0.0)
+            speech = self._pipeline.run(self._processor, chunk, last)
+        # Copied, because the caller could not write to a tensor made in inference mode.
+        shape = (*self._empty.shape[:-1], speech.shape[-1])
+        return speech.reshape(shape).to(self._empty.dtype, copy=True)
