@@ -16,8 +16,8 @@ schedule:
   weight_decay: 0.05
   seed: 0
 loss:                 # weights beside the compressed spectral error
-  lost_speech: 1.5
-  disturbance: 0.08
+  lost_speech: 1.0
+  disturbance: 0.1
   envelope: 0.5
   snr: 0.02
 checkpoint_every: 250

@@ -62,7 +62,7 @@ class Pipeline:
         self.unframed: Tensor | None = None
         self.dry, self.dry_narrow, self.dry_top = _Queue(), _Queue(), _Queue()
         self.join_speech, self.join_gain = _Joiner(), _Joiner()
-        self.owed_narrow = 0
+        self.owed = self.owed_narrow = 0
 
     def run(self, processor: FrameProcessor, chunk: Tensor, last: bool = False) -> Tensor:
         """Take (batch, 2, time); return the (batch, time') samples that are ready."""
@@ -72,7 +72,9 @@ class Pipeline:
 
     def analyse(self, chunk: Tensor, last: bool) -> Tensor:
         """Return the complete frames, complex (batch, 2, F, T)."""
-        self.dry.push(chunk[:, 0])
+        self.owed += chunk.shape[-1]
+        if self.full_band or self.dry_share:
+            self.dry.push(chunk[:, 0])
         narrow = self.down.process(chunk, last)
         self.owed_narrow += narrow.shape[-1]
         if self.full_band:
@@ -103,23 +105,22 @@ class Pipeline:
         narrow = narrow[:, : self.owed_narrow]
         self.owed_narrow -= narrow.shape[-1]
         if self.full_band:
-            wet, dry = self._with_treble(narrow, speech, last)
-        else:
-            wet = self.up.process(narrow, last)
-            dry = self.dry.pop(wet.shape[-1])
-            wet = wet[:, : dry.shape[-1]]
+            narrow = self._with_treble_gain(narrow, speech)
+        wet = self.up.process(narrow, last)[..., : self.owed]
+        self.owed -= wet.shape[-1]
+        if not (self.full_band or self.dry_share):
+            return wet
+        dry = self.dry.pop(wet.shape[-1])
+        if self.full_band:
+            wet = wet[0] + wet[1] * dry
         return torch.lerp(wet, dry, self.dry_share) if self.dry_share else wet
 
-    def _with_treble(self, narrow: Tensor, speech: Tensor, last: bool) -> tuple[Tensor, Tensor]:
-        """Give what lies above 8 kHz the gain of the top band.
+    def _with_treble_gain(self, narrow: Tensor, speech: Tensor) -> Tensor:
+        """Return a correction and a gain, stacked: the output is correction + gain * input.
 
-        The whole input takes that gain; under 8 kHz, the enhanced signal then replaces it.
+        So what lies above 8 kHz follows the top band's gain, and the rest is the enhanced signal.
         """
         kept = power(speech[:, _TOP_BAND]).sum(-2) / (self.dry_top.pop(speech.shape[-1]) + 1e-20)
         frame_gains = kept.clamp(1e-12, 1).sqrt()
         gain = self.join_gain(frame_gains[..., None] * self.window.square())[:, : narrow.shape[-1]]
-        correction = narrow - gain * self.dry_narrow.pop(narrow.shape[-1])
-        wide = self.up.process(torch.stack([correction, gain]), last)
-        dry = self.dry.pop(wide.shape[-1])
-        correction, gain = wide[..., : dry.shape[-1]]
-        return correction + gain * dry, dry
+        return torch.stack([narrow - gain * self.dry_narrow.pop(narrow.shape[-1]), gain])

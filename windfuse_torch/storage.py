@@ -13,7 +13,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.files import atomic_path
+from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
 
@@ -22,7 +22,7 @@ SUFFIX = ".safetensors"
 ASSETS = Path(__file__).parent / "assets"
 DICTIONARIES = ("speech", "wind", "contact_noise")
 STFT = {"sample_rate": SAMPLE_RATE, "frame": FRAME, "hop": HOP, "window": "sqrt_hann"}
-LEVELS = {"acoustic": 0.2, "contact": 0.12}  # The RMS that each channel is coded at.
+LEVELS = {"acoustic": 0.3, "contact": 0.18}  # The RMS that each channel is coded at.
 
 ModelPaths = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 
@@ -171,3 +171,7 @@ def load_network(paths: ModelPaths) -> LearnedFilter:
     if parts.network is None or (given and "network" not in given):
         raise WindFuseError(f"{paths}: holds dictionaries, but no network")
     return parts.network
+
+
+def refuse_model_as_output(target: Path, paths: ModelPaths) -> None:
+    refuse_input(target, {identity(path) for path in _model_files(paths) + _model_files(ASSETS)})

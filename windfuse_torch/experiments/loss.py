@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, pad
 
 from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, power, triangular_bands
 
@@ -66,13 +66,31 @@ class SpeechLoss(nn.Module):
         error = shortfall.square() + 0.6 * our_size * their_size * misalignment
         return (error + self.weights.lost_speech * shortfall.relu().square()).mean()
 
-    def _disturbance(self, ours: Tensor, theirs: Tensor) -> Tensor:
-        """Loudness difference at a listening level, where added sound counts more than lost.
+    def _as_heard(self, ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return critical-band powers at a listening level, forgiving steady colour and gain."""
+        heard, meant = (
+            (part @ self.critical) * 2.3e8 / part[..., 10:104].sum(-1).mean(-1)[:, None, None]
+            for part in (ours, theirs)
+        )
+        speaking = meant.sum(-1, keepdim=True) > 1e7
 
-        The structure and the constants follow PESQ (ITU-T P.862), without its alignment.
+        def colour(bands: Tensor) -> Tensor:
+            return (bands * (speaking & (bands > 100 * self.threshold))).mean(1, keepdim=True) + 1e3
+
+        def total(bands: Tensor) -> Tensor:
+            return (bands * (bands > self.threshold)).sum(-1, keepdim=True) + 5e3
+
+        meant = meant * (colour(heard) / colour(meant)).clamp(0.01, 100)
+        gain = total(meant) / total(heard)
+        gain = 0.8 * gain + 0.2 * pad(gain, (0, 0, 1, 0), value=1.0)[:, :-1]
+        return heard * gain.clamp(3e-4, 5), meant
+
+    def _disturbance(self, ours: Tensor, theirs: Tensor) -> Tensor:
+        """The audible difference in loudness, where added sound counts more than lost sound.
+
+        It is a smooth likeness of PESQ (ITU-T P.862), and on the same scale.
         """
-        listening = 2.3e8 / theirs[..., 10:104].sum(-1).mean(-1)[:, None, None]
-        heard, meant = (listening * (part @ self.critical) for part in (ours, theirs))
+        heard, meant = self._as_heard(ours, theirs)
 
         def loudness(bands: Tensor) -> Tensor:
             growth = (0.5 + 0.5 * bands / self.threshold) ** 0.23 - 1
@@ -86,10 +104,11 @@ class SpeechLoss(nn.Module):
         symmetric = 9 * (audible.square().mean(-1) + 1e-6).sqrt()
         asymmetric = 20 * (audible * added).mean(-1)
         frames = torch.stack([symmetric, asymmetric], dim=1)
-        frames = 60 * (frames / 60).tanh()
+        frames = frames / ((meant.sum(-1)[:, None] + 1e5) / 1e7) ** 0.04
+        frames = 55 * (frames / 55).tanh()
         syllables = avg_pool1d(frames**6 + 1e-9, min(20, frames.shape[-1]), 10) ** (1 / 3)
         overall = syllables.mean(-1).sqrt()
-        return (0.1 * overall[:, 0] + 0.0309 * overall[:, 1]).mean()
+        return (0.165 * overall[:, 0] + 0.035 * overall[:, 1]).mean()
 
     def _envelope(self, ours: Tensor, theirs: Tensor) -> Tensor:
         """One minus the correlation of third-octave envelopes over 384 ms, as in STOI."""

@@ -41,6 +41,7 @@ def check(config: Config) -> None:
         raise WindFuseError(f"name must be one of {', '.join(DICTIONARIES)}")
     for key, lowest in {"atoms": 1, "updates": 1, "channel": 0, "seed": 0}.items():
         check_whole(config, key, lowest)
+    check_number(config, "level", 1e-4, 100)
     check_number(config, "bandwidth", 250, SAMPLE_RATE // 2)
     if config["steps"] is not None:
         check_whole(config, "steps", 1)

@@ -18,16 +18,9 @@ from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, stft, without
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
 from windfuse_torch.simulation.wind import vary_wind
-from windfuse_torch.storage import LEVELS
 
 LIBRITTS = "libritts"
 _CLIP_SECONDS = 2
-# Noise is a small part of what the contact sensor gives, and is trained at such a level.
-_TRAINING_LEVELS = {
-    "speech": LEVELS["acoustic"] * 0.6,
-    "wind": LEVELS["acoustic"],
-    "contact_noise": LEVELS["contact"] * 0.4,
-}
 
 
 def download_libritts(root: Path) -> Path:
@@ -57,7 +50,7 @@ def training_frames(config: Config) -> Tensor:
             near_voice = max_pool1d(detect_voice(spectrum)[None].float(), 5, 1, 2)[0]
             spectrum = spectrum[:, near_voice == 0]
         if spectrum.numel():
-            scale = _TRAINING_LEVELS[config["name"]] / channel_level(spectrum)
+            scale = config["level"] / channel_level(spectrum)
             parts.append(spectrum[:bins].mT * scale)
     if not parts:
         raise WindFuseError(f"{config['data']}: has no pauses to train on")

@@ -5,6 +5,8 @@ host synchronisation, and `Admm` and `Fista` use real tensors only, so their loo
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import count, islice
 
 import torch
 from torch import Tensor
@@ -53,8 +55,8 @@ class Solver(ABC):
         most = max(64, budget // (len(signal) * atoms * 2 * signal.element_size()))
         if total <= most:
             return self.iterate(signal, state, steps)
-        count = -(-total // most)
-        pieces = zip(*(part.tensor_split(count, dim=1) for part in (signal, *state)), strict=True)
+        blocks = -(-total // most)
+        pieces = zip(*(part.tensor_split(blocks, dim=1) for part in (signal, *state)), strict=True)
         solved = [self.iterate(frames, list(parts), steps) for frames, *parts in pieces]
         return [torch.cat(parts, dim=1) for parts in zip(*solved, strict=True)]
 
@@ -157,15 +159,20 @@ class Printed(Solver):
         return self.iterate(signal, state or self.dictionary.zeros(signal), steps)
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        code = next(islice(self.trajectory(signal, state), steps - 1, None))
+        return list(to_rows(code).split([part.shape[-1] for part in state], dim=-1))
+
+    def trajectory(self, signal: Tensor, state: Codes) -> Iterator[Tensor]:
+        """Yield the complex (batch, atoms, T) code after each step, without end."""
         target = from_rows(signal * self.dictionary.weights.sqrt()).contiguous()
         code = previous = from_rows(torch.cat(state, dim=-1)).contiguous()
         adjoint, threshold = self.dense.mH.resolve_conj(), self.step * self.lam
-        for index in range(1, steps + 1):
+        for index in count(1):
             ahead = code + index / (index + 1) * (code - previous)  # Lines 4 and 5
             moved = ahead - self.step * (adjoint @ (self.dense @ ahead - target))  # Line 6
             size = torch.maximum(moved.abs(), threshold).clamp_min(1e-30)
             previous, code = code, (1 - threshold / size) * moved  # Line 7
-        return list(to_rows(code).split([part.shape[-1] for part in state], dim=-1))
+            yield code
 
 
 def _largest_eigenvalue(matrix: Tensor) -> Tensor:

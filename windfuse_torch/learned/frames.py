@@ -1,13 +1,20 @@
 """The `learned` method on complex spectra, with its look-ahead hidden."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
+from windfuse_torch.learned.single_frame import SingleFrameFilter
 
 PRIMING_FRAMES = 256
 _BLOCK_FRAMES = 192  # Small enough for the cache.
+
+
+def _suits_numpy(spectra: Tensor) -> bool:
+    few = spectra.shape[0] == 1 and spectra.shape[-1] <= 8
+    return few and spectra.is_cpu and spectra.dtype == torch.complex64
 
 
 class LearnedFrames:
@@ -16,6 +23,7 @@ class LearnedFrames:
     def __init__(self, network: LearnedFilter, primed: bool) -> None:
         self.network, self.primed = network, primed
         self.state: FilterState | None = None
+        self.single: SingleFrameFilter | None = None  # While set, it holds the state.
         self.waiting: list[Tensor] = []
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
@@ -31,6 +39,12 @@ class LearnedFrames:
             if self.primed:
                 opening = as_pairs(spectra[..., :PRIMING_FRAMES].permute(0, 3, 1, 2))
                 self.state = self.state._replace(tracker=self.network.tracker.primed_state(opening))
+        if not (last or skipped or self.primed) and _suits_numpy(spectra):
+            self.single = self.single or SingleFrameFilter(self.network, self.state)
+            frames = [self.single(frame) for frame in spectra.numpy()[0].transpose(2, 0, 1)]
+            return torch.from_numpy(np.array(frames).T[None])
+        if self.single:
+            self.state, self.single = self.single.state(), None
         if last:
             spectra = pad(spectra, (0, 1))
         done = []

@@ -1,0 +1,155 @@
+"""The solvers on one real problem: the composite dictionary and a noisy clip, with H fixed."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.benchmark.timing import Setup, Table
+from windfuse_torch.functional import sparse_code, stft
+from windfuse_torch.functional.coding import frame_scale
+from windfuse_torch.functional.composite import Composite
+from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
+from windfuse_torch.functional.products import Product, from_rows
+from windfuse_torch.functional.rtf import initial_rtf
+from windfuse_torch.functional.solvers import Admm, Fista, Printed, Solver
+from windfuse_torch.functional.spectral import without_rumble
+from windfuse_torch.model import WindFuse
+
+SETTINGS = FusionSettings()
+
+
+class Problem:
+    def __init__(self, setup: Setup) -> None:
+        self.model = WindFuse.from_pretrained(method="fusion").to(setup.device)
+        spectra = without_rumble(stft(setup.clip()[None], keep_offset=False))
+        spectra = spectra * self.model._classical("fusion", SETTINGS, spectra).gains(spectra)
+        self.rows, self.rtf = stacked_rows(spectra, (0, 1)), initial_rtf(*spectra.unbind(1))[0]
+        exact = self.composite("float32")
+        weighted = self.rows * exact.weights.sqrt()
+        self.dense, self.signal = exact.dense()[0], from_rows(weighted)[0].contiguous()
+        self.scale = frame_scale(weighted)
+
+    def composite(self, precision: str) -> Composite:
+        names = ("speech", "wind", "contact_noise")
+        atoms = self.model.dictionaries.prepared(names, precision, self.rows)
+        return composite_for(atoms, (0, 1), SETTINGS.eta, self.rtf)
+
+    def cost(self, code: Tensor) -> float:
+        error = (self.signal - self.dense @ code).abs().square().sum()
+        return float(error / 2 + SETTINGS.lam * code.abs().sum())
+
+    def by_blocks(self, kind: type[Solver], precision: str, steps: int) -> Tensor:
+        solver = kind(self.composite(precision), SETTINGS.lam, self.scale)
+        return from_rows(torch.cat(solver.codes(solver.solve(self.rows, None, steps)), -1))[0]
+
+    def as_matrix(self, solver: str, precision: str, steps: int) -> Tensor:
+        return sparse_code(
+            self.signal, self.dense, SETTINGS.lam, solver=solver, steps=steps, precision=precision
+        )
+
+    def printed(self) -> Iterator[Tensor]:
+        dictionary = self.composite("float32")
+        solver = Printed(dictionary, SETTINGS.lam, self.scale)
+        return (code[0] for code in solver.trajectory(self.rows, dictionary.zeros(self.rows)))
+
+    def pylops(self) -> Iterator[Tensor]:
+        from pylops import MatrixMult
+        from pylops.optimization.cls_sparsity import FISTA
+
+        dense, signal = self.dense.cpu().numpy(), self.signal.cpu().numpy()
+        solver = FISTA(MatrixMult(dense, otherdims=signal.shape[1:], dtype=dense.dtype))
+        step = float(torch.linalg.matrix_norm(self.dense, 2)) ** -2
+        code = solver.setup(signal.ravel(), eps=2 * SETTINGS.lam, alpha=step, niter=10**6)
+        ahead = code.copy()
+        while True:
+            code, ahead, _ = solver.step(code, ahead)
+            yield torch.from_numpy(code.reshape(-1, signal.shape[1])).to(self.dense)
+
+
+def _search(setup: Setup, solve: Callable[[int], Tensor], close: Callable[[Tensor], bool]) -> int:
+    """Return about the fewest steps that come close, or 0."""
+    steps = 8
+    while not close(solve(steps)):
+        if (steps := round(steps * 1.25)) > (10 if setup.quick else 2000):
+            return 0
+    return steps
+
+
+def _follow(
+    setup: Setup, codes: Iterator[Tensor], close: Callable[[Tensor], bool]
+) -> tuple[int, float, bool]:
+    """Step until close; the checks are off the clock."""
+    steps, seconds, arrived = 0, 0.0, False
+    while not arrived and steps < (10 if setup.quick else 3000):
+        start = setup.now()
+        code = next(islice(codes, 9, None))
+        steps, seconds, arrived = steps + 10, seconds + setup.now() - start, close(code)
+    return steps, seconds, arrived
+
+
+def time_to_one_percent(setup: Setup) -> Table:
+    problem = Problem(setup)
+    best = problem.cost(problem.by_blocks(Admm, "float32", 10 if setup.quick else 400))
+
+    def close(code: Tensor) -> bool:
+        return problem.cost(code) <= 1.01 * best
+
+    results = {"Algorithm 2 as printed": _follow(setup, problem.printed(), close)}
+    if importlib.util.find_spec("pylops"):
+        results["PyLops FISTA (CPU)"] = _follow(setup, problem.pylops(), close)
+    reference, (_, slow, _) = list(results.items())[-1]
+    ours = {
+        "admm by blocks (fusion's default)": partial(problem.by_blocks, Admm, "auto"),
+        "fista by blocks": partial(problem.by_blocks, Fista, "float32"),
+        "sparse_code (admm, float32)": partial(problem.as_matrix, "admm", "float32"),
+        "sparse_code (admm, auto)": partial(problem.as_matrix, "admm", "auto"),
+    }
+    for name, solve in ours.items():
+        steps = _search(setup, solve, close)
+        results[name] = steps, setup.seconds(partial(solve, steps or 1), 3), steps > 0
+    return [["solver", "steps", "seconds", f"times {reference}"]] + [
+        [name, str(steps), f"{seconds:.2f}", f"{slow / seconds:.1f}" if arrived else "not reached"]
+        for name, (steps, seconds, arrived) in results.items()
+    ]
+
+
+def against_printed(setup: Setup) -> Table:
+    problem, clip = Problem(setup), setup.clip()
+    codes = problem.printed()
+    step = setup.seconds(lambda: next(islice(codes, 4, None)), 4) / 5
+    printed = SETTINGS.rtf_updates * Printed.default_steps * step
+    ours = setup.seconds(lambda: problem.model(*clip), 8)
+    steps = SETTINGS.rtf_updates * SETTINGS.steps_per_update
+    slow = next(islice(problem.printed(), (10 if setup.quick else 1000) - 1, None))
+    costs = problem.cost(slow), problem.cost(problem.by_blocks(Admm, "auto", steps))
+    return [
+        ["fusion of 4 s", "seconds", "times printed", "cost with H fixed"],
+        ["printed, scaled from 5 steps", f"{printed:.1f}", "1", f"{costs[0]:.1f} (1000 steps)"],
+        ["default", f"{ours:.3f}", f"{printed / ours:.0f}", f"{costs[1]:.1f} ({steps} steps)"],
+    ]
+
+
+def product_share(setup: Setup) -> Table:
+    """Compare the operations that the loop really does with the best rate of bare products."""
+    problem, table = Problem(setup), [["products", "best GFLOP/s", "loop GFLOP/s", "share"]]
+    frames = problem.rows.shape[1]
+    for precision in ("auto", "float32"):
+        dictionary = problem.composite(precision)
+        dtype, rates = dictionary.shared.dtype, []
+        for rows, inner, columns in ((256, 512, 2048), (256, 2048, 512), (1024, 1024, 1024)):
+            left = torch.randn(1, rows, 2, inner // 2, dtype=dtype, device=setup.device)
+            right = torch.randn(columns, inner, dtype=dtype, device=setup.device)
+            routes = partial(Product(right), left), partial(torch.matmul, left.flatten(-2), right.T)
+            rates += [2 * rows * inner * columns / setup.seconds(each, 20) for each in routes]
+        solver = Admm(dictionary, SETTINGS.lam, problem.scale)
+        state = solver.solve(problem.rows, None, 2)
+        sizes = sum(2 * block.band * block.count for block in dictionary.blocks)
+        operations = 10 * 8 * frames * (sizes + problem.rows.shape[-1] ** 2)
+        loop = operations / setup.seconds(partial(solver.solve, problem.rows, state, 10))
+        figures = f"{max(rates) / 1e9:.0f}", f"{loop / 1e9:.0f}", f"{loop / max(rates):.0%}"
+        table.append([f"{precision}: {str(dtype).removeprefix('torch.')}", *figures])
+    return table

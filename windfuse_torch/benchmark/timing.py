@@ -1,0 +1,77 @@
+"""Clocks and memory gauges."""
+
+import multiprocessing
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.audio.loading import load_clip, load_clips
+from windfuse_torch.experiments.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.simulation import simulate_contact
+
+Table = list[list[str]]
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`quick` shrinks every problem: it checks that the benchmark runs, and measures little."""
+
+    device: torch.device
+    threads: int
+    audio: Path | None = None
+    speech: str | None = None
+    quick: bool = False
+
+    def clip(self, seconds: float = 4) -> Tensor:
+        """Return noisy (2, time) audio on the device, looped to this length."""
+        if self.audio:
+            noisy = load_clip(self.audio, [0, 1], seconds)
+        else:
+            speech = load_clips(SAMPLE_SPEECH, [0])[0][0]
+            noisy = add_wind(torch.stack([speech, simulate_contact(speech, 0, 25)]), None, -5, [0])
+        samples = round(seconds * SAMPLE_RATE / (20 if self.quick else 1))
+        return noisy.tile(-(-samples // noisy.shape[-1]))[:, :samples].to(self.device)
+
+    def now(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+    def seconds(self, work: Callable[[], object], repeats: int = 5) -> float:
+        """Return the shortest of several runs."""
+        times = []
+        for _ in range(1 if self.quick else repeats):
+            start = self.now()
+            work()
+            times.append(self.now() - start)
+        return min(times)
+
+    def isolated(self, work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+        """Run `work(self, ...)` in a new process; also return its peak memory in MB."""
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(self._measured, work, *arguments).result()
+
+    def _measured(self, work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+        torch.set_num_threads(self.threads)
+        with torch.no_grad():
+            result = work(self, *arguments)
+        if self.device.type == "cuda":
+            return result, torch.cuda.max_memory_allocated(self.device) / 1e6
+        return result, peak_megabytes()
+
+
+def peak_megabytes() -> float:
+    """Return this process's peak resident memory, or NaN outside Linux."""
+    status = Path("/proc/self/status")
+    # getrusage would include the parent's peak.
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e6 if found else float("nan")
