@@ -62,7 +62,9 @@ class Classical:
             result = fuse(spectra, self.atoms, rtf, self.settings, self.method.coded)
         if self.method.wiener:
             alone = fuse(spectra, self.atoms, rtf, self.settings, _ACOUSTIC)
-            speech = wiener_filter(spectra, result, alone, assess(spectra))
+            speech = wiener_filter(
+                spectra, result.speech, alone.speech, result.rtf, assess(spectra)
+            )
             result = leftovers(spectra, speech, result.rtf)
         acoustic, contact = gains.unbind(1)
         return Estimate(
@@ -152,8 +154,8 @@ class LiveFrames:
 
     def _code(self, spectra: Tensor, channels: tuple[int, ...]) -> Estimate:
         solver, settings = self.solvers[channels], self.engine.settings
-        # With no RTF updates to converge, three rounds' worth of steps are enough.
-        state = solver.solve(stacked_rows(spectra, channels), None, 3 * settings.steps_per_update)
+        # With no RTF updates to converge, two rounds' worth of steps are enough.
+        state = solver.solve(stacked_rows(spectra, channels), None, 2 * settings.steps_per_update)
         return components(solver.dictionary, solver.codes(state), channels, self.rtf)
 
     def _enhance(self, spectra: Tensor) -> Tensor:
@@ -167,9 +169,8 @@ class LiveFrames:
         # The filter smooths over neighbouring frames, so it sees each with only the one before.
         frames = []
         for index in range(spectra.shape[-1]):
-            now = [part[..., index : index + 1] for part in (spectra, *fused[:3], *alone[:3])]
+            now = [part[..., index : index + 1] for part in (spectra, fused.speech, alone.speech)]
             both = [torch.cat(pair, -1) for pair in zip(self.earlier or now, now, strict=True)]
-            estimates = (Estimate(a, b, c, self.rtf) for a, b, c in (both[1:4], both[4:]))
-            frames.append(wiener_filter(both[0], *estimates, self.trust)[..., 1:])
+            frames.append(wiener_filter(both[0], both[1], both[2], self.rtf, self.trust)[..., 1:])
             self.earlier = now
         return torch.cat(frames, dim=-1)

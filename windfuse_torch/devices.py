@@ -16,4 +16,4 @@ def resolve_device(name: str) -> torch.device:
         return torch.device("cpu")
     if int(index or 0) >= (count := torch.cuda.device_count()):
         raise WindFuseError(f"device {name} is not available: torch finds {count} CUDA devices")
-    return torch.device(kind, int(index) if index else None)
+    return torch.device(name)

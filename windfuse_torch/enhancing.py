@@ -115,7 +115,7 @@ class FileEnhancer:
         ) as bar:
             for block in run_stream(stream, recording.blocks(), self.device):
                 if not bar.disable:
-                    bar.update(min(len(block) / audio.rate, bar.total - bar.n))
+                    bar.update(min(len(block) / audio.rate, seconds - bar.n))
                 yield block
 
     def _is_short(self, recording: Recording) -> bool:

@@ -14,6 +14,7 @@ from windfuse_torch.functional.coding import frame_scale
 from windfuse_torch.functional.composite import Composite
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
 from windfuse_torch.functional.products import Product, from_rows
+from windfuse_torch.functional.rounds import solve_fixed
 from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.solvers import Admm, Fista, Printed, Solver
 from windfuse_torch.functional.spectral import without_rumble
@@ -43,8 +44,9 @@ class Problem:
         return float(error / 2 + SETTINGS.lam * code.abs().sum())
 
     def by_blocks(self, kind: type[Solver], precision: str, steps: int) -> Tensor:
-        solver = kind(self.composite(precision), SETTINGS.lam, self.scale)
-        return from_rows(torch.cat(solver.codes(solver.solve(self.rows, None, steps)), -1))[0]
+        dictionary = self.composite(precision)
+        codes = solve_fixed(kind, dictionary, SETTINGS.lam, self.rows, self.scale, steps)
+        return from_rows(torch.cat(codes, -1))[0]
 
     def as_matrix(self, solver: str, precision: str, steps: int) -> Tensor:
         return sparse_code(
@@ -133,23 +135,31 @@ def against_printed(setup: Setup) -> Table:
     ]
 
 
+def _best_rate(setup: Setup, dtype: torch.dtype) -> float:
+    """Return the most operations a second that bare products reach, by any route."""
+    rates = []
+    for rows, inner, columns in ((256, 512, 2048), (256, 2048, 512), (1024, 1024, 1024)):
+        left = torch.randn(1, rows, 2, inner // 2, dtype=dtype, device=setup.device)
+        right = torch.randn(columns, inner, dtype=dtype, device=setup.device)
+        routes = partial(Product(right), left), partial(torch.matmul, left.flatten(-2), right.T)
+        rates += [2 * rows * inner * columns / setup.seconds(each, 20) for each in routes]
+    return max(rates)
+
+
 def product_share(setup: Setup) -> Table:
-    """Compare the operations that the loop really does with the best rate of bare products."""
-    problem, table = Problem(setup), [["products", "best GFLOP/s", "loop GFLOP/s", "share"]]
-    frames = problem.rows.shape[1]
+    """Compare the ADMM loop with its products alone, each at the best rate for its type."""
+    problem, table = Problem(setup), [["precision", "best GFLOP/s", "loop GFLOP/s", "share"]]
+    _, frames, _, bins = problem.rows.shape
+    full_rate = _best_rate(setup, torch.float32)
     for precision in ("auto", "float32"):
         dictionary = problem.composite(precision)
-        dtype, rates = dictionary.shared.dtype, []
-        for rows, inner, columns in ((256, 512, 2048), (256, 2048, 512), (1024, 1024, 1024)):
-            left = torch.randn(1, rows, 2, inner // 2, dtype=dtype, device=setup.device)
-            right = torch.randn(columns, inner, dtype=dtype, device=setup.device)
-            routes = partial(Product(right), left), partial(torch.matmul, left.flatten(-2), right.T)
-            rates += [2 * rows * inner * columns / setup.seconds(each, 20) for each in routes]
-        solver = Admm(dictionary, SETTINGS.lam, problem.scale)
+        dtype, solver = dictionary.shared.dtype, Admm(dictionary, SETTINGS.lam, problem.scale)
+        rate = full_rate if dtype == torch.float32 else _best_rate(setup, dtype)
         state = solver.solve(problem.rows, None, 2)
-        sizes = sum(2 * block.band * block.count for block in dictionary.blocks)
-        operations = 10 * 8 * frames * (sizes + problem.rows.shape[-1] ** 2)
-        loop = operations / setup.seconds(partial(solver.solve, problem.rows, state, 10))
-        figures = f"{max(rates) / 1e9:.0f}", f"{loop / 1e9:.0f}", f"{loop / max(rates):.0%}"
+        step = setup.seconds(partial(solver.solve, problem.rows, state, 10)) / 10
+        atoms = 16 * frames * sum(block.band * block.count for block in dictionary.blocks)
+        inverse = 8 * frames * bins**2  # Always in float32.
+        share = (atoms / rate + inverse / full_rate) / step
+        figures = f"{rate / 1e9:.0f}", f"{(atoms + inverse) / step / 1e9:.0f}", f"{share:.0%}"
         table.append([f"{precision}: {str(dtype).removeprefix('torch.')}", *figures])
     return table

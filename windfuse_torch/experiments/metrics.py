@@ -67,6 +67,8 @@ def score(clean: Tensor, estimate: Tensor) -> Scores:
             if not math.isfinite(value):
                 raise ValueError("the result is not finite")
         except (ValueError, RuntimeError, RuntimeWarning) as error:
-            value, scores.failures[name] = math.nan, one_line(error)
+            value = math.nan
+            raw = error.args[0] if error.args else None  # pesq gives its reasons as bytes.
+            scores.failures[name] = raw.decode() if isinstance(raw, bytes) else one_line(error)
         scores.values[name] = value
     return scores

@@ -87,5 +87,7 @@ def add_wind(
         if len(noise) == 2:
             return pair + wind * (from_db(-snr) * rms(pair[0]) / rms(wind[0]))
         wind = torch.cat([wind, noise[:, (index + length // 2) % length]])
-    gains = torch.tensor([[from_db(-snr)], [from_db(-snr - rng.uniform(*shielding))]])
+    gains = torch.tensor(
+        [[from_db(-snr)], [from_db(-snr - rng.uniform(shielding[0], shielding[1]))]]
+    )
     return pair + wind * gains * rms(remove_rumble(pair)) / rms(wind)

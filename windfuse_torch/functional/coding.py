@@ -8,6 +8,7 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.composite import Atoms, Composite
 from windfuse_torch.functional.products import from_rows, product_dtype, to_rows
+from windfuse_torch.functional.rounds import solve_fixed
 from windfuse_torch.functional.solvers import solver_named
 
 
@@ -43,7 +44,7 @@ def sparse_code(
         dictionary: D, (F, N)
         lam: λ, the weight of sparsity
         solver: "admm", "fista", or "paper" for Algorithm 2 as printed
-        steps: by default 60, 400 and 1000 for these three
+        steps: by default 100, 400 and 1000 for these three
         precision: of the large products: "float32", "bfloat16", or "auto" for the faster
 
     Returns:
@@ -65,8 +66,8 @@ def sparse_code(
         return signal.new_zeros(shape, dtype=common)
     rows, matrix = to_rows(signal.to(dtype).reshape(-1, *signal.shape[-2:])), dictionary.to(dtype)
     atoms = Atoms(matrix, product_dtype(precision, rows, matrix))
-    engine = kind(Composite(atoms), lam, frame_scale(rows))
-    code = from_rows(engine.codes(engine.solve(rows, None, steps))[0]).reshape(shape)
+    codes = solve_fixed(kind, Composite(atoms), lam, rows, frame_scale(rows), steps)
+    code = from_rows(codes[0]).reshape(shape)
     return code if common.is_complex else code.real
 
 

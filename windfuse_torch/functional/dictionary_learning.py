@@ -8,7 +8,7 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.coding import check_count, check_lambda
-from windfuse_torch.functional.composite import Atoms, Composite
+from windfuse_torch.functional.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.products import product_dtype, to_rows
 from windfuse_torch.functional.solvers import solver_named
 from windfuse_torch.functional.spectral import power
@@ -76,7 +76,8 @@ def learn_dictionary(
 
     dictionary = resume.dictionary.to(frames) if resume else fresh_atoms(0)
     dtype = product_dtype(precision if solver == "admm" else "float32", frames)
-    scale, states = energy.mean().sqrt()[None], {}
+    scale = energy.mean().sqrt()[None]
+    states: dict[int, Codes] = {}
     kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
     for number in range(resume.number + 1 if resume else 1, updates + 1):
         composite = Composite(Atoms(dictionary, dtype))

@@ -11,11 +11,12 @@ from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.coding import check_count, check_lambda, frame_scale
 from windfuse_torch.functional.composite import Atoms, Channel, Codes, Composite
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
+from windfuse_torch.functional.rounds import Rounds
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.functional.solvers import solver_named
 from windfuse_torch.functional.spectral import BINS
 
-_STEPS_PER_UPDATE = {"admm": 6, "fista": 80, "paper": 1000}
+_STEPS_PER_UPDATE = {"admm": 8, "fista": 80, "paper": 1000}
 
 
 @dataclass(frozen=True)
@@ -102,16 +103,13 @@ def fuse(
         atoms: "speech", and the noise of each channel in use: "wind", "contact_noise"
         rtf: (batch, F), the first estimate
     """
-    rows, state = stacked_rows(spectra, channels), None
-    rounds, steps = settings.rtf_updates, settings.steps_per_update
-    if 1 not in channels:  # With no RTF to update, the same steps make one round.
-        rounds, steps = 1, rounds * steps
+    rows = stacked_rows(spectra, channels)
     scale = frame_scale(rows * composite_for(atoms, channels, settings.eta, rtf).weights.sqrt())
-    for _ in range(rounds):
+    rounds = Rounds(solver_named(settings.solver), settings.lam, scale, settings.rtf_updates)
+    for _ in range(settings.rtf_updates):
         dictionary = composite_for(atoms, channels, settings.eta, rtf)
-        solver = solver_named(settings.solver)(dictionary, settings.lam, scale)
-        state = solver.solve(rows, state, steps)
-        estimate = components(dictionary, solver.codes(state), channels, rtf)
+        codes = rounds.advance(dictionary, rows, settings.steps_per_update)
+        estimate = components(dictionary, codes, channels, rtf)
         if 1 in channels:
             rtf = least_squares_rtf(spectra[:, 1] - estimate.contact_noise, estimate.speech)
     return estimate._replace(rtf=rtf)

@@ -73,7 +73,7 @@ def real_form(matrix: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Product:
-    """Multiplies (batch, T, 2, columns) rows by one fixed real-form matrix."""
+    """Multiplies (batch, T, 2, columns) rows by a fixed real-form matrix, or a batch of them."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix.contiguous()
@@ -99,6 +99,7 @@ def _pack(matrix: Tensor) -> Tensor | None:
     if (
         torch.compiler.is_compiling()
         or matrix.device.type != "cpu"
+        or matrix.ndim != 2
         or matrix.requires_grad
         or matrix.dtype == torch.float64
         or not _onednn_enabled()

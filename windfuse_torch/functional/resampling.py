@@ -3,6 +3,7 @@
 import math
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
@@ -15,16 +16,17 @@ _LARGEST_BANK = 1 << 21
 
 
 @lru_cache(maxsize=8)
-def _phase_filters(step: int, phases: int, reach: int) -> Tensor:
-    """Return (phases, 2 * reach + 1) filters; row p yields the output p * step / phases in."""
-    with torch.inference_mode(False):
-        cutoff = ROLLOFF * min(1, phases / step)
-        fraction = (torch.arange(phases) * step % phases).double() / phases
-        time = (torch.arange(-reach, reach + 1) - fraction[:, None]) * cutoff
-        inside = 1 - (time / ZERO_CROSSINGS).square()
-        taper = torch.i0(KAISER_BETA * inside.clamp_min(0).sqrt()) * (inside > 0)
-        filters = torch.sinc(time) * taper
-        return filters / filters.sum(1, keepdim=True)
+def _phase_filters(step: int, phases: int, reach: int) -> np.ndarray:
+    """Return (phases, 2 * reach + 1) filters; row p yields the output p * step / phases in.
+
+    In NumPy, so that the cache holds nothing made under one of torch's modes.
+    """
+    cutoff = ROLLOFF * min(1, phases / step)
+    fraction = np.arange(phases) * step % phases / phases
+    time = (np.arange(-reach, reach + 1) - fraction[:, None]) * cutoff
+    inside = 1 - (time / ZERO_CROSSINGS) ** 2
+    filters = np.sinc(time) * np.i0(KAISER_BETA * np.sqrt(inside.clip(0))) * (inside > 0)
+    return filters / filters.sum(1, keepdims=True)
 
 
 class Resampler:
@@ -66,7 +68,9 @@ class Resampler:
 
     def _filter(self, pending: Tensor, count: int) -> Tensor:
         if self.filters is None:
-            self.filters = _phase_filters(self.step, self.phases, self.reach).to(pending)
+            self.filters = torch.from_numpy(_phase_filters(self.step, self.phases, self.reach)).to(
+                pending
+            )
         width, device = 2 * self.reach + 1, pending.device
         if count < 4 * self.phases + 256 or self.phases * (self.step + width) > _LARGEST_BANK:
             windows, pieces = pending.unfold(-1, width, 1), []

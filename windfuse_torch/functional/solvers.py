@@ -13,7 +13,8 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.composite import Codes, Composite
-from windfuse_torch.functional.products import from_rows, real_form, to_rows
+from windfuse_torch.functional.products import Product, from_rows, real_form, to_rows
+from windfuse_torch.functional.spectral import power
 
 CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.
 GPU_BLOCK_BYTES = 256 << 20  # A step holds about six arrays of this size.
@@ -36,6 +37,7 @@ class Solver(ABC):
     """`scale`, (batch,), is the typical norm of a weighted frame."""
 
     default_steps: int
+    most_rounds = 1  # That a fixed problem gains from; see `Rounds`.
 
     def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
         self.dictionary, self.lam = dictionary, lam
@@ -45,6 +47,10 @@ class Solver(ABC):
         """Advance a state, which starts as zeros and may pass on to a nearby dictionary."""
 
     def codes(self, state: Codes) -> Codes:
+        return state
+
+    def take_over(self, previous: "Solver", state: Codes) -> Codes:
+        """Convert the state of an earlier solver of this kind."""
         return state
 
     def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
@@ -67,7 +73,8 @@ class Admm(Solver):
     By the matrix inversion lemma the only inverse is that of DDᴴ + ρI.
     """
 
-    default_steps = 60
+    default_steps = 100
+    most_rounds = 5
     relaxation = 1.8
     stiffness = 150.0
 
@@ -77,14 +84,16 @@ class Admm(Solver):
         diagonal = gram.diagonal(dim1=-2, dim2=-1).real
         atoms = sum(block.count for block in dictionary.blocks)
         atom_norm = (diagonal.sum(-1) / atoms + 1e-30).sqrt()
-        # The threshold λ/ρ works best at a fixed share of the codes' size.
-        penalty = self.stiffness * lam * atom_norm / scale.clamp_min(1e-15)
-        penalty = penalty.clamp(1e-5 * diagonal.amax(-1) + 1e-30, 1e3 * atom_norm**2 + 1e-30)
+        # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
+        pressure = self.stiffness * lam / (scale.clamp_min(1e-15) * atom_norm)
+        penalty = atom_norm**2 * pressure / (1 + 0.7 * pressure)
+        penalty = penalty.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30)
         identity = torch.eye(gram.shape[-1], dtype=diagonal.dtype, device=gram.device)
         factor = torch.linalg.cholesky_ex(gram + penalty[:, None, None] * identity).L
         root = dictionary.weights.sqrt()
         inverse = torch.cholesky_inverse(factor) * (self.relaxation * root[:, None] * root)
-        self.inverse = real_form(inverse, dictionary.shared.dtype).mT.contiguous()
+        # Never in bfloat16: its rounding, times the condition number, would make the steps diverge.
+        self.inverse = Product(real_form(inverse, diagonal.dtype).squeeze(0))
         self.threshold = (lam / penalty).clamp_min(1e-12)[:, None, None, None]
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
@@ -92,8 +101,7 @@ class Admm(Solver):
             shares = [self.threshold * _inverse_size(part, self.threshold) for part in state]
             pairs = list(zip(state, shares, strict=True))
             reflected = [torch.addcmul(part, part, share, value=-2) for part, share in pairs]
-            error = (signal - self.dictionary.synthesise(reflected)).flatten(-2)
-            pull = (error.to(self.inverse.dtype) @ self.inverse).view(signal.shape)
+            pull = self.inverse(signal - self.dictionary.synthesise(reflected))
             state = [
                 torch.addcmul(part, part, share, value=-self.relaxation).add_(change)
                 for (part, share), change in zip(pairs, self.dictionary.analyse(pull), strict=True)
@@ -102,6 +110,13 @@ class Admm(Solver):
 
     def codes(self, state: Codes) -> Codes:
         return [shrink(part, self.threshold) for part in state]
+
+    def take_over(self, previous: Solver, state: Codes) -> Codes:
+        assert isinstance(previous, Admm)
+        ratio = self.threshold / previous.threshold  # The dual is held in units of the threshold.
+        return [
+            code.lerp(part, ratio) for code, part in zip(previous.codes(state), state, strict=True)
+        ]
 
 
 class Fista(Solver):
@@ -112,18 +127,12 @@ class Fista(Solver):
     def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
         super().__init__(dictionary, lam, scale)
         dense = dictionary.dense().detach()
-        # An atom with many near neighbours needs a short step; a lone one can take a long one.
-        crowding = (dense.conj() * ((dense @ dense.mH) @ dense)).sum(-2).real
-        norms = dense.abs().square().sum(-2)
-        steps = (norms + 1e-30) ** self.b / (
-            crowding + 1e-6 * crowding.amax(-1, True) + 1e-30
-        ) ** self.a
+        # The same as solving with unit-norm atoms and a threshold for each.
+        norms = power(dense).sum(-2)
+        steps = 1 / (norms + 1e-6 * norms.amax(-1, keepdim=True) + 1e-15)
         scaled = dense * steps.sqrt()[:, None]
         steps = steps / _largest_eigenvalue(scaled @ scaled.mH)[:, None]
         self.steps = list(steps[:, None, None].split([b.count for b in dictionary.blocks], dim=-1))
-
-    a = 0.5
-    b = 0.0
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
         ahead, age = state, torch.zeros_like(signal[..., :1, :1])

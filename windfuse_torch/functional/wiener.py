@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from windfuse_torch.functional.fusion import Estimate
 from windfuse_torch.functional.spectral import BINS, power
 
 _REACH = 64  # Frames on each side that trust is judged over: about a second.
@@ -102,10 +101,13 @@ def assess(spectra: Tensor) -> Trust:
     return Trust(floor, coherence.clamp(0.01, 0.99), 1 - 1 / (1 + (evidence / 2.2) ** 6))
 
 
-def wiener_filter(spectra: Tensor, fused: Estimate, alone: Estimate, trust: Trust) -> Tensor:
+def wiener_filter(
+    spectra: Tensor, fused: Tensor, alone: Tensor, rtf: Tensor, trust: Trust
+) -> Tensor:
     """Return (Yᴬ/vₐ + H*Yᴮ/v_b) / (1/vₓ + 1/vₐ + |H|²/v_b), as (batch, F, T).
 
-    `alone`, from the acoustic channel only, stands in for `fused` where the sensor is dead.
+    `fused` and `alone` are the dictionaries' (batch, F, T) speech, from both channels and from
+    the acoustic one. The second stands in where the sensor is dead. `rtf` is H, (batch, F).
     """
     (acoustic, contact), powers = spectra.unbind(1), power(spectra)
     present, weights = _presence(powers), _weights(powers)
@@ -118,7 +120,7 @@ def wiener_filter(spectra: Tensor, fused: Estimate, alone: Estimate, trust: Trus
     voice = _across_frames(voice, present) + _TINY
     activity = (voice / (voice + weights.voice_margin)) ** (weights.voice_power * trust.contact)
 
-    speech = alone.speech + trust.contact * (fused.speech - alone.speech)
+    speech = alone + trust.contact * (fused - alone)
     leftover = power(acoustic - speech)
     wind = weights.wind_nearby * nearby(leftover) + weights.wind_broad * _across_bins(leftover, 8)
     # Wind shows in the low band: in the pauses, or as a gust that the speech cannot explain.
@@ -131,7 +133,7 @@ def wiener_filter(spectra: Tensor, fused: Estimate, alone: Estimate, trust: Trus
     wind = 1 / (1 / (wind + weights.wind_floor * wind_floor) + 1 / ceiling)
     wind = wind * (rumble / (rumble + weights.severity)) + _TINY
     excess = (_across_frames(heard, present) - weights.excess_margin * wind).relu()
-    inverse_rtf = (fused.rtf.conj() / (power(fused.rtf) + 1e-4))[..., None]
+    inverse_rtf = (rtf.conj() / (power(rtf) + 1e-4))[..., None]
     predicted, sensor_floor = inverse_rtf * contact, power(inverse_rtf) * sensor_floor
     variance = (
         weights.speech_nearby * _across_frames(power(speech), present)

@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from itertools import chain
 from pathlib import Path
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from windfuse_torch.errors import import_extra
 from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
-from windfuse_torch.learned.filter import FilterState, LearnedFilter
+from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.storage import FORMAT_VERSION
 
 
@@ -21,18 +20,14 @@ class FlatStep(nn.Module):
     def __init__(self, network: LearnedFilter) -> None:
         super().__init__()
         self.network = network
-        layout = network.initial_state(1)
-        self.groups = [(type(group), [part.shape for part in group]) for group in layout]
-        self.sizes = [part.numel() for part in chain(*layout)]
+        self.layout = network.initial_state(1)
+        self.sizes = [part.numel() for part in self.layout.tensors()]
 
     def forward(self, spectra: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Map (channel, re/im, 257) to the (re/im, 257) speech of the frame before."""
-        parts = iter(state.split(self.sizes))
-        groups = [
-            kind(*(next(parts).view(each) for each in shapes)) for kind, shapes in self.groups
-        ]
-        speech, following = self.network(spectra[None, None], FilterState(*groups))
-        return speech[0, 0], torch.cat([part.flatten() for part in chain(*following)])
+        before = self.layout.refilled(state.split(self.sizes))
+        speech, after = self.network(spectra[None, None], before)
+        return speech[0, 0], torch.cat([part.flatten() for part in after.tensors()])
 
 
 def export_onnx(network: LearnedFilter, path: Path, overwrite: bool = False) -> None:

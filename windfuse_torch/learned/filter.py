@@ -1,5 +1,7 @@
 """One causal step of the `learned` method: track, predict gains, filter."""
 
+from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -20,6 +22,18 @@ class FilterState(NamedTuple):
     tracker: TrackerState
     network: NetworkState
     delay: DelayLine
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.tracker, *self.network, *self.delay]
+
+    def refilled(self, values: Iterable[Tensor]) -> "FilterState":
+        """Return a state with these shapes, from values in the order of `tensors`."""
+        shaped = (new.view(old.shape) for new, old in zip(values, self.tensors(), strict=True))
+        return FilterState(
+            TrackerState._make(islice(shaped, len(self.tracker))),
+            NetworkState._make(islice(shaped, len(self.network))),
+            DelayLine._make(shaped),
+        )
 
 
 def as_pairs(spectra: Tensor) -> Tensor:

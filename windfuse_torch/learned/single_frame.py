@@ -83,15 +83,10 @@ class SingleFrameFilter:
 
     def state(self) -> FilterState:
         remembered = [conv.inputs[-1] for conv in self.convs if conv.remembers]
-        groups = (
-            (self.levels, self.fast, self.slow, _pairs(self.phases)),
-            (*remembered, self.hidden),
-            (_pairs(np.stack([self.before, self.now])), _pairs(self.predictions)),
-        )
-        return FilterState._make(
-            like._make(torch.tensor(a).view(b.shape) for a, b in zip(group, like, strict=True))
-            for group, like in zip(groups, self.template, strict=True)
-        )
+        tracked = self.levels, self.fast, self.slow, _pairs(self.phases)
+        delayed = _pairs(np.stack([self.before, self.now])), _pairs(self.predictions)
+        values = *tracked, *remembered, self.hidden, *delayed
+        return self.template.refilled(map(torch.tensor, values))
 
     def __call__(self, spectra: Array) -> Array:
         """Map complex (channel, 257) to the (257,) speech of the frame before."""

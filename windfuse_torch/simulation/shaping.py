@@ -110,7 +110,9 @@ def replay(rng: Generator, clip: Tensor, samples: int, speed: float, gain: Tenso
         start = int(rng.integers(spare + 1))
         piece = clip[..., start : start + length]
     else:
-        piece = clip[..., (torch.arange(length) + rng.integers(clip.shape[-1])) % clip.shape[-1]]
+        piece = clip[
+            ..., (torch.arange(length) + int(rng.integers(clip.shape[-1]))) % clip.shape[-1]
+        ]
     bins = samples // 2 + 1
     spectrum = _rfft(piece)[..., :bins]
     return _irfft(spectrum * stretch(gain, bins)[: spectrum.shape[-1]], samples)

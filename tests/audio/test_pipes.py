@@ -1,0 +1,40 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from support import snr_db, stream_through, windy, write
+from windfuse_torch import WindFuse
+
+COMMAND = [sys.executable, "-m", "windfuse_torch", "enhance", "-", "-o", "-"]
+
+
+def test_wav_goes_through_a_pipe(tmp_path):
+    source = write(tmp_path / "a.wav", windy(1), 44_100, subtype="PCM_24", format="WAVEX")
+    output = subprocess.run(COMMAND, input=source.read_bytes(), capture_output=True, check=True)
+    speech, rate = soundfile.read(io.BytesIO(output.stdout), dtype="float32")
+    channels = torch.from_numpy(soundfile.read(source, dtype="float32")[0].T)
+    expected = stream_through(WindFuse.from_pretrained().stream(rate), channels, 999)
+    assert snr_db(expected, torch.from_numpy(speech)) > 70
+
+
+def test_raw_pcm_is_written_as_it_is_read():
+    data, pipes = windy(1).T.contiguous().numpy().tobytes(), subprocess.PIPE
+    command = [*COMMAND, "--raw=f32le", "--rate=16000"]
+    with subprocess.Popen(command, stdin=pipes, stdout=pipes) as process:
+        process.stdin.write(data[: 8 * 1024 + 3])  # It ends inside a sample.
+        process.stdin.flush()
+        early = process.stdout.read1(4 * 512)  # This would block if output waited for the end.
+        rest = process.communicate(data[8 * 1024 + 3 :])[0]
+    speech = torch.tensor(np.frombuffer(early + rest, "<f4"))
+    assert snr_db(stream_through(WindFuse.from_pretrained().stream(), windy(1), 999), speech) > 70
+
+
+@pytest.mark.parametrize(("data", "cause"), [(b"", "is empty"), (bytes(99), "pass --raw")])
+def test_a_pipe_that_is_not_wav_is_refused(data, cause, cli, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(data))))
+    cli("enhance", "-", "-o", "-").assert_refused("standard input", cause)

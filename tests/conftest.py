@@ -1,0 +1,55 @@
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from windfuse_torch.cli.main import main
+
+settings.register_profile(
+    "quick",
+    max_examples=15,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return torch.device(request.param)
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def assert_refused(self, *phrases):
+        assert self.status != 0
+        assert len(self.err.strip().splitlines()) == 1, self.err
+        for phrase in phrases:
+            assert str(phrase) in self.err
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the `windfuse` command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            status = main([str(each) for each in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return Run(1, out, err + status) if isinstance(status, str) else Run(status, out, err)
+
+    return run

@@ -1,0 +1,64 @@
+import re
+import sys
+
+import pytest
+
+from support import RECORDINGS, ROOT, needs_recordings, read, snr_db
+from windfuse_torch.cli.main import COMMANDS
+
+
+def test_the_demo_shows_a_gain(cli, tmp_path):
+    result = cli("demo")
+    assert float(re.search(r"PESQ.* (\S+)\n", result.out)[1]) > 0.6
+    assert float(re.search(r"STOI.* (\S+)\n", result.out)[1]) > 0.1
+    assert snr_db(read("windfuse_demo/clean.wav"), read("windfuse_demo/enhanced.wav")) > 8
+    assert (tmp_path / "windfuse_demo" / "spectrogram.png").stat().st_size > 10_000
+    cli("demo", "-o", "windfuse_demo").assert_refused("exists already")
+
+
+def test_the_demo_runs_without_the_metrics(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pesq", None)
+    result = cli("demo")
+    assert result.status == 0
+    assert '".[eval]"' in result.out
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, cli):
+    assert command in cli().out
+    result = cli(command, "--help")
+    assert result.status == 0
+    assert len(result.out.splitlines()) > 5
+
+
+def test_the_benchmark_runs(cli):
+    result = cli("benchmark", "--quick")
+    assert result.status == 0
+    for phrase in ("PyLops FISTA", "times printed", "GFLOP/s", "99th percentile", "peak MB"):
+        assert phrase in result.out
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(example, namespace)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@needs_recordings
+def test_real_recordings_keep_the_order_of_the_methods(cli):
+    pairs, wind = (
+        RECORDINGS / "pairs" / "device" / "*_s[3p]*[34].flac",
+        RECORDINGS / "wind" / "train",
+    )
+    methods = "method=learned,wiener,fusion,acoustic"
+    result = cli("sweep", "-m", methods, f"data={pairs}", f"noise={wind}/phone*", "snr=-5")
+    gains = [float(gain) for gain in re.findall(r"^\w+ +\d+ +(\S+) ±", result.out, re.MULTILINE)]
+    assert gains == sorted(gains, reverse=True)
+    assert len(gains) == 4
+    assert gains[0] > 1.0

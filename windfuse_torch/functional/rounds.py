@@ -1,0 +1,40 @@
+"""Solving in warm-started rounds, between which the dictionary may change."""
+
+from torch import Tensor
+
+from windfuse_torch.functional.composite import Codes, Composite
+from windfuse_torch.functional.solvers import Solver
+
+_FIRST_PENALTY, _LAST_PENALTY = 0.3, 10.0
+
+
+class Rounds:
+    """ADMM's penalty rises from round to round; the other solvers have none.
+
+    A low penalty finds the right atoms quickly, and a high one then closes the gap between the
+    sparse code and the fit.
+    """
+
+    def __init__(self, kind: type[Solver], lam: float, scale: Tensor, count: int) -> None:
+        self.kind, self.lam = kind, lam
+        rise = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(1, count - 1))
+        penalties = [_FIRST_PENALTY * rise**index for index in range(count)] if count > 1 else [1.0]
+        self.scales = iter([scale / penalty for penalty in penalties])
+        self.previous: tuple[Solver, Codes] | None = None
+
+    def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> Codes:
+        solver = self.kind(dictionary, self.lam, next(self.scales))
+        start = solver.take_over(*self.previous) if self.previous else None
+        self.previous = solver, solver.solve(signal, start, steps)
+        return solver.codes(self.previous[1])
+
+
+def solve_fixed(
+    kind: type[Solver], dictionary: Composite, lam: float, signal: Tensor, scale: Tensor, steps: int
+) -> Codes:
+    """Spend `steps` on a dictionary that does not change."""
+    count = max(1, min(kind.most_rounds, steps // 8))
+    rounds = Rounds(kind, lam, scale, count)
+    for index in range(count):
+        codes = rounds.advance(dictionary, signal, (steps + index) // count)
+    return codes
