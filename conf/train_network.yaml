@@ -9,7 +9,7 @@ network:
   channels: 32
   hidden: 256
 schedule:
-  steps: 60           # a demo; the shipped network's command is in docs/model-card.md
+  steps: 60           # a demo; the shipped network's command is in the model card
   batch: 8
   seconds: 3.072
   learning_rate: 0.003

@@ -62,9 +62,8 @@ class Classical:
             result = fuse(spectra, self.atoms, rtf, self.settings, self.method.coded)
         if self.method.wiener:
             alone = fuse(spectra, self.atoms, rtf, self.settings, _ACOUSTIC)
-            speech = wiener_filter(
-                spectra, result.speech, alone.speech, result.rtf, assess(spectra)
-            )
+            trust, level = assess(spectra), self.levels["acoustic"]
+            speech = wiener_filter(spectra, result.speech, alone.speech, result.rtf, trust, level)
             result = leftovers(spectra, speech, result.rtf)
         acoustic, contact = gains.unbind(1)
         return Estimate(
@@ -167,10 +166,12 @@ class LiveFrames:
             return fused.speech
         alone = self._code(spectra, _ACOUSTIC)
         # The filter smooths over neighbouring frames, so it sees each with only the one before.
-        frames = []
+        frames, level = [], self.engine.levels["acoustic"]
         for index in range(spectra.shape[-1]):
             now = [part[..., index : index + 1] for part in (spectra, fused.speech, alone.speech)]
             both = [torch.cat(pair, -1) for pair in zip(self.earlier or now, now, strict=True)]
-            frames.append(wiener_filter(both[0], both[1], both[2], self.rtf, self.trust)[..., 1:])
+            frames.append(
+                wiener_filter(both[0], both[1], both[2], self.rtf, self.trust, level)[..., 1:]
+            )
             self.earlier = now
         return torch.cat(frames, dim=-1)

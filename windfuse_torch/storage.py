@@ -22,7 +22,7 @@ SUFFIX = ".safetensors"
 ASSETS = Path(__file__).parent / "assets"
 DICTIONARIES = ("speech", "wind", "contact_noise")
 STFT = {"sample_rate": SAMPLE_RATE, "frame": FRAME, "hop": HOP, "window": "sqrt_hann"}
-LEVELS = {"acoustic": 0.3, "contact": 0.18}  # The RMS that each channel is coded at.
+LEVELS = {"acoustic": 0.6, "contact": 0.42}  # The RMS that each channel is coded at.
 
 ModelPaths = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 

@@ -1,9 +1,9 @@
 # @package _global_
 # The weight of the acoustic microphone, which the paper fixes at 0.4.
 seconds: 4
+snr: -5
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      eta: 0.1,0.25,0.4,0.6,0.8,0.95
-      snr: -5,5
+      eta: 0.05,0.2,0.4,0.6,0.8,0.95

@@ -7,4 +7,4 @@ hydra:
     params:
       method: acoustic,contact,fusion
       lambda: 0.01,0.0624,0.3
-      snr: -10,-5,0,5
+      snr: -5,5

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from support import RATE, calm, pesq, read, snr_db, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.experiments.mixing import add_wind
+from windfuse_torch.simulation.shaping import apply_gain, lowpass
 
 
 @pytest.fixture(scope="module")
@@ -167,3 +168,10 @@ def test_a_mono_file_is_enhanced_with_a_notice(enhance, tmp_path):
     speech, warnings = enhance(write(tmp_path / "mono.wav", windy()[:1]))
     assert "no contact channel" in warnings
     assert snr_db(calm()[0], speech) > 4
+
+
+def test_a_bright_sensor_beside_a_buried_microphone_is_not_swapped(enhance, tmp_path):
+    speech = calm()[0]
+    bright = apply_gain(speech, lowpass(3000, 1))
+    audio = add_wind(torch.stack([speech, bright]), None, -10, [0])
+    assert not enhance(write(tmp_path / "a.wav", audio, subtype="FLOAT"))[1]

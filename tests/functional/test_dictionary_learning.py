@@ -3,7 +3,8 @@ import torch
 
 from support import complex_noise, unit_atoms
 from windfuse_torch import WindFuseError
-from windfuse_torch.functional import dictionary_learning, learn_dictionary, sparse_code
+from windfuse_torch.functional import dictionary_learning, learn_dictionary, sparse_code, stft
+from windfuse_torch.simulation import simulate_wind
 
 PLANTED = unit_atoms(20, 30)
 
@@ -56,3 +57,11 @@ def test_trains_as_well_with_no_memory_for_warm_starts(monkeypatch):
 def test_silence_is_refused():
     with pytest.raises(WindFuseError, match="silent"):
         final(torch.zeros(20, 50, dtype=torch.complex64))
+
+
+@pytest.mark.parametrize("level", [0.01, 0.1])
+def test_training_on_wind_does_not_diverge(level):
+    # Hundreds of atoms in a few dimensions, where a few solver steps are not enough.
+    frames = stft(level * simulate_wind(160_000, 3))[2:34]
+    costs = [update.cost for update in learn_dictionary(frames, 400, 0.06, updates=12)]
+    assert costs[-1] < costs[0]

@@ -1,6 +1,7 @@
 """What a (2, time) excerpt at 16 kHz reveals about its channels."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,27 +49,35 @@ def find_lag(excerpt: Tensor) -> int | None:
     return int(envelope.argmax()) - reach
 
 
-def _differences(excerpt: Tensor) -> tuple[float, float, float]:
-    """Return, in dB, how channel 0 differs from channel 1: in colour, brightness and liveliness.
+class _Differences(NamedTuple):
+    """How channel 0 exceeds channel 1, in dB. A range is how far a band rises over its floor."""
 
-    Liveliness is how far the treble rises over its own floor. On a contact sensor it barely does.
-    """
+    colour: float
+    brightness: float
+    treble_range: float  # A contact sensor's is small, because it hears little treble.
+    bass_range: float  # A microphone's is small in wind.
+
+
+def _differences(excerpt: Tensor) -> _Differences:
     powers = power(_spectra(excerpt))
     edges = [125 * 2 ** (step / 2) for step in range(12)]
     bands = torch.stack([powers[:, _band(*pair)].mean(1) for pair in pairwise(edges)], dim=1)
     levels = 10 * (bands + 1e-6).log10()
     loud, quiet = (-levels.quantile(share, dim=-1).diff(dim=0)[0] for share in (0.9, 0.15))
-    brightness = loud[6:].mean() - loud[1:4].mean()
-    return float(loud.std()), float(brightness), float((loud - quiet)[7:].mean())
+    brightness, ranges = loud[6:].mean() - loud[1:4].mean(), loud - quiet
+    return _Differences(
+        *map(float, (loud.std(), brightness, ranges[7:].mean(), ranges[1:4].mean()))
+    )
 
 
 def looks_alike(excerpt: Tensor) -> bool:
     """Whether both channels seem to be ordinary microphones."""
-    colour, brightness, liveliness = _differences(excerpt)
-    return colour < 3 and abs(brightness) < 4 and abs(liveliness) < 3
+    found = _differences(excerpt)
+    return found.colour < 3 and abs(found.brightness) < 4 and abs(found.treble_range) < 3
 
 
-def looks_swapped(excerpt: Tensor) -> bool:
-    """Whether channel 0 is clearly the more muffled."""
-    _, brightness, liveliness = _differences(excerpt)
-    return liveliness < -2 and brightness + liveliness < -7
+def looks_swapped(excerpt: Tensor, margin: float = 7) -> bool:
+    """Whether channel 0 is the more muffled by `margin` dB, and not because wind covers it."""
+    found = _differences(excerpt)
+    muffled = found.treble_range < -2 and found.brightness + found.treble_range < -margin
+    return muffled and (found.bass_range > 0 or found.treble_range < -20)

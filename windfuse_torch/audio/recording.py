@@ -140,15 +140,18 @@ def _inspected(recording: Recording, layout: Layout) -> Recording:
             )
             return replace(recording, contact=None)
         if looks_swapped(evidence):
-            if recording.contact is recording.acoustic:
+            if recording.contact is not recording.acoustic:
+                _notice(path, "the files look swapped; --contact names the contact sensor's file")
+            # Swapping a proper recording would ruin it, so that takes twice the evidence.
+            elif not looks_swapped(evidence, margin=14):
+                _notice(path, "the channels may be swapped; if so, pass --acoustic-channel 1")
+            else:
                 _notice(
                     path,
                     "the channels look swapped, so channel 1 is taken as the acoustic one; "
                     "--acoustic-channel 1 confirms this, --acoustic-channel 0 overrules it",
                 )
                 recording, lag = replace(recording, acoustic_channel=1, contact_channel=0), -lag
-            else:
-                _notice(path, "the files look swapped; --contact names the contact sensor's file")
     # A few milliseconds are the body's own delay, which the RTF takes up.
     if layout.align and abs(lag) > 0.003 * SAMPLE_RATE:
         milliseconds, when = 1000 * abs(lag) / SAMPLE_RATE, "late" if lag > 0 else "early"

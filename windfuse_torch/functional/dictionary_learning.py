@@ -1,5 +1,6 @@
 """Dictionary training: the paper's Algorithm 1."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ WARM_START_BYTES = 768 << 20  # Codes beyond this budget are solved afresh in ea
 _COLD_START = 3  # Times as many steps, for ADMM with no codes to start from.
 _STEPS = {"admm": 4, "fista": 100, "paper": 1000}
 _OVERSHOOT = 2.0
+_MOST_EFFORT = 8
 
 
 class DictionaryUpdate(NamedTuple):
@@ -78,16 +80,17 @@ def learn_dictionary(
     dtype = product_dtype(precision if solver == "admm" else "float32", frames)
     scale = energy.mean().sqrt()[None]
     states: dict[int, Codes] = {}
+    effort, last_cost = 1, resume.cost if resume else math.inf
     kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
     for number in range(resume.number + 1 if resume else 1, updates + 1):
         composite = Composite(Atoms(dictionary, dtype))
-        engine = kind(composite, lam, scale)
+        engine = kind(composite, lam, scale, _firmness(composite.shared))
         moments = _Moments(dictionary, dtype)
         cost = energy.new_zeros(1)
         for index, block in enumerate(blocks):
             rows = to_rows(block[None])
             cold = solver == "admm" and index not in states
-            state = engine.solve(rows, states.get(index), steps * (_COLD_START if cold else 1))
+            state = engine.solve(rows, states.get(index), steps * max(effort, _COLD_START * cold))
             if index < kept:
                 # In place, or the long-lived states would fragment the heap.
                 states.setdefault(index, [torch.empty_like(state[0])])[0].copy_(state[0])
@@ -101,7 +104,21 @@ def learn_dictionary(
         dictionary = torch.where(moments.uses > 0, _unit(best), fresh_atoms(number))
         total = frames.shape[1]
         density = moments.uses.sum().item() / (atoms * total)
-        yield DictionaryUpdate(number, dictionary, cost.item() / total, density)
+        mean_cost = cost.item() / total
+        if solver != "paper" and mean_cost > 1.002 * last_cost:
+            # With converged codes the cost cannot rise, so these had too few steps.
+            effort = min(2 * effort, _MOST_EFFORT)
+        last_cost = mean_cost
+        yield DictionaryUpdate(number, dictionary, mean_cost, density)
+
+
+def _firmness(atoms: Atoms) -> float:
+    """Raise ADMM's penalty for atoms that crowd into few dimensions, as wind's do.
+
+    With the usual one their codes lag far behind the fit, and training diverges.
+    """
+    crowding = power(atoms.gram).sum().item() / atoms.count
+    return max(1.0, crowding / 30) ** 0.75
 
 
 def _unit(columns: Tensor) -> Tensor:

@@ -16,14 +16,14 @@ class Rounds:
     """
 
     def __init__(self, kind: type[Solver], lam: float, scale: Tensor, count: int) -> None:
-        self.kind, self.lam = kind, lam
+        self.kind, self.lam, self.scale = kind, lam, scale
         rise = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(1, count - 1))
         penalties = [_FIRST_PENALTY * rise**index for index in range(count)] if count > 1 else [1.0]
-        self.scales = iter([scale / penalty for penalty in penalties])
+        self.penalties = iter(penalties)
         self.previous: tuple[Solver, Codes] | None = None
 
     def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> Codes:
-        solver = self.kind(dictionary, self.lam, next(self.scales))
+        solver = self.kind(dictionary, self.lam, self.scale, next(self.penalties))
         start = solver.take_over(*self.previous) if self.previous else None
         self.previous = solver, solver.solve(signal, start, steps)
         return solver.codes(self.previous[1])

@@ -34,12 +34,17 @@ def shrink(code: Tensor, threshold: Tensor) -> Tensor:
 
 
 class Solver(ABC):
-    """`scale`, (batch,), is the typical norm of a weighted frame."""
+    """`scale`, (batch,), is the typical norm of a weighted frame.
+
+    `firmness` multiplies ADMM's penalty; the other solvers have none.
+    """
 
     default_steps: int
     most_rounds = 1  # That a fixed problem gains from; see `Rounds`.
 
-    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
+    def __init__(
+        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+    ) -> None:
         self.dictionary, self.lam = dictionary, lam
 
     @abstractmethod
@@ -78,15 +83,17 @@ class Admm(Solver):
     relaxation = 1.8
     stiffness = 150.0
 
-    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
-        super().__init__(dictionary, lam, scale)
+    def __init__(
+        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+    ) -> None:
+        super().__init__(dictionary, lam, scale, firmness)
         gram = dictionary.gram()
         diagonal = gram.diagonal(dim1=-2, dim2=-1).real
         atoms = sum(block.count for block in dictionary.blocks)
         atom_norm = (diagonal.sum(-1) / atoms + 1e-30).sqrt()
         # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
         pressure = self.stiffness * lam / (scale.clamp_min(1e-15) * atom_norm)
-        penalty = atom_norm**2 * pressure / (1 + 0.7 * pressure)
+        penalty = firmness * atom_norm**2 * pressure / (1 + 0.7 * pressure)
         penalty = penalty.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30)
         identity = torch.eye(gram.shape[-1], dtype=diagonal.dtype, device=gram.device)
         factor = torch.linalg.cholesky_ex(gram + penalty[:, None, None] * identity).L
@@ -124,8 +131,10 @@ class Fista(Solver):
 
     default_steps = 400
 
-    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
-        super().__init__(dictionary, lam, scale)
+    def __init__(
+        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+    ) -> None:
+        super().__init__(dictionary, lam, scale, firmness)
         dense = dictionary.dense().detach()
         # The same as solving with unit-norm atoms and a threshold for each.
         norms = power(dense).sum(-2)
@@ -157,8 +166,10 @@ class Printed(Solver):
 
     default_steps = 1000
 
-    def __init__(self, dictionary: Composite, lam: float, scale: Tensor) -> None:
-        super().__init__(dictionary, lam, scale)
+    def __init__(
+        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+    ) -> None:
+        super().__init__(dictionary, lam, scale, firmness)
         self.dense = dictionary.dense()
         # Lines 1 and 2. DDᴴ has the same largest eigenvalue as DᴴD, and is smaller.
         largest = torch.linalg.eigvalsh((self.dense @ self.dense.mH).detach())[:, -1]

@@ -17,7 +17,7 @@ from windfuse_torch.functional.spectral import BINS, power
 _REACH = 64  # Frames on each side that trust is judged over: about a second.
 _VOICE_BINS = slice(4, 28)
 _WIND_BINS = slice(2, 20)
-_CALM = 0.8  # Power in those bins under which the input passes: about 25 dB below the speech.
+_CALM = 7.0  # At unit RMS, a power in those bins about 25 dB under that of speech.
 _TINY = 1e-9
 
 
@@ -46,7 +46,7 @@ _WEIGHTS = {
     "speech_kept": (0.94, 2.0, 1.9),
     "wind_refined": (0.98, 0.41, 0.48),
     "wind_kept": (0.11, 0.071, 0.2),
-    "severity": (0.2, 0.84, 4.0),
+    "severity": (2.2, 9.3, 44.0),
 }
 
 
@@ -76,6 +76,10 @@ def _across_frames(values: Tensor, present: Tensor, reach: int = 1) -> Tensor:
     return (values * present) @ kernel / (present @ kernel + _TINY)
 
 
+def _nearby(values: Tensor, present: Tensor) -> Tensor:
+    return _across_frames(_across_bins(values, 1), present)
+
+
 def _presence(powers: Tensor) -> Tensor:
     return (powers.sum((1, 2))[:, None] > 0).to(powers.dtype)
 
@@ -101,61 +105,69 @@ def assess(spectra: Tensor) -> Trust:
     return Trust(floor, coherence.clamp(0.01, 0.99), 1 - 1 / (1 + (evidence / 2.2) ** 6))
 
 
+def _wind_variance(
+    leftover: Tensor, speech: Tensor, floor: Tensor, present: Tensor, level: float
+) -> tuple[Tensor, Tensor]:
+    """From powers, return vₐ and how surely there is any wind, (batch, 1, T)."""
+    weights = _weights(leftover)
+    # Wind shows in the low band: in the pauses, or as a gust that the speech cannot explain.
+    unexplained = (leftover - speech)[:, _WIND_BINS].mean(1, keepdim=True)
+    gust = 0.05 * _across_frames(unexplained, present, 8).relu() / level**2
+    rumble = floor[:, _WIND_BINS].mean(1, keepdim=True) / level**2
+    wind = (
+        weights.wind_nearby * _nearby(leftover, present)
+        + weights.wind_broad * _across_bins(leftover, 8)
+        + weights.wind_floor * floor
+    )
+    ceiling = weights.wind_ceiling * floor * (1 + gust / rumble)
+    wind = rumble / (rumble + weights.severity) / (1 / wind + 1 / ceiling) + _TINY
+    return wind, 1 - 1 / (1 + ((rumble + gust) / _CALM) ** 3)
+
+
 def wiener_filter(
-    spectra: Tensor, fused: Tensor, alone: Tensor, rtf: Tensor, trust: Trust
+    spectra: Tensor, fused: Tensor, alone: Tensor, rtf: Tensor, trust: Trust, level: float
 ) -> Tensor:
     """Return (Yᴬ/vₐ + H*Yᴮ/v_b) / (1/vₓ + 1/vₐ + |H|²/v_b), as (batch, F, T).
 
-    `fused` and `alone` are the dictionaries' (batch, F, T) speech, from both channels and from
-    the acoustic one. The second stands in where the sensor is dead. `rtf` is H, (batch, F).
+    Args:
+        fused: the dictionaries' speech, (batch, F, T)
+        alone: the same from the acoustic channel only; it stands in where the sensor is dead
+        rtf: H, (batch, F)
+        level: the RMS of the acoustic channel
     """
     (acoustic, contact), powers = spectra.unbind(1), power(spectra)
     present, weights = _presence(powers), _weights(powers)
     (wind_floor, sensor_floor), (heard, felt) = trust.floor.unbind(1), powers.unbind(1)
-
-    def nearby(values: Tensor) -> Tensor:
-        return _across_frames(_across_bins(values, 1), present)
-
     voice = felt[:, _VOICE_BINS].sum(1, True) / sensor_floor[:, _VOICE_BINS].sum(1, True)
     voice = _across_frames(voice, present) + _TINY
     activity = (voice / (voice + weights.voice_margin)) ** (weights.voice_power * trust.contact)
-
-    speech = alone + trust.contact * (fused - alone)
-    leftover = power(acoustic - speech)
-    wind = weights.wind_nearby * nearby(leftover) + weights.wind_broad * _across_bins(leftover, 8)
-    # Wind shows in the low band: in the pauses, or as a gust that the speech cannot explain.
-    gust = _across_frames(
-        (leftover - power(speech))[:, _WIND_BINS].mean(1, True), present, 8
-    ).relu()
-    rumble = wind_floor[:, _WIND_BINS].mean(1, keepdim=True)
-    windy = 1 - 1 / (1 + ((rumble + 0.05 * gust) / _CALM) ** 3)
-    ceiling = weights.wind_ceiling * wind_floor * (1 + 0.05 * gust / rumble)
-    wind = 1 / (1 / (wind + weights.wind_floor * wind_floor) + 1 / ceiling)
-    wind = wind * (rumble / (rumble + weights.severity)) + _TINY
-    excess = (_across_frames(heard, present) - weights.excess_margin * wind).relu()
     inverse_rtf = (rtf.conj() / (power(rtf) + 1e-4))[..., None]
     predicted, sensor_floor = inverse_rtf * contact, power(inverse_rtf) * sensor_floor
-    variance = (
-        weights.speech_nearby * _across_frames(power(speech), present)
-        + weights.speech_excess * excess
-    )
 
     def combine(speech: Tensor, variance: Tensor, wind: Tensor) -> Tensor:
         variance = variance * activity + 1e-3 * wind
         sensor = (
-            weights.contact_error * nearby(power(predicted - speech))
+            weights.contact_error * _nearby(power(predicted - speech), present)
             + weights.contact_mismatch * variance * (1 / trust.coherence - 1)
             + weights.contact_floor * sensor_floor
         )
         reliance = trust.contact * wind / (sensor + _TINY)
         return (acoustic + reliance * predicted) / (1 + wind / variance + reliance)
 
-    # The first result has detail that the sparse code dropped, and sharpens both variances.
+    speech = alone + trust.contact * (fused - alone)
+    wind, windy = _wind_variance(
+        power(acoustic - speech), power(speech), wind_floor, present, level
+    )
+    excess = (_across_frames(heard, present) - weights.excess_margin * wind).relu()
+    coded = _across_frames(power(speech), present)
+    variance = weights.speech_nearby * coded + weights.speech_excess * excess
     speech = combine(speech, variance, wind)
-    variance = weights.speech_kept * variance + weights.speech_refined * _across_frames(
-        power(speech), present
+
+    # The first result has detail that the sparse code dropped, and sharpens both variances.
+    kept, removed = (
+        _across_frames(power(speech), present),
+        _across_bins(power(acoustic - speech), 3),
     )
-    wind = weights.wind_kept * wind + weights.wind_refined * _across_bins(
-        power(acoustic - speech), 3
-    )
+    variance = weights.speech_kept * variance + weights.speech_refined * kept
+    wind = weights.wind_kept * wind + weights.wind_refined * removed
     return acoustic + windy * (combine(speech, variance, wind) - acoustic)
