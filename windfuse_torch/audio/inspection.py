@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool1d
 
-from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, istft, power, stft
+from windfuse_torch.functional.spectral import (
+    FRAME,
+    SAMPLE_RATE,
+    istft,
+    power,
+    stft,
+    without_rumble,
+)
+from windfuse_torch.model import WindFuse
 
 LONGEST_LAG = round(0.55 * SAMPLE_RATE)
 _CERTAINTY = 6.5  # Peak over background. Unrelated channels reach about 4, real pairs 10 or more.
@@ -81,3 +89,10 @@ def looks_swapped(excerpt: Tensor, margin: float = 7) -> bool:
     found = _differences(excerpt)
     muffled = found.treble_range < -2 and found.brightness + found.treble_range < -margin
     return muffled and (found.bass_range > 0 or found.treble_range < -20)
+
+
+@torch.no_grad()
+def is_buried(waveform: Tensor) -> bool:
+    """Whether the shipped network takes most of a (time,) channel for wind."""
+    speech = WindFuse.from_pretrained()(waveform, torch.zeros_like(waveform))
+    return bool(speech.square().sum() < 0.3 * istft(without_rumble(stft(waveform))).square().sum())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.audio.inspection import find_lag, looks_alike, looks_swapped
+from windfuse_torch.audio.inspection import find_lag, is_buried, looks_alike, looks_swapped
 from windfuse_torch.audio.reading import BLOCK, AudioFile, check_channels, open_audio
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.resampling import Resampler, resample
@@ -142,8 +142,9 @@ def _inspected(recording: Recording, layout: Layout) -> Recording:
         if looks_swapped(evidence):
             if recording.contact is not recording.acoustic:
                 _notice(path, "the files look swapped; --contact names the contact sensor's file")
-            # Swapping a proper recording would ruin it, so that takes twice the evidence.
-            elif not looks_swapped(evidence, margin=14):
+            # Swapping a proper recording would ruin it, so that takes twice the evidence, and a
+            # first channel that is not merely drowned by wind.
+            elif not looks_swapped(evidence, margin=14) or is_buried(evidence[0]):
                 _notice(path, "the channels may be swapped; if so, pass --acoustic-channel 1")
             else:
                 _notice(

@@ -57,7 +57,7 @@ class Limiter:
 
     def report(self, name: object) -> None:
         if self.clipped:
-            notice = f"{name}: {self.clipped} samples were clipped; --float keeps them"
+            notice = f"{name}: {self.clipped} samples were clipped; a WAV with --float keeps them"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
 
