@@ -1,6 +1,7 @@
 """Enhancement from files to files."""
 
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -108,6 +109,11 @@ class FileEnhancer:
         """Yield the enhanced recording block by block, in flat memory."""
         audio = recording.acoustic
         stream = self.model.stream(audio.rate, live=self.live)
+        if recording.contact is None:  # The model's notice does not know the file's name.
+            with warnings.catch_warnings(record=True) as notices:
+                stream.process(torch.zeros(0, device=self.device))
+            for notice in notices:
+                warnings.warn(f"{audio.path}: {notice.message}", notice.category, stacklevel=2)
         seconds, hidden = round(audio.frames / audio.rate, 1), None if self.progress else True
         style = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
         with tqdm(

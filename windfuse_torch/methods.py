@@ -44,6 +44,6 @@ METHODS = {
 
 
 def method_named(name: str) -> Method:
-    if name not in METHODS:
+    if str(name) not in METHODS:
         raise WindFuseError(f"method must be one of {', '.join(METHODS)}, got {name!r}")
     return METHODS[name]

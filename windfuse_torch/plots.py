@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -29,16 +30,15 @@ def spectrogram_figure(overviews: Mapping[str, Overview]) -> Figure:
     rows = figure.subplots(len(powers), sharex=True, squeeze=False)[:, 0]
     top = max(_decibels(each.max()).item() for each in powers.values())
     for axes, (title, values) in zip(rows, powers.items(), strict=True):
-        image = axes.imshow(
-            _decibels(values) - top,
-            origin="lower",
-            aspect="auto",
-            extent=(0, first.samples / first.rate, 0, first.rate / 2000),
-            vmin=-80,
-            vmax=0,
-            cmap="magma",
-        )
-        axes.set(title=title, ylabel="kHz")
+        times = np.linspace(0, first.samples / first.rate, values.shape[1] + 1)
+        kilohertz = np.linspace(0, first.rate / 2000, len(values) + 1)
+        shades = (_decibels(values) - top).numpy()
+        image = axes.pcolormesh(times, kilohertz, shades, vmin=-80, vmax=0, cmap="magma")
+        # Wind lies under 1 kHz, which a linear axis would hide.
+        axes.set_yscale("function", functions=(lambda f: np.sqrt(np.abs(f)), np.square))
+        ticks = [tick for tick in (0, 0.25, 1, 2, 4, 8, 16, 24, 48, 96) if tick <= kilohertz[-1]]
+        axes.set_yticks(ticks, map(str, ticks))
+        axes.set(title=title, ylabel="kHz", ylim=(0, kilohertz[-1]))
     rows[-1].set_xlabel("seconds")
     figure.colorbar(image, ax=list(rows), label="dB")
     return figure

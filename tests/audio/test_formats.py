@@ -166,7 +166,7 @@ def test_a_proper_recording_gets_no_warning(sensor, enhance, tmp_path):
 
 def test_a_mono_file_is_enhanced_with_a_notice(enhance, tmp_path):
     speech, warnings = enhance(write(tmp_path / "mono.wav", windy()[:1]))
-    assert "no contact channel" in warnings
+    assert "mono.wav: no contact channel" in warnings
     assert snr_db(calm()[0], speech) > 4
 
 

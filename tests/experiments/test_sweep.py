@@ -89,6 +89,7 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["eta=0.1,0.2"], "add -m"),
         (["data=."], "no audio files"),
         (["method=magic"], "'magic'"),
+        (["method=[a,b]"], "['a', 'b']"),
         (["snr=loud"], "'loud'"),
         (["device=cuda:63"], "not available"),
         (["experiment=baselines", "solver=omp"], "'omp'"),
@@ -103,7 +104,9 @@ def test_bad_settings_stop_before_any_work(arguments, cause, cli, tmp_path):
 def test_configs_saved_on_windows(encoding, cli, pairs, tmp_path):
     preset = tmp_path / "mine" / "experiment" / "gale.yaml"
     preset.parent.mkdir(parents=True)
-    preset.write_bytes("# @package _global_\r\nsnr: -7  # très fort\r\n".encode(encoding))
+    preset.write_bytes(
+        "# Mine\r\n---\r\n# @package _global_\r\nsnr: -7  # très fort\r\n".encode(encoding)
+    )
     assert cli("sweep", "--config-dir", "mine", "experiment=gale", *QUICK, "output=run").status == 0
     assert results()[0]["snr"] == "-7"
 

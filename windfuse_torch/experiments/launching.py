@@ -113,11 +113,17 @@ def _is_one_path(value: str) -> bool:
     return bool(value) and (Path(value).exists() or not (value[0] in "['\"" or "," in value))
 
 
+def _header_first(text: str) -> str:
+    """Hydra ignores `# @package` after any other line, even a comment."""
+    lines = sorted(text.split("\n"), key=lambda line: not line.startswith("# @package"))
+    return "\n".join(lines)
+
+
 def _as_utf8(folder: Path, stack: ExitStack) -> Path:
     """Hydra reads plain UTF-8 only, so configs saved otherwise are given to it as copies."""
     if not folder.is_dir():
         raise WindFuseError(f"{folder}: no such config folder")
-    texts = {path: read_text(path).encode() for path in folder.rglob("*.yaml")}
+    texts = {path: _header_first(read_text(path)).encode() for path in folder.rglob("*.yaml")}
     if all(text == path.read_bytes().replace(b"\r\n", b"\n") for path, text in texts.items()):
         return folder
     # Beside the outputs, where a cluster's nodes can see it too.
@@ -140,6 +146,8 @@ def _check_all(
         raise WindFuseError(_explain(error)) from error
     known = _known_keys()
     for config in configs:
+        if "experiment" in config:
+            raise WindFuseError("the experiment's file needs the line '# @package _global_'")
         for key in config.keys() - known:
             raise WindFuseError(_unknown_key(key, known))
         if config["output"] != configs[0]["output"] and any("output=" in o for o in overrides):

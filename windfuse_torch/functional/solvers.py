@@ -208,6 +208,6 @@ SOLVERS: dict[str, type[Solver]] = {"admm": Admm, "fista": Fista, "paper": Print
 
 
 def solver_named(name: str) -> type[Solver]:
-    if name not in SOLVERS:
+    if str(name) not in SOLVERS:
         raise WindFuseError(f"solver must be one of {', '.join(SOLVERS)}, got {name!r}")
     return SOLVERS[name]
