@@ -13,6 +13,7 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.composite import Codes, Composite
+from windfuse_torch.functional.memory import reuse_freed_memory
 from windfuse_torch.functional.products import Product, from_rows, real_form, to_rows
 from windfuse_torch.functional.spectral import power
 
@@ -45,6 +46,7 @@ class Solver(ABC):
     def __init__(
         self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
     ) -> None:
+        reuse_freed_memory()
         self.dictionary, self.lam = dictionary, lam
 
     @abstractmethod

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from windfuse_torch.functional.memory import reuse_freed_memory
 from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
 from windfuse_torch.learned.single_frame import SingleFrameFilter
 
@@ -21,6 +22,7 @@ class LearnedFrames:
     """With `primed`, it first listens to the opening 4 s, to start with a level and an RTF."""
 
     def __init__(self, network: LearnedFilter, primed: bool) -> None:
+        reuse_freed_memory()
         self.network, self.primed = network, primed
         self.state: FilterState | None = None
         self.single: SingleFrameFilter | None = None  # While set, it holds the state.
