@@ -21,6 +21,7 @@ from yaml import YAMLError
 
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import read_text
+from windfuse_torch.functional.coding import check_count
 
 Config = dict[str, Any]
 _PACKAGE = Path(__file__).parents[1]
@@ -55,9 +56,7 @@ def check_number(config: Mapping[str, Any], key: str, low: float, high: float = 
 
 
 def check_whole(config: Mapping[str, Any], key: str, low: int = 0) -> None:
-    value = config[key]
-    if isinstance(value, bool) or not isinstance(value, int) or value < low:
-        raise WindFuseError(f"{key} must be a whole number from {low} up, got {value!r}")
+    check_count(key, config[key], low)
 
 
 def launch(

@@ -17,9 +17,9 @@ def check_lambda(lam: float) -> None:
         raise WindFuseError(f"lambda must be a number that is not negative, got {lam!r}")
 
 
-def check_count(name: str, count: int) -> None:
-    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
-        raise WindFuseError(f"{name} must be a whole number from 1 up, got {count!r}")
+def check_count(name: str, count: int, low: int = 1) -> None:
+    if isinstance(count, bool) or not isinstance(count, int) or count < low:
+        raise WindFuseError(f"{name} must be a whole number from {low} up, got {count!r}")
 
 
 def frame_scale(rows: Tensor) -> Tensor:

@@ -27,8 +27,8 @@ class Trust(NamedTuple):
     contact: Tensor  # (batch, 1, T): near 1 while the sensor carries speech, else near 0
 
 
-# How much each cue counts under 300 Hz, at 1 kHz and over 3 kHz. They minimise the network's
-# loss on simulated scenes, and were checked on real validation pairs.
+# How much each cue counts under 300 Hz, at 1 kHz and over 3 kHz. They were fitted with the
+# network's loss on simulated scenes, and checked on real validation pairs.
 _WEIGHTS = {
     "wind_nearby": (30.0, 0.01, 2.5),
     "wind_broad": (0.011, 27.0, 0.44),
