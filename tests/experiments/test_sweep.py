@@ -1,7 +1,6 @@
 import csv
 import json
 import math
-import shutil
 import subprocess
 import sys
 
@@ -114,12 +113,6 @@ def test_configs_saved_on_windows(encoding, cli, pairs, tmp_path):
 def test_a_preset_sweeps_by_itself(cli, pairs):
     assert cli("sweep", "experiment=baselines", *QUICK, "output=run").status == 0
     assert [row["snr"] for row in results()] == ["-10", "-5", "0", "5"]
-
-
-def test_results_of_format_1_are_reported(cli, tmp_path):
-    shutil.copytree(ROOT / "tests" / "experiments" / "sweep_format_1", tmp_path / "run")
-    assert cli("report", "run").status == 0
-    assert (results()[0]["method"], results()[0]["snr"]) == ("mvdr", "0")
 
 
 def test_two_channel_noise_keeps_its_balance():

@@ -1,0 +1,55 @@
+"""Write the files that pin a release. Run it once, with that release on the path.
+
+PYTHONPATH=RELEASE python write_files.py FOLDER
+"""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+
+import windfuse_torch
+from windfuse_torch import WindFuse
+from windfuse_torch.cli.main import main
+from windfuse_torch.simulation import simulate_contact, simulate_wind
+
+
+def noisy_pair():
+    time = torch.arange(8000) / 16_000
+    vowel = sum((2 * torch.pi * 140 * k * time * (1 + 0.1 * time)).sin() / k for k in range(1, 25))
+    vowel = 0.1 * vowel * ((time - 0.3).abs() < 0.12)
+    wind = 0.05 * simulate_wind(len(time), seed=0)
+    return torch.stack([vowel + wind, simulate_contact(vowel, seed=0, snr=25)])
+
+
+def write_files(folder):
+    with tempfile.TemporaryDirectory() as runs:
+        main(["train", "-m", "atoms=8", "updates=3", "precision=float32", f"output={runs}/a"])
+        tiny = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
+        main(["train-network", *tiny, "schedule.steps=20", "workers=0", f"output={runs}/b"])
+        (folder / "model").mkdir(parents=True, exist_ok=True)
+        for path in Path(runs).rglob("*.safetensors"):
+            shutil.copy(path, folder / "model")
+    noisy = noisy_pair()
+    signals, shapes = {"noisy": noisy}, {}
+    for method in ("learned", "fusion", "acoustic", "contact"):
+        model = WindFuse.from_pretrained(folder / "model", method, precision="float32")
+        signals[method] = model(*noisy)
+        if method in ("learned", "fusion"):
+            save_file(model.state_dict(), folder / f"{method}.state_dict")
+            shipped = WindFuse.from_pretrained(method=method).state_dict()
+            shapes |= {key: list(value.shape) for key, value in shipped.items()}
+    stream = WindFuse.from_pretrained(folder / "model").stream()
+    signals["streamed"] = torch.cat([stream.process(*noisy), stream.flush()])
+    save_file(signals, folder / "signals.safetensors")
+    lines = ",\n".join(f" {json.dumps(key)}: {shape}" for key, shape in shapes.items())
+    (folder / "shipped_shapes.json").write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    print(f"Writing with {Path(windfuse_torch.__file__).parent}")
+    write_files(Path(sys.argv[1]))
