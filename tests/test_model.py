@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from support import RATE, calm, pesq, shrunk, snr_db, stream_through, windy
-from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning, classical
-from windfuse_torch.classical import Classical
+from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
 from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP
-from windfuse_torch.methods import METHODS
+from windfuse_torch.methods import METHODS, classical
+from windfuse_torch.methods.classical import Classical
 from windfuse_torch.storage import DICTIONARIES, LEVELS
 
 

@@ -2,7 +2,7 @@
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.model import Separation, WindFuse
-from windfuse_torch.streaming import Stream
+from windfuse_torch.streaming.stream import Stream
 
 __version__ = "0.1.0"
 __all__ = ["Separation", "Stream", "WindFuse", "WindFuseError", "WindFuseWarning"]

@@ -11,19 +11,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from windfuse_torch.classical import LONGEST_BLOCK, BlockFrames, Classical, LiveFrames
-from windfuse_torch.dictionaries import Dictionaries
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.fusion import FusionSettings, leftovers
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
-from windfuse_torch.inputs import check_attenuation, check_finite, check_rate, stack_channels
-from windfuse_torch.learned.frames import LearnedFrames
 from windfuse_torch.methods import METHODS, method_named
-from windfuse_torch.pipeline import FrameProcessor, Pipeline
+from windfuse_torch.methods.classical import LONGEST_BLOCK, BlockFrames, Classical, LiveFrames
+from windfuse_torch.methods.dictionaries import Dictionaries
+from windfuse_torch.methods.learned import LearnedFrames
 from windfuse_torch.storage import ModelPaths, Parts, load_parts, save_parts
-from windfuse_torch.streaming import Stream
+from windfuse_torch.streaming.inputs import (
+    check_attenuation,
+    check_finite,
+    check_rate,
+    stack_channels,
+)
+from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
+from windfuse_torch.streaming.stream import Stream
 
 _CHUNK_SECONDS = 15
 

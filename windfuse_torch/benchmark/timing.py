@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.audio.loading import load_clip, load_clips
-from windfuse_torch.experiments.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.simulation import simulate_contact
 

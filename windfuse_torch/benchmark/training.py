@@ -10,7 +10,7 @@ from torch import Tensor
 
 from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.experiments.mixing import SAMPLE_SPEECH
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional import learn_dictionary, sparse_code, stft
 from windfuse_torch.functional.composite import Atoms, Composite
 from windfuse_torch.functional.products import to_rows

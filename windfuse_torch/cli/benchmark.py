@@ -13,7 +13,7 @@ from windfuse_torch.benchmark import end_to_end, solving, training
 from windfuse_torch.benchmark.timing import Setup
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.experiments.tables import format_table
+from windfuse_torch.reporting.tables import format_table
 
 SECTIONS = {
     "fusion": solving.against_printed,

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.experiments.demo import FILES, SNR, run_demo
-from windfuse_torch.experiments.tables import before_and_after
+from windfuse_torch.evaluation.demo import FILES, SNR, run_demo
+from windfuse_torch.evaluation.metrics import before_and_after
 from windfuse_torch.model import WindFuse
 
 

@@ -16,16 +16,22 @@ from torch import Tensor
 from tqdm import tqdm
 
 from windfuse_torch.audio.pipes import NAME, RAW_FORMATS, PipeInput, write_pipe
-from windfuse_torch.audio.recording import Layout, open_recording
 from windfuse_torch.audio.wav import SAMPLE_BYTES
 from windfuse_torch.audio.writing import choose_encoding, write_audio
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.enhancing import FileEnhancer, Job, folder_jobs, run_stream, writable_name
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import identity, refuse_input
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
+from windfuse_torch.recordings.enhancing import (
+    FileEnhancer,
+    Job,
+    folder_jobs,
+    run_stream,
+    writable_name,
+)
+from windfuse_torch.recordings.recording import Layout, open_recording
 
 EXAMPLES = """examples:
   windfuse enhance ride.wav                          writes ride_enhanced.wav

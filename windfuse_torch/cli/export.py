@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
-from windfuse_torch.learned.export import export_onnx
+from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.storage import load_network, refuse_model_as_output
 
 

@@ -16,9 +16,9 @@ COMMANDS = {
     "demo": ("cli.demo", "run on the built-in synthetic sample"),
     "adapt": ("cli.adapt", "fit the network to your device, from calm two-channel speech"),
     "export": ("cli.export", "write the streaming step as an ONNX file"),
-    "train": ("experiments.train_dictionary", "train dictionaries (Hydra overrides)"),
-    "train-network": ("experiments.train_network", "train the network (Hydra overrides)"),
-    "sweep": ("experiments.sweep", "score methods and settings (Hydra overrides)"),
+    "train": ("training.dictionary", "train dictionaries (Hydra overrides)"),
+    "train-network": ("training.network", "train the network (Hydra overrides)"),
+    "sweep": ("evaluation.sweep", "score methods and settings (Hydra overrides)"),
     "report": ("cli.report", "rebuild a sweep's table and figures from its folder"),
     "benchmark": ("cli.benchmark", "measure speed and memory on this machine"),
 }

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
-from windfuse_torch.experiments.report import build_report
+from windfuse_torch.evaluation.report import build_report
 
 
 def main(arguments: Sequence[str]) -> int:

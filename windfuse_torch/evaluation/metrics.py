@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from windfuse_torch.errors import import_extra, one_line
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.reporting.tables import format_table
 
 # pesq has room for 50 utterances, and overruns its arrays beyond that. Each needs 0.2 s of
 # sound and as much silence, so pieces of this length are safe.
@@ -72,3 +73,12 @@ def score(clean: Tensor, estimate: Tensor) -> Scores:
             scores.failures[name] = raw.decode() if isinstance(raw, bytes) else one_line(error)
         scores.values[name] = value
     return scores
+
+
+def before_and_after(before: Mapping[str, float], after: Mapping[str, float]) -> str:
+    rows = [["", "before", "after", "gain"]]
+    for metric, digits in DIGITS.items():
+        old, new = before[metric], after[metric]
+        cells = [f"{old:.{digits}f}", f"{new:.{digits}f}", f"{new - old:+.{digits}f}"]
+        rows.append([LABELS[metric], *("n/a" if "nan" in cell else cell for cell in cells)])
+    return format_table(rows)

@@ -6,11 +6,11 @@ import torch
 
 from support import calm, read, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.experiments import checkpoints
-from windfuse_torch.experiments.adaptation import split_pairs
-from windfuse_torch.experiments.loss import LossWeights, SpeechLoss
 from windfuse_torch.functional import stft
 from windfuse_torch.storage import ASSETS, read_tensors
+from windfuse_torch.training import checkpoints
+from windfuse_torch.training.adaptation import split_pairs
+from windfuse_torch.training.loss import LossWeights, SpeechLoss
 
 SMALL = "atoms=24", "updates=4"
 TINY_NETWORK = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"

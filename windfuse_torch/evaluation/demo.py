@@ -5,14 +5,14 @@ from pathlib import Path
 import torch
 
 from windfuse_torch.audio.loading import load_clips
-from windfuse_torch.audio.overview import Overview
 from windfuse_torch.audio.writing import write_audio
-from windfuse_torch.experiments.metrics import Scores, score
-from windfuse_torch.experiments.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.evaluation.metrics import Scores, score
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.files import check_writable
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
-from windfuse_torch.plots import save_figure, spectrogram_figure
+from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
+from windfuse_torch.reporting.overview import Overview
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
 

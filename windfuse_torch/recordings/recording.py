@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.audio.inspection import find_lag, is_buried, looks_alike, looks_swapped
 from windfuse_torch.audio.reading import BLOCK, AudioFile, check_channels, open_audio
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.resampling import Resampler, resample
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.recordings.inspection import find_lag, is_buried, looks_alike, looks_swapped
 
 _EXCERPT_SECONDS = 20
 _EXCERPTS = 6

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from windfuse_torch.experiments.metrics import METRICS, score
-from windfuse_torch.experiments.mixing import add_wind
+from windfuse_torch.evaluation.metrics import METRICS, score
+from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.model import WindFuse
 from windfuse_torch.simulation.shaping import remove_rumble

@@ -12,14 +12,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from windfuse_torch.audio.finding import audio_in_folder
-from windfuse_torch.audio.overview import Overview
 from windfuse_torch.audio.reading import SOUNDFILE_SUFFIXES
-from windfuse_torch.audio.recording import Layout, Recording, open_recording
 from windfuse_torch.audio.writing import choose_encoding, write_audio
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import check_writable, identity, refuse_input
 from windfuse_torch.model import WindFuse
-from windfuse_torch.streaming import Stream
+from windfuse_torch.recordings.recording import Layout, Recording, open_recording
+from windfuse_torch.reporting.overview import Overview
+from windfuse_torch.streaming.stream import Stream
 
 _BATCH = 8
 _LONGEST_BATCHED_SECONDS = 14
@@ -156,7 +156,7 @@ class FileEnhancer:
         blocks = map(after.add, blocks) if self.plot else blocks
         write_audio(job.target, blocks, audio.rate, encoding, self.overwrite)
         if self.plot:
-            from windfuse_torch.plots import save_figure, spectrogram_figure
+            from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 
             before = Overview(audio.rate)
             for block in audio.blocks():

@@ -14,10 +14,7 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 
 from windfuse_torch.audio.finding import Source, find_audio
 from windfuse_torch.audio.loading import load_clips
-from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError
-from windfuse_torch.experiments.checkpoints import Checkpoint
-from windfuse_torch.experiments.launching import (
+from windfuse_torch.cli.launching import (
     Config,
     check_number,
     check_whole,
@@ -26,15 +23,18 @@ from windfuse_torch.experiments.launching import (
     plain,
     without_traceback,
 )
-from windfuse_torch.experiments.loss import LossWeights
-from windfuse_torch.experiments.mixing import SAMPLE_SPEECH
-from windfuse_torch.experiments.network_training import NetworkTrainer, Schedule
-from windfuse_torch.experiments.tables import write_csv
-from windfuse_torch.experiments.validation import validate
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.plots import curves_figure, save_figure
+from windfuse_torch.reporting.figures import curves_figure, save_figure
+from windfuse_torch.reporting.tables import write_csv
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.storage import Parts, load_network, save_parts
+from windfuse_torch.training.checkpoints import Checkpoint
+from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.trainer import NetworkTrainer, Schedule
+from windfuse_torch.training.validation import validate
 
 logger = logging.getLogger(__name__)
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.experiments.loss import LossWeights
-from windfuse_torch.experiments.network_training import NetworkTrainer, Schedule
-from windfuse_torch.experiments.validation import validate
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.simulation.shaping import remove_rumble, rms
+from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.trainer import NetworkTrainer, Schedule
+from windfuse_torch.training.validation import validate
 
 SHORTEST_SECONDS = 15
 _PIECE = 6 * SAMPLE_RATE

@@ -14,9 +14,7 @@ from torch import Tensor
 
 from windfuse_torch import __version__
 from windfuse_torch.audio.finding import find_audio
-from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.experiments.launching import (
+from windfuse_torch.cli.launching import (
     Config,
     check_number,
     check_whole,
@@ -24,8 +22,10 @@ from windfuse_torch.experiments.launching import (
     launch,
     plain,
 )
-from windfuse_torch.experiments.metrics import METRICS, Scores, score
-from windfuse_torch.experiments.mixing import (
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.evaluation.metrics import METRICS, Scores, score
+from windfuse_torch.evaluation.mixing import (
     SAMPLE_SPEECH,
     Utterance,
     add_wind,
@@ -33,7 +33,7 @@ from windfuse_torch.experiments.mixing import (
     load_utterances,
     noise_origin,
 )
-from windfuse_torch.experiments.report import JOB_FILE, RESULTS_VERSION, build_report
+from windfuse_torch.evaluation.report import JOB_FILE, RESULTS_VERSION, build_report
 from windfuse_torch.files import write_text
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import SAMPLE_RATE

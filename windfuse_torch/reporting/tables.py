@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from windfuse_torch.experiments.metrics import DIGITS, LABELS
 from windfuse_torch.files import write_text
 
 
@@ -31,12 +30,3 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 def format_table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def before_and_after(before: Mapping[str, float], after: Mapping[str, float]) -> str:
-    rows = [["", "before", "after", "gain"]]
-    for metric, digits in DIGITS.items():
-        old, new = before[metric], after[metric]
-        cells = [f"{old:.{digits}f}", f"{new:.{digits}f}", f"{new - old:+.{digits}f}"]
-        rows.append([LABELS[metric], *("n/a" if "nan" in cell else cell for cell in cells)])
-    return format_table(rows)

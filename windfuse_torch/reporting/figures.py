@@ -8,9 +8,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from windfuse_torch.audio.overview import Overview
 from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import SAMPLE_RATE, power
+from windfuse_torch.reporting.overview import Overview
 
 
 def save_figure(figure: Figure, path: Path, overwrite: bool = True) -> None:

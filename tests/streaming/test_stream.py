@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import RATE, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.experiments.mixing import add_wind
+from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.spectral import HOP
 from windfuse_torch.methods import METHODS
 

@@ -10,9 +10,9 @@ from torch.nn.functional import max_pool1d
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.cli.launching import Config
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.experiments.launching import Config
-from windfuse_torch.experiments.mixing import SAMPLE_SPEECH
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional.rtf import channel_level, detect_voice
 from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, stft, without_rumble
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind

@@ -11,10 +11,7 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from windfuse_torch.audio.finding import find_audio
-from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError
-from windfuse_torch.experiments.checkpoints import Checkpoint
-from windfuse_torch.experiments.launching import (
+from windfuse_torch.cli.launching import (
     Config,
     check_number,
     check_whole,
@@ -23,15 +20,18 @@ from windfuse_torch.experiments.launching import (
     plain,
     without_traceback,
 )
-from windfuse_torch.experiments.tables import write_csv
-from windfuse_torch.experiments.training_frames import LIBRITTS, training_frames
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.coding import check_lambda
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate, learn_dictionary
 from windfuse_torch.functional.products import check_precision
 from windfuse_torch.functional.solvers import solver_named
 from windfuse_torch.functional.spectral import BINS, SAMPLE_RATE
-from windfuse_torch.plots import atoms_figure, curves_figure, save_figure
+from windfuse_torch.reporting.figures import atoms_figure, curves_figure, save_figure
+from windfuse_torch.reporting.tables import write_csv
 from windfuse_torch.storage import DICTIONARIES, Parts, save_parts
+from windfuse_torch.training.checkpoints import Checkpoint
+from windfuse_torch.training.frames import LIBRITTS, training_frames
 
 logger = logging.getLogger(__name__)
 

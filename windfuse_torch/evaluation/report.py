@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.experiments.metrics import DIGITS, LABELS, METRICS
-from windfuse_torch.experiments.tables import format_table, write_csv
-from windfuse_torch.plots import save_figure
+from windfuse_torch.evaluation.metrics import DIGITS, LABELS, METRICS
+from windfuse_torch.reporting.figures import save_figure
+from windfuse_torch.reporting.tables import format_table, write_csv
 
 JOB_FILE = "job.json"
 RESULTS_VERSION = 1

@@ -8,8 +8,8 @@ import torch
 from support import ROOT, read, snr_db, stream_through, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.cli.main import main
+from windfuse_torch.export.onnx import FlatStep
 from windfuse_torch.functional import stft
-from windfuse_torch.learned.export import FlatStep
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.storage import load_network
 

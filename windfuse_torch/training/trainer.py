@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from windfuse_torch.experiments.loss import LossWeights, SpeechLoss
 from windfuse_torch.functional.products import has_native_bfloat16
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, stft
 from windfuse_torch.learned.filter import LearnedFilter, as_complex, as_pairs
 from windfuse_torch.learned.network import NetworkState
 from windfuse_torch.learned.tracker import Tracker, TrackerState
 from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.training.loss import LossWeights, SpeechLoss
 
 
 @dataclass(frozen=True)

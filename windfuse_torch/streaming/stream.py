@@ -7,8 +7,8 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.inputs import stack_channels
-from windfuse_torch.pipeline import FrameProcessor, Pipeline
+from windfuse_torch.streaming.inputs import stack_channels
+from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 
 _LARGEST_SAMPLE = 1e10  # Its square, summed over a frame, still fits in float32.
 

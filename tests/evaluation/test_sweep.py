@@ -9,10 +9,10 @@ import torch
 
 from support import RATE, ROOT, calm, snr_db, windy, write
 from windfuse_torch import __version__
-from windfuse_torch.experiments import sweep
-from windfuse_torch.experiments.metrics import score
-from windfuse_torch.experiments.mixing import add_wind
-from windfuse_torch.experiments.tables import write_csv
+from windfuse_torch.evaluation import sweep
+from windfuse_torch.evaluation.metrics import score
+from windfuse_torch.evaluation.mixing import add_wind
+from windfuse_torch.reporting.tables import write_csv
 
 QUICK = "method=mvdr", "data=pairs"
 

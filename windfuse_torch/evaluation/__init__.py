@@ -1,0 +1,1 @@
+"""Mixing, metrics, the sweep with its report, and the demo."""

@@ -1,1 +1,0 @@
-"""Training, sweeps, metrics and reports."""

@@ -1,0 +1,1 @@
+"""The `learned` method in forms that run without PyTorch."""

@@ -1,0 +1,1 @@
+"""Training of the dictionaries and the network, and adaptation to one device."""
