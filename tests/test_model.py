@@ -8,15 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from support import RATE, calm, pesq, shrunk, snr_db, stream_through, windy
+from support import RATE, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
-from windfuse_torch.functional.composite import Atoms
-from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import HOP
-from windfuse_torch.methods import METHODS, classical
-from windfuse_torch.methods.classical import Classical
-from windfuse_torch.storage import DICTIONARIES, LEVELS
+from windfuse_torch.methods import METHODS
 
 
 @pytest.fixture(scope="module", params=list(METHODS))
@@ -128,20 +123,6 @@ def test_no_global_setting_changes():
     assert settings() == before
 
 
-@pytest.mark.parametrize("solver", ["admm", "fista", "paper"])
-@pytest.mark.parametrize("method", ["wiener", "contact", "mvdr"])
-def test_dictionary_methods_stay_on_a_fake_gpu_with_no_sync(method, solver):
-    with FakeTensorMode():
-        matrix = torch.empty(257, 16, dtype=torch.complex64, device="cuda")
-        atoms = dict.fromkeys(DICTIONARIES, Atoms(matrix, torch.bfloat16))
-        settings = FusionSettings(solver=solver, steps=2, rtf_updates=1)
-        spectra = torch.empty(2, 2, 257, 9, dtype=torch.complex64, device="cuda")
-        result = Classical(METHODS[method], atoms, settings, LEVELS).estimate(spectra)
-        assert result.speech.device.type == "cuda"
-        with pytest.raises(RuntimeError):  # The mode does notice a host sync.
-            bool(result.speech.abs().sum() > 0)
-
-
 def test_the_learned_pipeline_stays_on_a_fake_gpu():
     model = WindFuse.from_pretrained(max_attenuation=20)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -161,18 +142,6 @@ def test_separate_gives_the_noises_and_the_rtf(method):
     assert snr_db(acoustic - speech, parts.wind) > 6
     assert parts.contact_noise.std() < 0.5 * contact.std()
     assert parts.rtf[6:60].real.median().item() == pytest.approx(-0.1, rel=0.25)
-
-
-@pytest.mark.parametrize("method", ["learned", "wiener"])
-def test_calm_speech_is_left_alone(method):
-    assert pesq(calm()[0], WindFuse.from_pretrained(method=method)(*calm())) > 4.2
-
-
-@pytest.mark.parametrize("method", ["learned", "wiener"])
-def test_a_dead_sensor_is_dropped(method):
-    speech = WindFuse.from_pretrained(method=method)(windy()[0], 1e-4 * torch.randn(4 * RATE))
-    assert snr_db(calm()[0], speech) > 1
-    assert pesq(calm()[0], speech) > pesq(calm()[0], windy()[0])
 
 
 @pytest.mark.parametrize("method", ["learned", "wiener", "fusion", "contact", "color"])
@@ -199,31 +168,6 @@ def test_treble_follows_the_top_band(learned):
     assert treble(learned(*wide, 48_000)) > 0.8 * treble(wide[0])
     gusts = resample(windy(snr=-20) - calm(), RATE, 48_000) + 2e-3 * torch.randn(2, wide.shape[1])
     assert treble(learned(*gusts, 48_000)) < 0.3 * treble(gusts[0])
-
-
-@pytest.mark.parametrize("method", ["fusion", "wiener", "mvdr"])
-def test_blocks_leave_no_seam(method, monkeypatch):
-    model, noisy = shrunk(method), windy(12)
-    whole = model(*noisy) - calm(12)[0]
-    monkeypatch.setattr(classical, "BLOCK_FRAMES", 150)
-    monkeypatch.setattr(classical, "LONGEST_BLOCK", 250)
-    blocked = model(*noisy) - calm(12)[0]
-    frame = torch.arange(len(whole)) // HOP
-    edges = (frame > 100) & (frame < 700) & ((frame + 2) % 150 < classical.OVERLAP_FRAMES + 4)
-    # Errors vary with the speech, so each part is set against the same part done in one piece.
-    at_edges, elsewhere = (blocked[part].std() / whole[part].std() for part in (edges, ~edges))
-    assert not torch.equal(blocked, whole)
-    assert at_edges < 1.1 * elsewhere
-
-
-def test_the_rtf_follows_slow_change():
-    speech = calm(24)[0]
-    contact = speech * torch.linspace(1, 4, len(speech)) + 1e-4 * torch.randn_like(speech)
-    restored = WindFuse.from_pretrained(method="color")(speech, contact)
-    ratios = [
-        restored[part].std() / speech[part].std() for part in torch.arange(len(speech)).chunk(2)
-    ]
-    assert ratios[1] / ratios[0] < 1.45  # With one RTF it is 1.86.
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -12,14 +11,13 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
-from windfuse_torch.functional.fusion import FusionSettings, leftovers
+from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
 from windfuse_torch.methods import METHODS, method_named
-from windfuse_torch.methods.classical import LONGEST_BLOCK, BlockFrames, Classical, LiveFrames
 from windfuse_torch.methods.dictionaries import Dictionaries
-from windfuse_torch.methods.learned import LearnedFrames
+from windfuse_torch.methods.drivers import LONGEST_BLOCK
+from windfuse_torch.methods.protocol import Context, Method
 from windfuse_torch.storage import ModelPaths, Parts, load_parts, save_parts
 from windfuse_torch.streaming.inputs import (
     check_attenuation,
@@ -180,13 +178,7 @@ class WindFuse(nn.Module):
             raise WindFuseError("separate needs both channels, with at least one sample")
         with torch.autocast(channels.device.type, enabled=False):
             spectra = Pipeline(rate, None, self._anchor).analyse(channels, True)
-            if self.learned is None:
-                *parts, rtf = self._classical(self.method, self._settings, spectra).estimate(
-                    spectra
-                )
-            else:
-                speech = LearnedFrames(self.learned, primed=True).process(spectra, True)
-                *parts, rtf = leftovers(spectra, speech, least_squares_rtf(spectra[:, 1], speech))
+            *parts, rtf = self._method(self.method, False, spectra).separate(spectra)
             waveforms = resample(istft(torch.stack(parts)), SAMPLE_RATE, rate)
         waveforms = waveforms[..., : acoustic.shape[-1]].reshape(3, *acoustic.shape)
         speech, wind, noise = waveforms.to(acoustic.dtype)
@@ -197,7 +189,7 @@ class WindFuse(nn.Module):
 
         With `live=False` it gives what `forward` gives, in flat memory, up to 15 s late.
         """
-        frames = int(self.learned is not None) if live else LONGEST_BLOCK
+        frames = METHODS[self.method].lookahead if live else LONGEST_BLOCK
         return Stream(
             lambda has_contact: self._processor(has_contact, live, self._anchor),
             FRAME + frames * HOP,
@@ -216,24 +208,18 @@ class WindFuse(nn.Module):
         check_finite(channels)
         return channels
 
-    def _classical(self, name: str, settings: FusionSettings, signal: Tensor) -> Classical:
-        precision = settings.precision
-        if settings.solver != "admm" and precision == "auto":
-            precision = "float32"  # Momentum would pile up the rounding of bfloat16.
+    def _method(self, name: str, live: bool, signal: Tensor) -> Method:
+        precision = self._settings.precision
+        # bfloat16 would round differently for each cut of a stream, and momentum piles rounding up.
+        if precision == "auto" and (live or self._settings.solver != "admm"):
+            precision = "float32"
         atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        return Classical(METHODS[name], atoms, settings, self._levels)
+        return METHODS[name](Context(self.learned, atoms, self._levels, self._settings))
 
     def _processor(self, has_contact: bool, live: bool, signal: Tensor) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact
         if not has_contact and self.method != "acoustic":
             notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
-        if self.learned is not None:
-            return LearnedFrames(self.learned, primed=not live)
-        if not live:
-            return BlockFrames(self._classical(name, self._settings, signal))
-        # bfloat16 would round differently for different cuts of the input.
-        settings = self._settings
-        if settings.precision == "auto":
-            settings = replace(settings, precision="float32")
-        return LiveFrames(self._classical(name, settings, signal))
+        method = self._method(name, live, signal)
+        return method.live() if live else method.offline()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.functional import sparse_code, stft
+from windfuse_torch.functional import paper, sparse_code, stft
 from windfuse_torch.functional.coding import frame_scale
 from windfuse_torch.functional.composite import Composite
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
@@ -18,6 +18,8 @@ from windfuse_torch.functional.rounds import solve_fixed
 from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.solvers import Admm, Fista, Printed, Solver
 from windfuse_torch.functional.spectral import without_rumble
+from windfuse_torch.methods.fusion import Fusion
+from windfuse_torch.methods.protocol import Context
 from windfuse_torch.model import WindFuse
 
 SETTINGS = FusionSettings()
@@ -27,7 +29,7 @@ class Problem:
     def __init__(self, setup: Setup) -> None:
         self.model = WindFuse.from_pretrained(method="fusion").to(setup.device)
         spectra = without_rumble(stft(setup.clip()[None], keep_offset=False))
-        spectra = spectra * self.model._classical("fusion", SETTINGS, spectra).gains(spectra)
+        spectra = spectra * Fusion(Context(None, {}, self.model._levels, SETTINGS)).gains(spectra)
         self.rows, self.rtf = stacked_rows(spectra, (0, 1)), initial_rtf(*spectra.unbind(1))[0]
         exact = self.composite("float32")
         weighted = self.rows * exact.weights.sqrt()
@@ -40,8 +42,7 @@ class Problem:
         return composite_for(atoms, (0, 1), SETTINGS.eta, self.rtf)
 
     def cost(self, code: Tensor) -> float:
-        error = (self.signal - self.dense @ code).abs().square().sum()
-        return float(error / 2 + SETTINGS.lam * code.abs().sum())
+        return paper.cost(self.signal, self.dense, code, SETTINGS.lam)
 
     def by_blocks(self, kind: type[Solver], precision: str, steps: int) -> Tensor:
         dictionary = self.composite(precision)
@@ -54,9 +55,8 @@ class Problem:
         )
 
     def printed(self) -> Iterator[Tensor]:
-        dictionary = self.composite("float32")
-        solver = Printed(dictionary, SETTINGS.lam, self.scale)
-        return (code[0] for code in solver.trajectory(self.rows, dictionary.zeros(self.rows)))
+        start = self.signal.new_zeros(self.dense.shape[1], self.signal.shape[1])
+        return paper.coding_steps(self.signal, self.dense, start, SETTINGS.lam)
 
     def pylops(self) -> Iterator[Tensor]:
         from pylops import MatrixMult

@@ -11,9 +11,7 @@ from torch import Tensor
 from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
-from windfuse_torch.functional import learn_dictionary, sparse_code, stft
-from windfuse_torch.functional.composite import Atoms, Composite
-from windfuse_torch.functional.products import to_rows
+from windfuse_torch.functional import learn_dictionary, paper, sparse_code, stft
 from windfuse_torch.functional.solvers import Printed
 from windfuse_torch.functional.spectral import BINS, SAMPLE_RATE
 from windfuse_torch.simulation.shaping import replay, ripple, rms
@@ -39,11 +37,11 @@ def _time_both(setup: Setup) -> tuple[float, float]:
     frames = _frames(setup, 2 if setup.quick else 600)
     atoms, updates = (50, 2) if setup.quick else (1000, 25)
     start = setup.now()
-    dictionary = Composite(Atoms(_train(frames, atoms, updates=updates), torch.float32))
-    ours, rows = setup.now() - start, to_rows(frames[None, :, :1024])
-    codes = Printed(dictionary, LAMBDA, rows.new_ones(1)).trajectory(rows, dictionary.zeros(rows))
+    dictionary = _train(frames, atoms, updates=updates)
+    ours, some = setup.now() - start, frames[:, :1024]
+    codes = paper.coding_steps(some, dictionary, some.new_zeros(atoms, some.shape[1]), LAMBDA)
     step = setup.seconds(lambda: next(islice(codes, 4, None))) / 5
-    return ours, updates * Printed.default_steps * step * frames.shape[1] / rows.shape[1]
+    return ours, updates * Printed.default_steps * step * frames.shape[1] / some.shape[1]
 
 
 def training(setup: Setup) -> Table:
@@ -52,8 +50,7 @@ def training(setup: Setup) -> Table:
     for solver in ("paper", "admm"):
         dictionary = _train(small, 64, solver=solver, updates=1 if setup.quick else 25)
         code = sparse_code(small, dictionary, LAMBDA, steps=300)
-        cost = (small - dictionary @ code).abs().square().sum() / 2 + LAMBDA * code.abs().sum()
-        costs.append(f"{cost.item():.1f}")
+        costs.append(f"{paper.cost(small, dictionary, code, LAMBDA):.1f}")
     return [
         [
             "10 min, 1000 atoms",

@@ -1,4 +1,4 @@
-"""The paper's composite dictionary (equation 9), applied by blocks and never assembled."""
+"""The paper's composite dictionary (equation 8), applied by blocks and never assembled."""
 
 from collections.abc import Sequence
 from functools import cached_property

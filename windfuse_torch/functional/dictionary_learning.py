@@ -1,4 +1,4 @@
-"""Dictionary training: the paper's Algorithm 1."""
+"""Dictionary training: the paper's Algorithm 1, tuned."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional import paper
 from windfuse_torch.functional.coding import check_count, check_lambda
 from windfuse_torch.functional.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.products import product_dtype, to_rows
@@ -77,12 +78,21 @@ def learn_dictionary(
         return chosen
 
     dictionary = resume.dictionary.to(frames) if resume else fresh_atoms(0)
+    numbers = range(resume.number + 1 if resume else 1, updates + 1)
+    if solver == "paper":
+        results = paper.train_dictionary(frames, dictionary, lam, steps)
+        for number, (code, updated) in zip(numbers, results, strict=False):
+            density = code.count_nonzero().item() / code.numel()
+            mean_cost = paper.cost(frames, dictionary, code, lam) / frames.shape[1]
+            yield DictionaryUpdate(number, updated, mean_cost, density)
+            dictionary = updated
+        return
     dtype = product_dtype(precision if solver == "admm" else "float32", frames)
     scale = energy.mean().sqrt()[None]
     states: dict[int, Codes] = {}
     effort, last_cost = 1, resume.cost if resume else math.inf
     kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
-    for number in range(resume.number + 1 if resume else 1, updates + 1):
+    for number in numbers:
         composite = Composite(Atoms(dictionary, dtype))
         engine = kind(composite, lam, scale, _firmness(composite.shared))
         moments = _Moments(dictionary, dtype)
@@ -98,14 +108,14 @@ def learn_dictionary(
             cost += composite.cost(rows, codes, lam)
             moments.add(rows[0], codes[0][0])
         best = moments.best_dictionary(dictionary)
-        if solver != "paper" and number < updates:
+        if number < updates:
             # Going past the minimiser makes up for codes that have not converged.
             best = torch.lerp(dictionary, best, _OVERSHOOT)
         dictionary = torch.where(moments.uses > 0, _unit(best), fresh_atoms(number))
         total = frames.shape[1]
         density = moments.uses.sum().item() / (atoms * total)
         mean_cost = cost.item() / total
-        if solver != "paper" and mean_cost > 1.002 * last_cost:
+        if mean_cost > 1.002 * last_cost:
             # With converged codes the cost cannot rise, so these had too few steps.
             effort = min(2 * effort, _MOST_EFFORT)
         last_cost = mean_cost

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional import paper
 from windfuse_torch.functional.coding import check_count, check_lambda, frame_scale
 from windfuse_torch.functional.composite import Atoms, Channel, Codes, Composite
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
@@ -30,11 +31,8 @@ class FusionSettings:
 
     def __post_init__(self) -> None:
         check_lambda(self.lam)
-        if (
-            isinstance(self.eta, bool)
-            or not isinstance(self.eta, int | float)
-            or not 0 <= self.eta <= 1
-        ):
+        real = isinstance(self.eta, int | float) and not isinstance(self.eta, bool)
+        if not (real and 0 <= self.eta <= 1):
             raise WindFuseError(f"eta must be a number from 0 to 1, got {self.eta!r}")
         solver_named(self.solver)
         check_count("steps", self.steps_per_update)
@@ -63,7 +61,7 @@ def leftovers(spectra: Tensor, speech: Tensor, rtf: Tensor) -> Estimate:
 def composite_for(
     atoms: Mapping[str, Atoms], channels: tuple[int, ...], eta: float, rtf: Tensor
 ) -> Composite:
-    """Model the acoustic microphone (0), the contact microphone (1), or both (equation 9)."""
+    """Model the acoustic microphone (0), the contact microphone (1), or both (equation 8)."""
     weights = (eta, 1 - eta) if len(channels) == 2 else (1.0, 1.0)
     models = [
         Channel(weights[1], rtf, atoms["contact_noise"])
@@ -103,6 +101,10 @@ def fuse(
         atoms: "speech", and the noise of each channel in use: "wind", "contact_noise"
         rtf: (batch, F), the first estimate
     """
+    if settings.solver == "paper" and len(channels) == 2:
+        matrices = [atoms[name].matrix for name in ("speech", "wind", "contact_noise")]
+        counts = settings.rtf_updates, settings.steps_per_update
+        return Estimate(*paper.enhance(spectra, matrices, rtf, settings.eta, settings.lam, *counts))
     rows = stacked_rows(spectra, channels)
     scale = frame_scale(rows * composite_for(atoms, channels, settings.eta, rtf).weights.sqrt())
     rounds = Rounds(solver_named(settings.solver), settings.lam, scale, settings.rtf_updates)

@@ -5,13 +5,12 @@ host synchronisation, and `Admm` and `Fista` use real tensors only, so their loo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from itertools import count, islice
 
 import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional import paper
 from windfuse_torch.functional.composite import Codes, Composite
 from windfuse_torch.functional.memory import reuse_freed_memory
 from windfuse_torch.functional.products import Product, from_rows, real_form, to_rows
@@ -164,37 +163,15 @@ class Fista(Solver):
 
 
 class Printed(Solver):
-    """Algorithm 2 line by line, on the dense complex dictionary: the oracle for the others."""
+    """Hands the problem, as one dense complex dictionary, to Algorithm 2 in `paper`."""
 
     default_steps = 1000
 
-    def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
-    ) -> None:
-        super().__init__(dictionary, lam, scale, firmness)
-        self.dense = dictionary.dense()
-        # Lines 1 and 2. DDᴴ has the same largest eigenvalue as DᴴD, and is smaller.
-        largest = torch.linalg.eigvalsh((self.dense @ self.dense.mH).detach())[:, -1]
-        self.step = 1 / largest.clamp_min(1e-30)[:, None, None]
-
-    def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
-        return self.iterate(signal, state or self.dictionary.zeros(signal), steps)
-
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
-        code = next(islice(self.trajectory(signal, state), steps - 1, None))
+        target = from_rows(signal * self.dictionary.weights.sqrt())
+        start = from_rows(torch.cat(state, dim=-1))
+        code = paper.sparse_coding(target, self.dictionary.dense(), start, self.lam, steps)
         return list(to_rows(code).split([part.shape[-1] for part in state], dim=-1))
-
-    def trajectory(self, signal: Tensor, state: Codes) -> Iterator[Tensor]:
-        """Yield the complex (batch, atoms, T) code after each step, without end."""
-        target = from_rows(signal * self.dictionary.weights.sqrt()).contiguous()
-        code = previous = from_rows(torch.cat(state, dim=-1)).contiguous()
-        adjoint, threshold = self.dense.mH.resolve_conj(), self.step * self.lam
-        for index in count(1):
-            ahead = code + index / (index + 1) * (code - previous)  # Lines 4 and 5
-            moved = ahead - self.step * (adjoint @ (self.dense @ ahead - target))  # Line 6
-            size = torch.maximum(moved.abs(), threshold).clamp_min(1e-30)
-            previous, code = code, (1 - threshold / size) * moved  # Line 7
-            yield code
 
 
 def _largest_eigenvalue(matrix: Tensor) -> Tensor:

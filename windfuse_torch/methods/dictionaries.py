@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.products import product_dtype
-from windfuse_torch.storage import load_parts
+from windfuse_torch.storage import DICTIONARIES, load_parts
 
 
 def _occupied_bins(pairs: Tensor) -> int:
@@ -36,9 +36,9 @@ class Dictionaries(nn.Module):
         """Return atoms for coding `signal`. A dictionary that is not held is the shipped one."""
         held = dict(self.named_parameters())
         dtype = product_dtype(precision, signal, *held.values())
-        missing = load_parts(None, [name for name in names if name not in held])[0].dictionaries
+        absent = [name for name in names if name in DICTIONARIES and name not in held]
         atoms = {name: self._atoms(name, held[name], dtype) for name in names if name in held}
-        for name, pairs in missing.items():
+        for name, pairs in load_parts(None, absent)[0].dictionaries.items():
             matrix = torch.view_as_complex(pairs.to(signal.device, signal.real.dtype))
             atoms[name] = Atoms(matrix, dtype, _occupied_bins(pairs))
         return atoms

@@ -5,12 +5,30 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.memory import reuse_freed_memory
-from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
+from windfuse_torch.functional.rtf import least_squares_rtf
+from windfuse_torch.learned.filter import FilterState, as_complex, as_pairs
 from windfuse_torch.learned.single_frame import SingleFrameFilter
+from windfuse_torch.methods.protocol import Context, Method
 
 PRIMING_FRAMES = 256
 _BLOCK_FRAMES = 192  # Small enough for the cache.
+
+
+class Learned(Method):
+    summary = "filter gains from a small network; the best"
+    parts, without_contact, lookahead = ("network",), "learned", 1
+
+    def offline(self) -> "LearnedFrames":
+        return LearnedFrames(self.context, primed=True)
+
+    def live(self) -> "LearnedFrames":
+        return LearnedFrames(self.context, primed=False)
+
+    def separate(self, spectra: Tensor) -> Estimate:
+        speech = self.offline().process(spectra, True)
+        return leftovers(spectra, speech, least_squares_rtf(spectra[:, 1], speech))
 
 
 def _suits_numpy(spectra: Tensor) -> bool:
@@ -21,9 +39,10 @@ def _suits_numpy(spectra: Tensor) -> bool:
 class LearnedFrames:
     """With `primed`, it first listens to the opening 4 s, to start with a level and an RTF."""
 
-    def __init__(self, network: LearnedFilter, primed: bool) -> None:
+    def __init__(self, context: Context, primed: bool) -> None:
+        assert context.network is not None
         reuse_freed_memory()
-        self.network, self.primed = network, primed
+        self.network, self.primed = context.network, primed
         self.state: FilterState | None = None
         self.single: SingleFrameFilter | None = None  # While set, it holds the state.
         self.waiting: list[Tensor] = []

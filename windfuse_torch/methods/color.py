@@ -1,0 +1,11 @@
+from torch import Tensor
+
+from windfuse_torch.functional.rtf import colour_weights
+from windfuse_torch.methods.mvdr import Mvdr
+
+
+class Color(Mvdr):
+    summary = "baseline: the contact channel divided by the RTF"
+
+    def weights(self, rtf: Tensor, noise: Tensor) -> Tensor:
+        return colour_weights(rtf)

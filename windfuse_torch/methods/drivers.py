@@ -1,0 +1,115 @@
+"""Runs a method that needs a level and a first RTF: over whole blocks, or live."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.functional.fusion import Estimate
+from windfuse_torch.functional.rtf import channel_level, initial_rtf
+from windfuse_torch.functional.spectral import without_rumble
+from windfuse_torch.methods.protocol import Method
+from windfuse_torch.streaming.pipeline import FrameProcessor
+
+BLOCK_FRAMES = 640  # About 10 s share one RTF.
+OVERLAP_FRAMES = 32
+LONGEST_BLOCK = BLOCK_FRAMES + 256  # So that the last block is never too short to estimate from.
+HISTORY_FRAMES = 104
+REFRESH_FRAMES = 16
+
+Filter = Callable[[Tensor], Tensor]  # From (batch, 2, F, T) spectra to (batch, F, T) speech.
+
+
+class Classical(Method):
+    """Subclasses get spectra at the coding level, with `initial_rtf`'s RTF and noise covariance."""
+
+    @abstractmethod
+    def estimate(self, spectra: Tensor, rtf: Tensor, noise: Tensor) -> Estimate:
+        """Enhance one block."""
+
+    @abstractmethod
+    def follow(self, recent: Tensor, rtf: Tensor, noise: Tensor) -> Filter:
+        """Return the filter for the live frames that come after `recent`."""
+
+    def offline(self) -> FrameProcessor:
+        return BlockFrames(self)
+
+    def live(self) -> FrameProcessor:
+        return LiveFrames(self)
+
+    def gains(self, spectra: Tensor) -> Tensor:
+        """Return what brings each channel to its coding level, (batch, 2, 1, 1)."""
+        levels = self.context.levels
+        acoustic, contact = channel_level(without_rumble(spectra)).unbind(1)
+        return torch.stack([levels["acoustic"] / acoustic, levels["contact"] / contact], 1)
+
+    def separate(self, spectra: Tensor) -> Estimate:
+        gains = self.gains(spectra)
+        spectra = without_rumble(spectra * gains)
+        speech, wind, noise, rtf = self.estimate(spectra, *initial_rtf(*spectra.unbind(1)))
+        acoustic, contact = gains.unbind(1)
+        rtf = rtf * (acoustic / contact)[..., 0]
+        return Estimate(speech / acoustic, wind / acoustic, noise / contact, rtf)
+
+
+class BlockFrames:
+    """Enhances a recording in cross-faded blocks, so that memory is flat and the RTF can change."""
+
+    def __init__(self, method: Classical) -> None:
+        self.method = method
+        self.pending: Tensor | None = None
+        self.fading: Tensor | None = None
+
+    def process(self, spectra: Tensor, last: bool) -> Tensor:
+        pending = spectra if self.pending is None else torch.cat([self.pending, spectra], dim=-1)
+        done = [spectra[:, 0, :, :0]]
+        while pending.shape[-1] > LONGEST_BLOCK:
+            speech = self._enhance(pending[..., : BLOCK_FRAMES + OVERLAP_FRAMES])
+            done.append(speech[..., :BLOCK_FRAMES])
+            pending, self.fading = pending[..., BLOCK_FRAMES:], speech[..., BLOCK_FRAMES:]
+        if last:
+            done.append(self._enhance(pending))
+        self.pending = pending
+        return torch.cat(done, dim=-1)
+
+    def _enhance(self, spectra: Tensor) -> Tensor:
+        speech = self.method.separate(spectra).speech
+        if self.fading is None:
+            return speech
+        rise = torch.linspace(0, 1, OVERLAP_FRAMES, device=speech.device)
+        seam = self.fading + rise * (speech[..., :OVERLAP_FRAMES] - self.fading)
+        return torch.cat([seam, speech[..., OVERLAP_FRAMES:]], dim=-1)
+
+
+class LiveFrames:
+    """Enhances each frame as it comes, with the level and RTF of the last 1.7 s.
+
+    These are renewed at fixed frame numbers, so that the result does not depend on how the
+    input is cut, and nothing older can linger.
+    """
+
+    def __init__(self, method: Classical) -> None:
+        self.method, self.position = method, 0
+
+    def process(self, spectra: Tensor, last: bool) -> Tensor:
+        done = [spectra[:, 0, :, :0]]
+        if not self.position:
+            self.history: Tensor = spectra[..., :0]
+        while spectra.shape[-1]:
+            # Renew more often at first, when each new frame tells much.
+            period = min(REFRESH_FRAMES, 1 << max(0, self.position.bit_length() - 1))
+            if self.position % period == 0:
+                self._renew(torch.cat([self.history, spectra[..., :1]], dim=-1))
+            count = period - self.position % period
+            group, spectra = spectra[..., :count], spectra[..., count:]
+            done.append(self.filter(without_rumble(group * self.gains)) / self.gains[:, 0])
+            self.history = torch.cat([self.history, group], dim=-1)[..., -HISTORY_FRAMES:]
+            self.position += group.shape[-1]
+        return torch.cat(done, dim=-1)
+
+    def _renew(self, recent: Tensor) -> None:
+        # After digital silence there is no level yet; the cap keeps what follows finite.
+        self.gains: Tensor = self.method.gains(recent).clamp_max(1e7)
+        recent = without_rumble(recent * self.gains)
+        self.filter: Filter = self.method.follow(recent, *initial_rtf(*recent.unbind(1)))
