@@ -25,6 +25,8 @@ device: auto
 output: outputs/sweep/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:
+  job:
+    name: sweep
   run:
     dir: ${output}
   sweep:

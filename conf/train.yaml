@@ -17,6 +17,8 @@ device: auto
 output: outputs/train/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
 
 hydra:
+  job:
+    name: train_dictionary
   run:
     dir: ${output}
   sweep:

@@ -28,6 +28,8 @@ device: auto
 output: outputs/network/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
 
 hydra:
+  job:
+    name: train_network
   run:
     dir: ${output}
   sweep:

@@ -1,3 +1,4 @@
+import logging
 from typing import NamedTuple
 
 import pytest
@@ -52,4 +53,8 @@ def cli(capsys, tmp_path, monkeypatch):
         out, err = capsys.readouterr()
         return Run(1, out, err + status) if isinstance(status, str) else Run(status, out, err)
 
-    return run
+    # Hydra sets up logging for good, with streams that end with the test.
+    monkeypatch.setattr(logging.root, "handlers", [])
+    level = logging.root.level
+    yield run
+    logging.root.setLevel(level)

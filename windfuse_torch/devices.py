@@ -5,7 +5,7 @@ import torch
 from windfuse_torch.errors import WindFuseError
 
 
-def resolve_device(name: str) -> torch.device:
+def resolve_device(name: str, must_exist: bool = True) -> torch.device:
     """`auto` is CUDA where there is one, and otherwise the CPU."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -14,6 +14,6 @@ def resolve_device(name: str) -> torch.device:
         raise WindFuseError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}")
     if kind == "cpu":
         return torch.device("cpu")
-    if int(index or 0) >= (count := torch.cuda.device_count()):
+    if must_exist and int(index or 0) >= (count := torch.cuda.device_count()):
         raise WindFuseError(f"device {name} is not available: torch finds {count} CUDA devices")
     return torch.device(name)

@@ -1,6 +1,8 @@
 """The error and the warning that users are meant to read."""
 
 import importlib
+import math
+from operator import attrgetter
 from types import ModuleType
 
 
@@ -14,6 +16,13 @@ class WindFuseWarning(UserWarning):
 
 def one_line(error: BaseException) -> str:
     return " ".join(str(error).split()) or type(error).__name__
+
+
+def check_range(settings: object, names: str, low: float, high: float = math.inf) -> None:
+    """Check the fields that `names` lists, such as "seed schedule.steps", unless they are None."""
+    for name in names.split():
+        if (value := attrgetter(name)(settings)) is not None and not low <= value <= high:
+            raise WindFuseError(f"{name} must be a number from {low} to {high}, got {value!r}")
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

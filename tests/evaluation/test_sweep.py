@@ -60,7 +60,7 @@ def test_a_failed_metric_is_counted_and_never_averaged(cli, pairs):
 
 def test_a_failed_job_loses_no_other(cli, pairs, monkeypatch):
     evaluate = sweep.evaluate
-    monkeypatch.setattr(sweep, "evaluate", lambda c: evaluate(c) if c["snr"] else 1 / 0)
+    monkeypatch.setattr(sweep, "evaluate", lambda c: evaluate(c) if c.snr else 1 / 0)
     result = cli("sweep", "-m", *QUICK, "snr=-5,0,5", "output=run")
     assert result.status == 1
     assert "run/1 failed: division by zero" in result.err

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.audio.loading import load_clips
-from windfuse_torch.cli.launching import CONF
+from windfuse_torch.cli.configs import CONF
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.evaluation.metrics import before_and_after

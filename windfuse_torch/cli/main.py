@@ -1,7 +1,7 @@
 """Picks the command, and turns every expected failure into one line."""
 
-import importlib
 import os
+import pkgutil
 import signal
 import sys
 import threading
@@ -12,15 +12,15 @@ from windfuse_torch import __version__
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 
 COMMANDS = {
-    "enhance": ("cli.enhance", "remove wind from a file, two files, a folder or a pipe"),
-    "demo": ("cli.demo", "run on the built-in synthetic sample"),
-    "adapt": ("cli.adapt", "fit the network to your device, from calm two-channel speech"),
-    "export": ("cli.export", "write the streaming step as an ONNX file"),
-    "train": ("training.dictionary", "train dictionaries (Hydra overrides)"),
-    "train-network": ("training.network", "train the network (Hydra overrides)"),
-    "sweep": ("evaluation.sweep", "score methods and settings (Hydra overrides)"),
-    "report": ("cli.report", "rebuild a sweep's table and figures from its folder"),
-    "benchmark": ("cli.benchmark", "measure speed and memory on this machine"),
+    "enhance": ("enhance:main", "remove wind from a file, two files, a folder or a pipe"),
+    "demo": ("demo:main", "run on the built-in synthetic sample"),
+    "adapt": ("adapt:main", "fit the network to your device, from calm two-channel speech"),
+    "export": ("export:main", "write the streaming step as an ONNX file"),
+    "train": ("jobs:train", "train dictionaries (Hydra overrides)"),
+    "train-network": ("jobs:train_network", "train the network (Hydra overrides)"),
+    "sweep": ("jobs:sweep", "score methods and settings (Hydra overrides)"),
+    "report": ("report:main", "rebuild a sweep's table and figures from its folder"),
+    "benchmark": ("benchmark:main", "measure speed and memory on this machine"),
 }
 USAGE = "\n".join(
     [
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", WindFuseWarning)
             warnings.showwarning = _show_warning
-            return int(importlib.import_module(f"windfuse_torch.{COMMANDS[command][0]}").main(rest))
+            return pkgutil.resolve_name(f"{__package__}.{COMMANDS[command][0]}")(rest) or 0
     except BrokenPipeError:
         # The reader has left. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,29 +1,21 @@
-"""`windfuse sweep`: each job scores one setting on the same seeded mixtures."""
+"""One job of a sweep: it scores one setting on the same seeded mixtures."""
 
 import json
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 from torch import Tensor
 
 from windfuse_torch import __version__
 from windfuse_torch.audio.finding import find_audio
-from windfuse_torch.cli.launching import (
-    Config,
-    check_number,
-    check_whole,
-    job_folder,
-    launch,
-    plain,
-)
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.errors import WindFuseError, check_range, one_line
 from windfuse_torch.evaluation.metrics import METRICS, Scores, score
 from windfuse_torch.evaluation.mixing import (
     SAMPLE_SPEECH,
@@ -33,7 +25,7 @@ from windfuse_torch.evaluation.mixing import (
     load_utterances,
     noise_origin,
 )
-from windfuse_torch.evaluation.report import JOB_FILE, RESULTS_VERSION, build_report
+from windfuse_torch.evaluation.report import JOB_FILE, RESULTS_VERSION
 from windfuse_torch.files import write_text
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import SAMPLE_RATE
@@ -42,46 +34,60 @@ from windfuse_torch.model import WindFuse
 logger = logging.getLogger(__name__)
 
 
-def _model(config: Config) -> WindFuse:
-    options = {key: config[key] for key in ("eta", "solver", "steps", "rtf_updates", "precision")}
-    return WindFuse.from_pretrained(
-        config["model"], config["method"], lam=config["lambda"], **options
-    )
+@dataclass
+class SweepSettings:
+    """conf/sweep.yaml explains each, and holds the defaults."""
+
+    method: str | None
+    lam: float | None
+    eta: float
+    solver: str
+    steps: int | None
+    rtf_updates: int
+    precision: str
+    model: Any
+    data: Any
+    noise: Any
+    channels: list[int]
+    snr: float
+    shielding: list[float]
+    seconds: float | None
+    seed: int
+    batch: int
+    device: str
+    output: str
+
+    def load_model(self) -> WindFuse:
+        options = {field.name: getattr(self, field.name) for field in fields(FusionSettings)}
+        return WindFuse.from_pretrained(self.model, self.method, **options)
+
+    def check(self) -> None:
+        self.load_model()
+        check_range(self, "snr", -100, 200)
+        check_range(self, "seed", 0)
+        check_range(self, "batch", 1)
+        check_range(self, "seconds", 0.01)
+        for name, pair in (("channels", self.channels), ("shielding", self.shielding)):
+            if len(pair) != 2:
+                raise WindFuseError(f"{name} must be a list of two numbers, got {pair!r}")
+        for source in (self.data, self.noise):
+            if source is not None:
+                find_audio(source)
+        if any(Path(self.output).rglob(JOB_FILE)) or Path(self.output, "results.csv").exists():
+            raise WindFuseError(f"{self.output}: holds results already; choose another output")
 
 
-def check(config: Config) -> None:
-    _model(config)
-    resolve_device(config["device"])
-    check_number(config, "snr", -100, 200)
-    check_whole(config, "seed")
-    check_whole(config, "batch", 1)
-    if config["seconds"] is not None:
-        check_number(config, "seconds", 0.01)
-    for key, kind in (("channels", int), ("shielding", int | float)):
-        pair = config[key]
-        if not (
-            isinstance(pair, list) and len(pair) == 2 and all(isinstance(x, kind) for x in pair)
-        ):
-            raise WindFuseError(f"{key} must be a list of two numbers, got {pair!r}")
-    for source in (config["data"], config["noise"]):
-        if source is not None:
-            find_audio(source)
-    output = Path(config["output"]).expanduser()
-    if next(output.rglob(JOB_FILE), None) or (output / "results.csv").exists():
-        raise WindFuseError(f"{output}: holds results already; choose another output")
-
-
-def evaluate(config: Config) -> Iterator[dict[str, Any]]:
+def evaluate(settings: SweepSettings) -> Iterator[dict[str, Any]]:
     """Yield one row of scores for each utterance."""
-    device, seed = resolve_device(config["device"]), config["seed"]
-    model, noise = _model(config).to(device), load_noise(config["noise"], config["channels"])
+    device, seed = resolve_device(settings.device), settings.seed
+    model, noise = settings.load_model().to(device), load_noise(settings.noise, settings.channels)
     utterances = load_utterances(
-        config["data"] or SAMPLE_SPEECH, config["channels"], config["seconds"] or math.inf, seed
+        settings.data or SAMPLE_SPEECH, settings.channels, settings.seconds or math.inf, seed
     )
-    for start in range(0, len(utterances), config["batch"]):
-        batch = utterances[start : start + config["batch"]]
+    for start in range(0, len(utterances), settings.batch):
+        batch = utterances[start : start + settings.batch]
         mixtures = [
-            add_wind(each.pair, noise, config["snr"], [seed, index], config["shielding"])
+            add_wind(each.pair, noise, settings.snr, [seed, index], settings.shielding)
             for index, each in enumerate(batch, start)
         ]
         began = time.perf_counter()
@@ -115,22 +121,16 @@ def _row(utterance: Utterance, noisy: Tensor, speech: Tensor) -> dict[str, Any]:
     return row | {"contact_origin": utterance.contact_origin}
 
 
-def job(settings: DictConfig) -> None:
-    config = plain(settings)
-    if config["lambda"] is None:
-        config["lambda"] = FusionSettings.lam
+def write_job(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> None:
+    """Write the scores, or the error, beside `config`: the settings as the user wrote them."""
+    config = config | {"lambda": FusionSettings.lam} if settings.lam is None else config
     record: dict[str, Any] = {"format_version": RESULTS_VERSION, "version": __version__}
     record |= {"config": config, "rows": [], "error": "did not finish"}
     # Written first too, so that a job that is killed still shows in the report.
-    write_text(job_folder() / JOB_FILE, json.dumps(record))
+    write_text(folder / JOB_FILE, json.dumps(record))
     try:
-        record |= {"rows": list(evaluate(config)), "error": None}
+        record |= {"rows": list(evaluate(settings)), "error": None}
     except Exception as error:  # Whatever it is, it must not take the other jobs with it.
         record["error"] = one_line(error)
         logger.error("%s", record["error"], exc_info=not isinstance(error, WindFuseError))
-    write_text(job_folder() / JOB_FILE, json.dumps(record, indent=1))
-
-
-def main(arguments: Sequence[str]) -> int:
-    output = launch("sweep", arguments, job, check)
-    return 0 if output is None else build_report(output).show()
+    write_text(folder / JOB_FILE, json.dumps(record, indent=1))

@@ -1,5 +1,6 @@
 """The state that lets an interrupted training go on."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.storage import read_tensors, write_tensors
+from windfuse_torch.reporting.figures import curves_figure, save_figure
+from windfuse_torch.reporting.tables import write_csv
+from windfuse_torch.storage import Parts, read_tensors, save_parts, write_tensors
 
+logger = logging.getLogger(__name__)
 _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every", "validate_every"}
 
 
@@ -22,6 +26,7 @@ class Checkpoint:
     def finished(self) -> bool:
         if self.model.exists():
             self._check(self.model, read_tensors(self.model)[1].get("training", {}))
+            logger.info("%s is finished already", self.model)
         return self.model.exists()
 
     def load(self) -> tuple[dict[str, Tensor], list[dict[str, float]]]:
@@ -34,6 +39,15 @@ class Checkpoint:
 
     def save(self, tensors: Mapping[str, Tensor], log: list[dict[str, float]]) -> None:
         write_tensors(self.path, tensors, {"training": self.settings, "log": log})
+
+    def finish(self, parts: Parts, log: list[dict[str, float]], curves: list[str]) -> None:
+        """Write the log, its `curves` over the first of them, and the model; drop the state."""
+        stem = self.model.with_suffix("")
+        write_csv(Path(f"{stem}_log.csv"), log)
+        save_figure(curves_figure(log, curves[0], curves[1:]), Path(f"{stem}_learning.png"))
+        save_parts(self.model, parts, self.settings)
+        self.path.unlink()
+        logger.info("Wrote %s", self.model)
 
     def _check(self, path: Path, earlier: Mapping[str, Any]) -> None:
         for key, value in self.settings.items():

@@ -1,6 +1,8 @@
-"""The spectra that each of the three dictionaries is trained on."""
+"""The settings of each of the three dictionaries, and the spectra that it is trained on."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,17 +12,61 @@ from torch.nn.functional import max_pool1d
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.audio.reading import open_audio
-from windfuse_torch.cli.launching import Config
-from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.errors import WindFuseError, check_range, one_line
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
+from windfuse_torch.functional.coding import check_lambda
+from windfuse_torch.functional.products import check_precision
 from windfuse_torch.functional.rtf import channel_level, detect_voice
+from windfuse_torch.functional.solvers import solver_named
 from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, stft, without_rumble
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
 from windfuse_torch.simulation.wind import vary_wind
+from windfuse_torch.storage import DICTIONARIES
 
 LIBRITTS = "libritts"
 _CLIP_SECONDS = 2
+
+
+@dataclass
+class DictionarySettings:
+    """conf/train.yaml and conf/dict explain each, and hold the defaults."""
+
+    name: str
+    data: Any
+    minutes: float | None
+    download_to: str
+    channel: int
+    bandwidth: float
+    level: float
+    atoms: int
+    lam: float | None
+    updates: int
+    solver: str
+    steps: int | None
+    precision: str
+    seed: int
+    device: str
+    output: str
+    pauses_only: bool = False
+    simulated_minutes: float = 0
+    leak: Any = None
+
+    def check(self) -> None:
+        if self.name not in DICTIONARIES:
+            raise WindFuseError(f"name must be one of {', '.join(DICTIONARIES)}")
+        check_range(self, "atoms updates steps", 1)
+        check_range(self, "channel seed", 0)
+        check_range(self, "level", 1e-4, 100)
+        check_range(self, "bandwidth", 250, SAMPLE_RATE // 2)
+        check_range(self, "minutes", 0.001)
+        check_range(self, "simulated_minutes", 0, 600)
+        check_lambda(self.lam or 0)
+        solver_named(self.solver)
+        check_precision(self.precision)
+        for source in (self.data, self.leak):
+            if source not in (None, LIBRITTS):
+                find_audio(source)
 
 
 def download_libritts(root: Path) -> Path:
@@ -40,50 +86,53 @@ def download_libritts(root: Path) -> Path:
     return root / "LibriTTS" / "dev-clean"
 
 
-def training_frames(config: Config) -> Tensor:
+def training_frames(settings: DictionarySettings) -> Tensor:
     """Return complex (bins, T) frames, up to the bandwidth, with each clip at the same level."""
-    bins = round(config["bandwidth"] * FRAME / SAMPLE_RATE) + 1
-    parts = []
-    for clip, has_speech in [*_recorded(config), *((each, False) for each in _simulated(config))]:
+    bins = round(settings.bandwidth * FRAME / SAMPLE_RATE) + 1
+    parts, simulated = [], [(clip, False) for clip in _simulated(settings)]
+    for clip, has_speech in [
+        *_recorded(settings),
+        *simulated,
+    ]:
         spectrum = without_rumble(stft(clip, keep_offset=False))
         if has_speech:
             near_voice = max_pool1d(detect_voice(spectrum)[None].float(), 5, 1, 2)[0]
             spectrum = spectrum[:, near_voice == 0]
         if spectrum.numel():
-            scale = config["level"] / channel_level(spectrum)
+            scale = settings.level / channel_level(spectrum)
             parts.append(spectrum[:bins].mT * scale)
     if not parts:
-        raise WindFuseError(f"{config['data']}: has no pauses to train on")
+        raise WindFuseError(f"{settings.data}: has no pauses to train on")
     return torch.cat(parts).mT
 
 
-def _recorded(config: Config) -> list[tuple[Tensor, bool]]:
-    source, channel = config["data"], config["channel"]
+def _recorded(settings: DictionarySettings) -> list[tuple[Tensor, bool]]:
+    source, channel = settings.data, settings.channel
     if source == LIBRITTS:
-        source = download_libritts(Path(config["download_to"]))
+        source = download_libritts(Path(settings.download_to))
     elif source is None:
-        if config["name"] != "speech":
+        if settings.name != "speech":
             return []
         source = SAMPLE_SPEECH
-    if config["name"] == "contact_noise" and open_audio(find_audio(source)[0]).channels == 1:
+    if settings.name == "contact_noise" and open_audio(find_audio(source)[0]).channels == 1:
         channel = 0
-    clips = load_clips(source, [channel], config["minutes"], config["seed"])
-    return [(clip[0], config.get("pauses_only", False)) for clip in clips]
+    clips = load_clips(source, [channel], settings.minutes, settings.seed)
+    return [(clip[0], settings.pauses_only) for clip in clips]
 
 
-def _simulated(config: Config) -> list[Tensor]:
-    if config["name"] == "speech":
+def _simulated(settings: DictionarySettings) -> list[Tensor]:
+    if settings.name == "speech":
         return []
-    minutes = config["simulated_minutes"] or (0 if config["data"] else 0.5)
-    rng, samples = np.random.default_rng(config["seed"]), _CLIP_SECONDS * SAMPLE_RATE
-    recordings = load_clips(config["leak"], [0]) if config.get("leak") else []
+    minutes = settings.simulated_minutes or (0 if settings.data else 0.5)
+    rng, samples = np.random.default_rng(settings.seed), _CLIP_SECONDS * SAMPLE_RATE
+    recordings = load_clips(settings.leak, [0]) if settings.leak else []
     clips = []
     for _ in range(round(60 * minutes / _CLIP_SECONDS)):
         if recordings and rng.random() < 0.7:
             clip = vary_wind(rng, recordings[rng.integers(len(recordings))][0], samples)
         else:
             clip = simulate_wind(samples, rng)
-        if config["name"] == "contact_noise":
+        if settings.name == "contact_noise":
             leak = remove_rumble(clip)
             hiss = simulate_contact_noise(samples, rng)
             clip = hiss + leak * (from_db(rng.uniform(-15, 20)) / rms(leak))
