@@ -1,25 +1,31 @@
 # Training of the `learned` method's network. See docs/training.md.
 speech: null          # clean speech; null is the demo sample
 wind: null            # wind recordings, used beside simulated wind
+noise: null           # recordings of other noise, used beside simulated engines and sirens
+exclude: []           # patterns of files to hold out of training, such as [tram_*]
 pairs: null           # calm two-channel recordings, used beside simulated sensors
-pair_share: 0.1
+pair_share: 0.08
 validation: null      # calm pairs to score each checkpoint on; never trained on
 init: null            # a model to start from
+teacher: null         # a model whose output is a second target
 network:
   channels: 32
   hidden: 256
+  lookahead: 1        # frames; 0 saves 16 ms of delay
 schedule:
   steps: 60           # a demo; the shipped network's command is in the model card
   batch: 8
-  seconds: 3.072
+  seconds: 2.56
   learning_rate: 0.003
   weight_decay: 0.05
   seed: 0
+  echo: 1             # how often each scene is used; 2 halves the time spent simulating
 loss:                 # weights beside the compressed spectral error
-  lost_speech: 1.0
+  lost_speech: 1.2
   disturbance: 0.1
-  envelope: 0.5
+  envelope: 1.2
   snr: 0.02
+  teacher: 1.0
 checkpoint_every: 250
 validate_every: 2000
 workers: 1            # processes that simulate scenes

@@ -43,7 +43,7 @@ def test_a_saved_model_comes_back_whole(method, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "format version 2.*upgrade"),
+        ({"format_version": 3}, "format version 3.*upgrade"),
         ({"format_version": None}, "not a windfuse model"),
         ({"stft": VERSION_1["stft"] | {"hop": 128}}, "STFT settings clash: its hop is 128"),
         ({"levels": {"acoustic": 0}}, "damaged"),
@@ -84,3 +84,10 @@ def test_shipped_files_are_small_and_say_how_they_were_made():
         assert path.stat().st_size < 6e6
         assert read_tensors(path)[1]["training"]
     assert sum(path.stat().st_size for path in ASSETS.rglob("*.flac")) < 1.5e6
+
+
+def test_a_shipped_name_yields_to_a_file_of_that_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert WindFuse.from_pretrained("wind-only").method == "learned"
+    WindFuse.from_pretrained(method="contact").save("wind-only")
+    assert WindFuse.from_pretrained("wind-only").method == "wiener"

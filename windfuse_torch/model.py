@@ -14,6 +14,7 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
+from windfuse_torch.learned.filter import wearer_input
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.dictionaries import Dictionaries
 from windfuse_torch.methods.drivers import LONGEST_BLOCK
@@ -41,7 +42,7 @@ class Separation(NamedTuple):
 
 
 class WindFuse(nn.Module):
-    """Removes wind from speech. Make one with `from_pretrained`.
+    """Removes wind and other noise from speech. Make one with `from_pretrained`.
 
     >>> model = WindFuse.from_pretrained()
     >>> model(torch.randn(3, 8000), torch.randn(3, 8000)).shape
@@ -56,10 +57,12 @@ class WindFuse(nn.Module):
         method: str,
         settings: FusionSettings | None = None,
         max_attenuation: float | None = None,
+        keep: str = "voices",
     ) -> None:
         super().__init__()
         method_named(method)
         check_attenuation(max_attenuation)
+        self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
         self.method, self.max_attenuation = method, max_attenuation
         self._settings, self._levels = settings or FusionSettings(), parts.levels
         self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
@@ -73,6 +76,7 @@ class WindFuse(nn.Module):
         path: ModelPaths = None,
         method: str | None = None,
         *,
+        keep: str = "voices",
         max_attenuation: float | None = None,
         trainable: bool = False,
         lam: float | None = None,
@@ -85,8 +89,10 @@ class WindFuse(nn.Module):
         """Load a model.
 
         Args:
-            path: model files or folders of them; the shipped ones fill in what they lack
+            path: model files, folders of them, or a shipped model's name, such as "wind-only";
+                the default model fills in what they lack
             method: by default "learned", or "wiener" if `path` holds dictionaries only
+            keep: "voices" keeps anyone's speech; "wearer" also removes other people
             max_attenuation: in dB; keeps that much of the input in the output
             trainable: whether the dictionaries or the network take gradients
             lam: λ, the weight of sparsity; by default 257^-0.5
@@ -105,7 +111,7 @@ class WindFuse(nn.Module):
         if given and needed and not set(given) & set(needed):
             notice = f"{method} uses nothing from {path}, which holds {', '.join(given)}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
-        model = cls(load_parts(path, needed)[0], method, settings, max_attenuation)
+        model = cls(load_parts(path, needed)[0], method, settings, max_attenuation, keep)
         return model.requires_grad_(trainable)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
@@ -189,7 +195,7 @@ class WindFuse(nn.Module):
 
         With `live=False` it gives what `forward` gives, in flat memory, up to 15 s late.
         """
-        frames = METHODS[self.method].lookahead if live else LONGEST_BLOCK
+        frames = METHODS[self.method].lookahead(self.learned) if live else LONGEST_BLOCK
         return Stream(
             lambda has_contact: self._processor(has_contact, live, self._anchor),
             FRAME + frames * HOP,
@@ -214,7 +220,8 @@ class WindFuse(nn.Module):
         if precision == "auto" and (live or self._settings.solver != "admm"):
             precision = "float32"
         atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        return METHODS[name](Context(self.learned, atoms, self._levels, self._settings))
+        context = Context(self.learned, atoms, self._levels, self._settings, self._wearer)
+        return METHODS[name](context)
 
     def _processor(self, has_contact: bool, live: bool, signal: Tensor) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact

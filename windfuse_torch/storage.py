@@ -17,9 +17,10 @@ from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # learned/network.py grows the networks of format 1 as they load.
 SUFFIX = ".safetensors"
 ASSETS = Path(__file__).parent / "assets"
+NAMED = {path.stem: path for path in sorted(ASSETS.glob(f"named/*{SUFFIX}"))}
 DICTIONARIES = ("speech", "wind", "contact_noise")
 STFT = {"sample_rate": SAMPLE_RATE, "frame": FRAME, "hop": HOP, "window": "sqrt_hann"}
 LEVELS = {"acoustic": 0.6, "contact": 0.42}  # The RMS that each channel is coded at.
@@ -95,7 +96,7 @@ def read_parts(path: Path) -> Parts:
             shape = tuple(value.shape)
             raise WindFuseError(f"{path}: damaged: {name} is empty or has the shape {shape}")
     if "network" in header:
-        parts.network = _build_network(path, tensors)
+        parts.network = _build_network(path, tensors, header["network"])
     if not parts.names:
         raise WindFuseError(f"{path}: holds neither a dictionary nor a network")
     return parts
@@ -109,7 +110,7 @@ def _valid_levels(levels: object) -> bool:
     )
 
 
-def _build_network(path: Path, tensors: dict[str, Tensor]) -> LearnedFilter:
+def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> LearnedFilter:
     weights = {
         k.removeprefix("network."): v for k, v in tensors.items() if k.startswith("network.")
     }
@@ -120,9 +121,10 @@ def _build_network(path: Path, tensors: dict[str, Tensor]) -> LearnedFilter:
         if 4 * channels**2 + 3 * hidden**2 > sum(value.numel() for value in weights.values()):
             raise KeyError("size")
         with torch.random.fork_rng(devices=[]):
-            network = LearnedFilter(channels, hidden)
+            torch.default_generator.manual_seed(0)  # For the layers that format 1 lacks.
+            network = LearnedFilter(channels, hidden, dict(form).get("lookahead", 1))
         network.network.load_state_dict(weights)
-    except (KeyError, IndexError, RuntimeError, ValueError) as error:
+    except (KeyError, IndexError, RuntimeError, TypeError, ValueError) as error:
         raise WindFuseError(f"{path}: damaged: the network's weights do not fit") from error
     return network
 
@@ -132,8 +134,10 @@ def _model_files(paths: ModelPaths) -> list[Path]:
         return []
     files = []
     for path in map(Path, [paths] if isinstance(paths, str | PathLike) else paths):
+        path = path if path.exists() else NAMED.get(str(path), path)
         if not path.exists():
-            raise WindFuseError(f"{path}: no such model file or folder")
+            shipped = ", ".join(NAMED)
+            raise WindFuseError(f"{path}: no such model file or folder; shipped are {shipped}")
         found = sorted(path.rglob(f"[!.]*{SUFFIX}")) if path.is_dir() else [path]
         if not found:
             raise WindFuseError(f"{path}: holds no {SUFFIX} file")

@@ -46,7 +46,9 @@ def test_a_state_dict_of_the_shipped_size_loads_into_the_shipped_model(method, p
     state = {key: torch.randn(shape) for key, shape in shapes.items() if key.startswith(prefix)}
     model = WindFuse.from_pretrained(method=method)
     model.load_state_dict(state)
-    torch.testing.assert_close({key: model.state_dict()[key] for key in state}, state)
+    for key, value in state.items():
+        loaded = model.state_dict()[key]  # A layer that has grown is filled up with zeros.
+        assert torch.equal(loaded[loaded != 0], value[value != 0])
 
 
 @pytest.mark.parametrize("name", ["speech", "wind", "contact_noise"])
@@ -54,6 +56,16 @@ def test_a_training_is_recognised_by_its_settings(name, cli, tmp_path):
     shutil.copytree(FILES / "model", tmp_path / "run")
     result = cli("train", f"dict={name}", "atoms=8", "updates=3", "precision=float32", "output=run")
     assert "finished already" in result.out
+
+
+def test_an_interrupted_network_training_goes_on(cli, tmp_path):
+    (tmp_path / "run").mkdir()
+    shutil.copy(FILES / "network.checkpoint", tmp_path / "run")
+    own = "network.channels=2 network.hidden=2 schedule.steps=2 schedule.batch=1 schedule.seconds=1"
+    former_defaults = "pair_share=0.1 loss.lost_speech=1.0 loss.envelope=0.5"
+    result = cli("train-network", *own.split(), *former_defaults.split(), "workers=0", "output=run")
+    assert "Starting at step 1" in result.out
+    assert WindFuse.from_pretrained("run").method == "learned"
 
 
 def test_a_sweep_is_reported(cli, tmp_path):

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import torch
 from safetensors.torch import save_file
@@ -26,6 +27,11 @@ def noisy_pair():
     return torch.stack([vowel + wind, simulate_contact(vowel, seed=0, snr=25)])
 
 
+def _replace_then_interrupt(source, target):
+    Path(source).rename(target)
+    raise KeyboardInterrupt
+
+
 def write_files(folder):
     with tempfile.TemporaryDirectory() as runs:
         main(["train", "-m", "atoms=8", "updates=3", "precision=float32", f"output={runs}/a"])
@@ -34,6 +40,11 @@ def write_files(folder):
         (folder / "model").mkdir(parents=True, exist_ok=True)
         for path in Path(runs).rglob("*.safetensors"):
             shutil.copy(path, folder / "model")
+        with mock.patch("os.replace", side_effect=_replace_then_interrupt):
+            tiniest = "network.channels=2 network.hidden=2 schedule.batch=1 schedule.seconds=1"
+            brief = "schedule.steps=2", "checkpoint_every=1", "workers=0", f"output={runs}/c"
+            main(["train-network", *tiniest.split(), *brief])
+        shutil.copy(f"{runs}/c/network.checkpoint", folder)
     noisy = noisy_pair()
     signals, shapes = {"noisy": noisy}, {}
     for method in ("learned", "fusion", "acoustic", "contact"):

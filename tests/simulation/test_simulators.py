@@ -7,7 +7,8 @@ from scipy.signal import coherence
 
 from support import calm
 from windfuse_torch.simulation import simulate_contact, simulate_contact_noise, simulate_wind
-from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.simulation.noise import simulate_engine, simulate_knocks, simulate_siren
+from windfuse_torch.simulation.wind import simulate_open_wind
 
 
 @pytest.mark.parametrize("simulate", [simulate_wind, simulate_contact_noise])
@@ -34,11 +35,17 @@ def test_sensors_are_as_coherent_as_real_ones():
     assert 0.3 < np.median(values) < 0.75
 
 
-def test_scenes_are_finite_and_mostly_windy():
-    scenes, rng = (
-        SceneMaker([calm()[0]], [simulate_wind(9000, 0)], [calm()], 0.3),
-        np.random.default_rng(0),
-    )
-    drawn = [scenes.draw(rng, 8192) for _ in range(80)]
-    assert all(noisy.isfinite().all() and noisy.shape == (2, 8192) for noisy, _ in drawn)
-    assert 1 <= sum(torch.equal(noisy[0], clean) for noisy, clean in drawn) <= 16
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        simulate_open_wind,
+        simulate_engine,
+        simulate_siren,
+        lambda *args: simulate_knocks(*args, 500),
+    ],
+)
+@given(seed=st.integers(0, 10**6))
+def test_outdoor_sounds_are_seeded_with_unit_rms(simulate, seed):
+    sound, again = (simulate(np.random.default_rng(seed), 8192) for _ in range(2))
+    assert sound.square().mean().item() == pytest.approx(1, rel=1e-3)
+    assert torch.equal(sound, again)

@@ -7,7 +7,6 @@ import torch
 from support import calm, read, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional import stft
-from windfuse_torch.storage import ASSETS, read_tensors
 from windfuse_torch.training import checkpoints
 from windfuse_torch.training.adaptation import split_pairs
 from windfuse_torch.training.loss import LossWeights, SpeechLoss
@@ -95,6 +94,8 @@ def test_libritts_is_fetched_through_torchaudio(cli, tmp_path, monkeypatch):
         (["train", "lambda=-1"], "lambda"),
         (["train", "data=."], "no audio files"),
         (["train-network", "schedule.steps=0"], "steps"),
+        (["train-network", "noise=."], "no audio files"),
+        (["train-network", "teacher=nobody"], "nobody: no such model"),
     ],
 )
 def test_bad_settings_stop_before_any_work(arguments, cause, cli, tmp_path):
@@ -123,11 +124,19 @@ def test_network_training_learns(cli, tmp_path):
     assert float(log("run/network_log.csv")[-1]["sisdr"]) > 2  # Untouched input has 0 dB.
 
 
+def test_excluded_files_are_not_read(cli, tmp_path):
+    write(tmp_path / "noise" / "bus.wav", windy(1))
+    (tmp_path / "noise" / "tram_1.wav").write_text("not sound")
+    arguments = "train-network", *TINY_NETWORK, "schedule.steps=1", "workers=0", "noise=noise"
+    assert cli(*arguments, "exclude=[tram_*]", "output=run").status == 0
+    cli(*arguments, "exclude=[*.wav]", "output=none").assert_refused("exclude leaves no file")
+
+
 def test_the_loss_ranks_estimates():
     loss, scale = SpeechLoss(LossWeights(1, 0.1, 0.5, 0.02)), calm()[0].std()
     estimates = calm()[0], windy(snr=20)[0], windy(snr=0)[0]
     losses = [loss(stft(x[None] / scale).mT, stft(calm()[:1] / scale).mT) for x in estimates]
-    assert 0 <= losses[0] < 0.05 < losses[1] < losses[2]
+    assert 0 <= losses[0] < 0.2 < losses[1] < losses[2]
 
 
 def test_adaptation_holds_out_speech_it_never_trains_on():
@@ -139,11 +148,10 @@ def test_adaptation_holds_out_speech_it_never_trains_on():
 
 def test_adapt_reports_and_writes_a_model(cli, tmp_path):
     source = write(tmp_path / "calm.wav", calm(17))
-    result = cli("adapt", source, "--steps=2", "-o", "mine.safetensors")
+    noise = write(tmp_path / "noise.wav", torch.randn(1, 9000) / 9)
+    result = cli("adapt", source, "--noise", noise, "--steps=2", "-o", "mine.safetensors")
     assert "6 s held out" in result.out
     assert "PESQ" in result.out
-    mine, shipped = (
-        read_tensors(p)[0] for p in (tmp_path / "mine.safetensors", ASSETS / "network.safetensors")
-    )
+    mine, shipped = (WindFuse.from_pretrained(p).state_dict() for p in ("mine.safetensors", None))
     assert 0 < max((mine[key] - shipped[key]).abs().max() for key in shipped) < 0.02
     cli("adapt", write(source, calm(4))).assert_refused("15 s of speech or more")

@@ -18,8 +18,8 @@ from windfuse_torch.evaluation.metrics import before_and_after
 from windfuse_torch.files import check_writable, identity, read_text, refuse_input
 from windfuse_torch.storage import Parts, load_network, refuse_model_as_output, save_parts
 from windfuse_torch.training.adaptation import adapt
+from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.trainer import Schedule
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -30,6 +30,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("data", nargs="+", metavar="DATA", help="files, a folder, a glob or a list")
     parser.add_argument("-o", "--output", type=Path, default=Path("my_device.safetensors"))
     parser.add_argument("--wind", metavar="PATH", help="wind recordings to add to simulated wind")
+    parser.add_argument("--noise", metavar="PATH", help="recordings of other noise to remove")
     parser.add_argument("--steps", type=positive, default=own.steps)
     parser.add_argument("--acoustic-channel", type=int, default=0, metavar="N")
     parser.add_argument("--contact-channel", type=int, default=1, metavar="N")
@@ -39,17 +40,22 @@ def main(arguments: Sequence[str]) -> int:
     args = parser.parse_args(arguments)
     if args.acoustic_channel == args.contact_channel:
         parser.error("--acoustic-channel and --contact-channel must differ")
-    sources = find_audio([*args.data, *([args.wind] if args.wind else [])])
+    sources = find_audio([*args.data, *filter(None, [args.wind, args.noise])])
     refuse_input(args.output, set(map(identity, sources)))
     refuse_model_as_output(args.output, args.model)
     check_writable(args.output, args.overwrite)
     schedule = replace(
         Schedule(**config.schedule), steps=args.steps, learning_rate=own.learning_rate
     )
+    wind, noise = (
+        [clip[0] for clip in load_clips(source, [0])] if source else []
+        for source in (args.wind, args.noise)
+    )
     result = adapt(
         load_network(args.model).to(resolve_device(args.device)),
         load_clips(args.data, [args.acoustic_channel, args.contact_channel]),
-        [clip[0] for clip in load_clips(args.wind, [0])] if args.wind else [],
+        wind,
+        noise,
         schedule,
         LossWeights(**config.loss),
     )

@@ -1,4 +1,4 @@
-"""Remove wind from a file, two files, a folder or a pipe.
+"""Remove wind and other noise from a file, two files, a folder or a pipe.
 
 Channel 0 is the acoustic microphone and channel 1 the contact sensor, unless flags say
 otherwise. The output is mono, with the input's rate, level, length and timing.
@@ -52,9 +52,10 @@ def _parser() -> Parser:
     )
     parser.add_method()
     parser.add_model()
+    parser.add_keep()
     parser.add_device()
     parser.add_argument(
-        "--max-attenuation", type=float, metavar="DB", help="lower the wind by no more than this"
+        "--max-attenuation", type=float, metavar="DB", help="lower the noise by no more than this"
     )
     parser.add_argument("--live", action="store_true", help="treat a file as a live stream")
     parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads to use")
@@ -112,7 +113,9 @@ def main(arguments: Sequence[str]) -> int:
     if args.threads:
         torch.set_num_threads(args.threads)
     device = resolve_device(args.device)
-    model = WindFuse.from_pretrained(args.model, args.method, max_attenuation=args.max_attenuation)
+    model = WindFuse.from_pretrained(
+        args.model, args.method, keep=args.keep, max_attenuation=args.max_attenuation
+    )
     enhancer = FileEnhancer(
         model.to(device),
         device,

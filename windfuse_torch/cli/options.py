@@ -3,7 +3,9 @@
 import argparse
 from typing import NoReturn
 
+from windfuse_torch.learned.filter import KEEP
 from windfuse_torch.methods import METHODS
+from windfuse_torch.storage import NAMED
 
 
 class Parser(argparse.ArgumentParser):
@@ -41,7 +43,16 @@ class Parser(argparse.ArgumentParser):
             "--model",
             action="append",
             metavar="PATH",
-            help="a model file or a folder of them, repeatable; shipped ones fill in the rest",
+            help=f"a model file, a folder of them, or a shipped one: {', '.join(NAMED)}; "
+            "repeatable, and the default model fills in the rest",
+        )
+
+    def add_keep(self) -> None:
+        self.add_argument(
+            "--keep",
+            choices=KEEP,
+            default="voices",
+            help="voices (the default) keeps anyone's speech; wearer also removes other people",
         )
 
     def add_overwrite(self) -> None:

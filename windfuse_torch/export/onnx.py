@@ -10,30 +10,32 @@ from torch import Tensor, nn
 from windfuse_torch.errors import import_extra
 from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
-from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.storage import FORMAT_VERSION
 
 
 class FlatStep(nn.Module):
     """One frame, with the whole state as one vector that starts as zeros."""
 
-    def __init__(self, network: LearnedFilter) -> None:
+    def __init__(self, network: LearnedFilter, wearer: float = 0.0) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.wearer = network, wearer
         self.layout = network.initial_state(1)
         self.sizes = [part.numel() for part in self.layout.tensors()]
 
     def forward(self, spectra: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Map (channel, re/im, 257) to the (re/im, 257) speech of the frame before."""
         before = self.layout.refilled(state.split(self.sizes))
-        speech, after = self.network(spectra[None, None], before)
+        speech, after = self.network(spectra[None, None], before, self.wearer)
         return speech[0, 0], torch.cat([part.flatten() for part in after.tensors()])
 
 
-def export_onnx(network: LearnedFilter, path: Path, overwrite: bool = False) -> None:
+def export_onnx(
+    network: LearnedFilter, path: Path, overwrite: bool = False, keep: str = "voices"
+) -> None:
     for module in ("onnx", "onnxscript"):
         import_extra(module, "export", "ONNX export")
-    step = FlatStep(network).requires_grad_(False).eval()
+    step = FlatStep(network, wearer_input(keep, network)).requires_grad_(False).eval()
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     with atomic_path(path, overwrite) as partial, warnings.catch_warnings():
@@ -62,6 +64,6 @@ def export_onnx(network: LearnedFilter, path: Path, overwrite: bool = False) -> 
         for node in program.model.graph:
             node.metadata_props.clear()  # Stack traces, with paths of the exporting computer.
         facts = {"format_version": FORMAT_VERSION, "sample_rate": SAMPLE_RATE}
-        facts |= {"frame": FRAME, "hop": HOP, "delay_frames": 1}
+        facts |= {"frame": FRAME, "hop": HOP, "delay_frames": network.lookahead}
         program.model.metadata_props.update({key: str(value) for key, value in facts.items()})
         program.save(partial, external_data=False)

@@ -1,4 +1,4 @@
-"""Exponential averages over frames, computed without a loop over frames."""
+"""Exponential averages and peaks over frames, computed without a loop over frames."""
 
 import math
 
@@ -34,3 +34,12 @@ def running_mean(values: Tensor, previous: Tensor, decay: float) -> Tensor:
         blocks.append(torch.addcmul(kernel[:size, :size] @ block, carried[:size], last))
         last = blocks[-1][:, -1:]
     return torch.cat(blocks, dim=1).view(values.shape)
+
+
+def running_peak(values: Tensor, previous: Tensor, fall: float) -> Tensor:
+    """Return y[t] = max(y[t - 1] - fall, values[t]), with the shapes of `running_mean`."""
+    if values.shape[1] == 1:
+        return torch.maximum(values, previous - fall)
+    steps = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
+    fallen = fall * steps.view(-1, *[1] * (values.ndim - 2))
+    return torch.maximum((values + fallen).cummax(1).values, previous) - fallen

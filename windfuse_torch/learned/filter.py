@@ -1,21 +1,30 @@
 """One causal step of the `learned` method: track, predict gains, filter."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
-from windfuse_torch.learned.network import GainNetwork, NetworkState
-from windfuse_torch.learned.tracker import LOW_BINS, Tracker, TrackerState, band_weights
+from windfuse_torch.learned.network import TAPS, GainNetwork, NetworkState
+from windfuse_torch.learned.tracker import (
+    LOW_BINS,
+    PREDICTIONS,
+    Tracker,
+    TrackerState,
+    band_weights,
+)
+
+KEEP = ("voices", "wearer")
 
 
 class DelayLine(NamedTuple):
     acoustic: Tensor  # (batch, 2, 2, 257): the last two frames
-    predictions: Tensor  # (batch, 1, 2, 2, LOW_BINS)
+    predictions: Tensor  # (batch, 1, PREDICTIONS, 2, LOW_BINS)
 
 
 class FilterState(NamedTuple):
@@ -46,35 +55,38 @@ def as_complex(pairs: Tensor) -> Tensor:
 
 
 def apply_gains(
-    gains: Tensor, acoustic: Tensor, predictions: Tensor, hop_phase: Tensor, spread: Tensor
+    gains: Tensor, now: Tensor, neighbours: Sequence[Tensor], predictions: Tensor, spread: Tensor
 ) -> Tensor:
-    """Filter three acoustic frames and the two contact predictions; above 2 kHz, just mask.
+    """Filter three acoustic frames and the contact predictions; above 2 kHz, just mask.
 
     Args:
-        gains: (batch, T, GAINS, BANDS): two gates, then five complex taps
-        acoustic: (batch, T + 2, 2, 257)
-        predictions: (batch, T, 2, 2, LOW_BINS)
+        gains: (batch, T, GAINS, BANDS): two gates, then the complex taps
+        now: (batch, T, 2, 257), the acoustic frames
+        neighbours: two of (batch, T, 2, LOW_BINS), turned to the phase of `now`
+        predictions: (batch, T, PREDICTIONS, 2, LOW_BINS)
     """
     gates = gains[:, :, :2].sigmoid()
-    taps = gains[:, :, 2:, :LOW_BINS].unflatten(2, (5, 2))
-    low, now = acoustic[..., :LOW_BINS], acoustic[:, 1:-1]
-    turned = low * hop_phase
-    sources = torch.stack([low[:, 1:-1], turned[:, :-2], turned[:, 2:], *predictions.unbind(2)], 2)
-    own, before, ahead, slow, fast = times(taps, sources).unbind(2)
-    heard, felt = low[:, 1:-1] + own + before + ahead, predictions[:, :, 0] + slow + fast
+    taps = gains[:, :, 2:, :LOW_BINS].unflatten(2, (TAPS, 2))
+    low = now[..., :LOW_BINS]
+    sources = torch.stack([low, *neighbours, *predictions.unbind(2)], 2)
+    own, before, other, slow, fast, broad = times(taps, sources).unbind(2)
+    heard, felt = low + own + before + other, predictions[:, :, 0] + slow + fast + broad
     fused = gates[:, :, :1, :LOW_BINS] * heard + gates[:, :, 1:, :LOW_BINS] * felt
     mask = (gates[:, :, :1, LOW_BINS:] * (1 + gains[:, :, 2:3, LOW_BINS:])) @ spread
     return torch.cat([fused, mask * now[..., LOW_BINS:]], dim=-1)
 
 
 class LearnedFilter(nn.Module):
-    """Enhances spectra with one frame of look-ahead: output frame t belongs to input t - 1."""
+    """Enhances spectra. Output frame t belongs to input t - `lookahead`, which is 0 or 1."""
 
     spread: Tensor
 
-    def __init__(self, channels: int = 32, hidden: int = 256) -> None:
+    def __init__(self, channels: int = 32, hidden: int = 256, lookahead: int = 1) -> None:
         super().__init__()
-        self.size = {"channels": channels, "hidden": hidden}
+        if lookahead not in (0, 1):
+            raise WindFuseError(f"lookahead must be 0 or 1, got {lookahead!r}")
+        self.lookahead = int(lookahead)
+        self.size = {"channels": channels, "hidden": hidden, "lookahead": self.lookahead}
         self.tracker = Tracker()
         self.network = GainNetwork(channels, hidden)
         spread = band_weights()[LOW_BINS:, LOW_BINS:].contiguous()
@@ -82,14 +94,16 @@ class LearnedFilter(nn.Module):
 
     def initial_state(self, batch: int) -> FilterState:
         zeros = self.spread.new_zeros
-        delay = DelayLine(zeros(batch, 2, 2, BINS), zeros(batch, 1, 2, 2, LOW_BINS))
+        delay = DelayLine(zeros(batch, 2, 2, BINS), zeros(batch, 1, PREDICTIONS, 2, LOW_BINS))
         return FilterState(
             self.tracker.initial_state(batch), self.network.initial_state(batch), delay
         )
 
-    def forward(self, spectra: Tensor, state: FilterState) -> tuple[Tensor, FilterState]:
+    def forward(
+        self, spectra: Tensor, state: FilterState, wearer: Tensor | float = 0.0
+    ) -> tuple[Tensor, FilterState]:
         """Map (batch, T, channel, 2, 257) to (batch, T, 2, 257) and the next state."""
-        features, predictions, tracker = self.tracker(spectra, state.tracker)
+        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer)
         gains, network = self.network(features, state.network)
         speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
         return speech, FilterState(tracker, network, delay)
@@ -99,11 +113,25 @@ class LearnedFilter(nn.Module):
     ) -> tuple[Tensor, DelayLine]:
         acoustic = torch.cat([delay.acoustic, acoustic], dim=1)
         predictions = torch.cat([delay.predictions, predictions], dim=1)
-        speech = apply_gains(
-            gains.contiguous().to(acoustic.dtype),
-            acoustic,
-            predictions[:, :-1],
-            self.tracker.hop_phase,
-            self.spread,
-        )
+        low = acoustic[..., :LOW_BINS]
+        turned = low * self.tracker.hop_phase
+        if self.lookahead:
+            now, predicted = acoustic[:, 1:-1], predictions[:, :-1]
+            neighbours = turned[:, :-2], turned[:, 2:]
+        else:
+            now, predicted = acoustic[:, 2:], predictions[:, 1:]
+            neighbours = turned[:, 1:-1], low[:, :-2]
+        gains = gains.contiguous().to(acoustic.dtype)
+        speech = apply_gains(gains, now, neighbours, predicted, self.spread)
         return speech, DelayLine(acoustic[:, -2:], predictions[:, -1:])
+
+
+def wearer_input(keep: str, network: LearnedFilter | None) -> float:
+    """Return the network's input for whose voice stays, or refuse what it cannot do."""
+    if keep not in KEEP:
+        raise WindFuseError(f"keep must be one of {', '.join(KEEP)}, got {keep!r}")
+    if keep == "wearer" and network is None:
+        raise WindFuseError("keep=wearer needs the method learned")
+    if keep == "wearer" and network is not None and not network.network.knows_wearer:
+        raise WindFuseError("keep=wearer needs a network that was trained for it; this one was not")
+    return float(keep == "wearer")

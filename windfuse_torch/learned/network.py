@@ -1,14 +1,15 @@
-"""A causal U-net across frequency with a GRU at its waist."""
+"""A causal U-net across frequency with GRUs at its waist."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
+from torch.nn.functional import conv2d, pad
 
-from windfuse_torch.learned.tracker import BANDS, FEATURES
+from windfuse_torch.learned.tracker import BANDS, FEATURES, PREDICTIONS, WEARER_FEATURE
 
-GAINS = 12
+TAPS = 3 + PREDICTIONS
+GAINS = 2 + 2 * TAPS
 
 
 class NetworkState(NamedTuple):
@@ -16,6 +17,8 @@ class NetworkState(NamedTuple):
     middle: Tensor
     waist: Tensor
     hidden: Tensor
+    second: Tensor
+    bands: Tensor
 
 
 class BandConv(nn.Module):
@@ -35,6 +38,20 @@ class BandConv(nn.Module):
         kernel = self.weight.view(len(self.weight), self.frames, self.span, -1).permute(0, 3, 1, 2)
         result = conv2d(values.permute(0, 3, 1, 2), kernel, self.bias, (1, self.stride), (0, 1))
         return result.permute(0, 2, 3, 1)
+
+
+class Memory(nn.Module):
+    """Adds what a GRU remembers to (batch, T, size) values. Untrained, it adds nothing."""
+
+    def __init__(self, size: int, hidden: int) -> None:
+        super().__init__()
+        self.recurrence = nn.GRU(size, hidden, batch_first=True)
+        self.output = nn.Linear(hidden, size, bias=False)
+        nn.init.zeros_(self.output.weight)
+
+    def forward(self, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        memory, hidden = self.recurrence(values, hidden.to(values.dtype))
+        return values + self.output(memory), hidden
 
 
 def _double_bands(values: Tensor) -> Tensor:
@@ -59,6 +76,14 @@ class GainNetwork(nn.Module):
         self.decode_fine = BandConv(channels, GAINS)
         with torch.no_grad():
             self.decode_fine.weight.mul_(0.05)
+        self.second = Memory(hidden, (hidden + 1) // 2)
+        self.bands = Memory(channels, channels)
+        self.register_load_state_dict_pre_hook(_grow_format_1)
+
+    @property
+    def knows_wearer(self) -> bool:
+        """Whether it was trained to keep the wearer alone."""
+        return bool(self.encode_fine.weight.view(-1, FEATURES)[:, WEARER_FEATURE].any())
 
     def initial_state(self, batch: int) -> NetworkState:
         zeros = self.position.new_zeros
@@ -67,6 +92,8 @@ class GainNetwork(nn.Module):
             zeros(batch, 1, BANDS // 2, self.channels),
             zeros(batch, 1, BANDS // 4, self.channels),
             zeros(1, batch, self.recurrence.hidden_size),
+            zeros(1, batch, self.second.recurrence.hidden_size),
+            zeros(1, batch * BANDS // 4, self.channels),
         )
 
     def forward(self, features: Tensor, state: NetworkState) -> tuple[Tensor, NetworkState]:
@@ -76,14 +103,33 @@ class GainNetwork(nn.Module):
             return torch.cat([earlier.to(values.dtype), values], dim=1)
 
         fine = self.encode_fine(after(state.features, features))
-        fine = (fine + self.position.to(fine.dtype)).relu()
+        fine = (fine + self.position.to(fine.dtype)).relu_()
         middle = self.encode_middle(fine).relu()
         coarse = self.encode_coarse(after(state.middle, middle)).relu()
         summary = self.norm(self.squeeze(coarse.flatten(2)))
         memory, hidden = self.recurrence(summary, state.hidden.to(summary.dtype))
-        context = self.expand(memory + 0.5 * summary.relu())
-        waist = (context.view(coarse.shape) + coarse).relu()
-        rising = (_double_bands(self.decode_coarse(after(state.waist, waist))) + middle).relu()
-        rising = (_double_bands(self.decode_middle(rising)) + fine).relu()
-        following = NetworkState(features[:, -1:], middle[:, -1:], waist[:, -1:], hidden)
-        return self.decode_fine(rising).mT, following
+        memory, second = self.second(memory + 0.5 * summary.relu(), state.second)
+        by_band = (self.expand(memory).view(coarse.shape) + coarse).transpose(1, 2)
+        recalled, bands = self.bands(by_band.flatten(0, 1), state.bands)
+        waist = recalled.reshape(by_band.shape).transpose(1, 2).contiguous().relu()
+        rising = (_double_bands(self.decode_coarse(after(state.waist, waist))) + middle).relu_()
+        rising = (_double_bands(self.decode_middle(rising)) + fine).relu_()
+        last = features[:, -1:], middle[:, -1:], waist[:, -1:]
+        return self.decode_fine(rising).mT, NetworkState(*last, hidden, second, bands)
+
+
+def _grow_format_1(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Fill in, with no effect on the output, what a network of release 0.1.0 lacks."""
+    old_features, old_gains = 16, 12
+    first, head, bias = (
+        prefix + name for name in ("encode_fine.weight", "decode_fine.weight", "decode_fine.bias")
+    )
+    if not {first, head, bias} <= weights.keys() or len(weights[bias]) != old_gains:
+        return
+    by_feature = weights[first].unflatten(1, (-1, old_features))
+    weights[first] = pad(by_feature, (0, FEATURES - old_features)).flatten(1)
+    weights[head] = pad(weights[head], (0, 0, 0, GAINS - old_gains))
+    weights[bias] = pad(weights[bias], (0, GAINS - old_gains))
+    for name, value in network.state_dict().items():
+        if name.startswith(("second.", "bands.")):
+            weights[prefix + name] = value if ".recurrence." in name else torch.zeros_like(value)

@@ -10,12 +10,16 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from windfuse_torch.functional.products import times, times_conjugate
-from windfuse_torch.functional.running import frame_decay, running_mean
+from windfuse_torch.functional.running import frame_decay, running_mean, running_peak
 from windfuse_torch.functional.spectral import BINS, triangular_bands
+from windfuse_torch.learned.harmonics import Harmonics
 
 LOW_BINS = 64  # Contact sensors are rarely coherent with the microphone above 2 kHz.
 BANDS = 96
-FEATURES = 16
+FEATURES = 24
+PREDICTIONS = 3
+WEARER_FEATURE = FEATURES - 1
+VOICE_BINS = slice(4, 28)
 
 LEVEL_DECAY = frame_decay(0.8)
 FAST_DECAY = frame_decay(0.3)
@@ -24,6 +28,8 @@ TINY = 1e-18
 SILENT = 1e-8
 FLOOR = 1e-7
 LOG_SCALE = 0.2
+PEAK_FALL = 2**-10  # Per frame, in log power: 16 dB a minute.
+PEAK_OFFSET = 100.0  # Keeps a log power positive, so that a state of zeros means "nothing yet".
 
 
 class TrackerState(NamedTuple):
@@ -31,6 +37,8 @@ class TrackerState(NamedTuple):
     fast: Tensor  # (batch, 1, 3, LOW_BINS): Re and Im of A B*, then |B|²
     slow: Tensor  # (batch, 1, 4, LOW_BINS): the same, then |A|²
     phases: Tensor  # (batch, 1, channel, 2, LOW_BINS): the last frame's unit phasors
+    pauses: Tensor  # (batch, 1, channel, 1 + BANDS): weight, log band powers between words
+    loudest: Tensor  # (batch, 1, 1, BANDS): the peak of the sensor's mean log band powers
 
 
 def band_weights() -> Tensor:
@@ -45,10 +53,11 @@ def pair_power(pairs: Tensor) -> Tensor:
 
 
 class Tracker(nn.Module):
-    """Predicts the acoustic speech from the contact channel, by two running regressions.
+    """Predicts the acoustic speech from the contact channel, by running regressions.
 
     The fast one follows a sensor that moves. Its residual shows where the wind is weak, and
-    so weights the slow one, which is the more accurate.
+    so weights the slow one, which is the more accurate. The broad one pools the slow one's
+    neighbouring bins, and so is the first to be right after a start or in a gale.
     """
 
     pooling: Tensor
@@ -69,22 +78,29 @@ class Tracker(nn.Module):
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
+        self.harmonics = Harmonics(LOW_BINS)
 
     def initial_state(self, batch: int) -> TrackerState:
         shapes = (2, 2 + BANDS), (3, LOW_BINS), (4, LOW_BINS), (2, 2, LOW_BINS)
-        return TrackerState(*(self.blur.new_zeros(batch, 1, *shape) for shape in shapes))
+        memories = (2, 1 + BANDS), (1, BANDS)
+        return TrackerState(*(self.blur.new_zeros(batch, 1, *each) for each in shapes + memories))
 
     def primed_state(self, spectra: Tensor) -> TrackerState:
         """Run backwards over the opening frames, so that the first frame starts informed."""
         fresh = self.initial_state(len(spectra))
         return self.forward(spectra.flip(1), fresh)[2]._replace(phases=fresh.phases)
 
-    def forward(self, spectra: Tensor, state: TrackerState) -> tuple[Tensor, Tensor, TrackerState]:
+    def forward(
+        self, spectra: Tensor, state: TrackerState, wearer: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor, TrackerState]:
         """Advance over `spectra`, (batch, T, channel, 2, 257).
 
+        Args:
+            wearer: 1 to keep the wearer alone, 0 to keep all voices; a number or (batch, 1, 1, 1)
+
         Returns:
-            features (batch, T, BANDS, FEATURES), the slow and the fast prediction
-            (batch, T, 2, 2, LOW_BINS), and the next state
+            features (batch, T, BANDS, FEATURES), the slow, fast and broad prediction
+            (batch, T, PREDICTIONS, 2, LOW_BINS), and the next state
         """
         powers = pair_power(spectra).squeeze(-2) @ self.pooling
         amplitude = (powers @ self.audible + TINY).sqrt()
@@ -114,22 +130,60 @@ class Tracker(nn.Module):
         slow_speech = times(inverse_rtf, contact)
         coherence = (inverse_rtf * slow[:, :, :2]).sum(2, keepdim=True) / (slow[:, :, 3:] + 1e-9)
 
-        estimates = torch.stack([slow_speech, fast_speech, acoustic - slow_speech], dim=2)
+        broad = slow[:, :, :3] @ self.blur
+        broad_speech = times(broad[:, :, :2] / (broad[:, :, 2:] + 1e-14), contact)
+
+        estimates = torch.stack([slow_speech, fast_speech, broad_speech, acoustic - slow_speech], 2)
         estimate_power = pair_power(estimates)
+        sizes = LOG_SCALE * (estimate_power.squeeze(-2) / acoustic_level + FLOOR).log() + 0.6
         phases = low * (low_power + 1e-9 * level + TINY).rsqrt().unsqueeze(-2)
         earlier = torch.cat([state.phases, phases[:, :-1]], dim=1) * self.hop_phase
-        predictions = estimates[:, :, :2]
-        predicted_phases = predictions * (estimate_power[:, :, :2] + TINY).rsqrt()
+        predictions = estimates[:, :, :PREDICTIONS]
+        predicted_phases = predictions * (estimate_power[:, :, :PREDICTIONS] + TINY).rsqrt()
+        agreement = times_conjugate(phases[:, :, :1], predicted_phases).flatten(2, 3)
+        excess, pauses = _over_pauses(logs, contrast, alive, state.pauses)
+        recall, loudest = _under_loudest(levels[:, :, 1:], means[:, :, 1:, 1:], state.loudest)
+        # Model format 1 has the first 16 features, so their order is fixed.
         low_features = [
-            LOG_SCALE * (estimate_power.squeeze(-2) / acoustic_level + FLOOR).log() + 0.6,
-            times_conjugate(phases[:, :, :1], predicted_phases).flatten(2, 3),
+            sizes[:, :, :2],
+            sizes[:, :, 3:],
+            agreement[:, :, :4],
             times_conjugate(phases, earlier).flatten(2, 3),
             2 * coherence,
+            sizes[:, :, 2:3],
+            agreement[:, :, 4:],
+            self.harmonics(logs[..., :LOW_BINS], excess[..., :LOW_BINS]),
         ]
         features = [
             LOG_SCALE * (powers / level + FLOOR).log() + 0.6,
             1.5 * LOG_SCALE * contrast,
             pad(torch.cat(low_features, dim=2), (0, BANDS - LOW_BINS)),
+            1.5 * LOG_SCALE * excess,
+            wearer * recall,
         ]
-        following = TrackerState(levels[:, -1:], fast[:, -1:], slow[:, -1:], phases[:, -1:])
+        tracked = levels, fast, slow, phases, pauses, loudest
+        following = TrackerState._make(part[:, -1:] for part in tracked)
         return torch.cat(features, dim=2).mT, predictions, following
+
+
+def _over_pauses(
+    logs: Tensor, contrast: Tensor, alive: Tensor, state: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return how far each band lies over its level in the pauses, which the sensor marks."""
+    quiet = (-2 * contrast[:, :, 1:, VOICE_BINS].mean(-1, keepdim=True)).sigmoid() + 0.02
+    weight = quiet * alive
+    pauses = running_mean(torch.cat([weight, weight * logs], dim=-1), state, LEVEL_DECAY)
+    return (logs - pauses[..., 1:] / pauses[..., :1]).clamp(-15, 15), pauses
+
+
+def _under_loudest(levels: Tensor, mean_logs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how far the sensor lies under its loudest of the last minutes; 0 if never heard.
+
+    Every other feature forgets the level within seconds. In a long pause, only this one tells
+    another voice that leaks into the sensor from the wearer's.
+    """
+    weight, present = levels[..., :1], mean_logs + PEAK_OFFSET
+    # A mean of few frames may be a click, and is marked down.
+    loudest = running_peak((present + 2 * weight.log()).relu(), state, PEAK_FALL)
+    heard = (loudest.amax(-1, keepdim=True) > 10).to(loudest.dtype)
+    return heard * (1 + 0.5 * (loudest - present).clamp(0, 8)), loudest

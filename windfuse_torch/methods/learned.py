@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.memory import reuse_freed_memory
 from windfuse_torch.functional.rtf import least_squares_rtf
-from windfuse_torch.learned.filter import FilterState, as_complex, as_pairs
+from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
 from windfuse_torch.learned.single_frame import SingleFrameFilter
 from windfuse_torch.methods.protocol import Context, Method
 
@@ -18,7 +18,12 @@ _BLOCK_FRAMES = 192  # Small enough for the cache.
 
 class Learned(Method):
     summary = "filter gains from a small network; the best"
-    parts, without_contact, lookahead = ("network",), "learned", 1
+    parts, without_contact = ("network",), "learned"
+
+    @staticmethod
+    def lookahead(network: LearnedFilter | None) -> int:
+        assert network is not None
+        return network.lookahead
 
     def offline(self) -> "LearnedFrames":
         return LearnedFrames(self.context, primed=True)
@@ -42,35 +47,35 @@ class LearnedFrames:
     def __init__(self, context: Context, primed: bool) -> None:
         assert context.network is not None
         reuse_freed_memory()
-        self.network, self.primed = context.network, primed
+        self.network, self.wearer, self.primed = context.network, context.wearer, primed
         self.state: FilterState | None = None
         self.single: SingleFrameFilter | None = None  # While set, it holds the state.
         self.waiting: list[Tensor] = []
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
         """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
-        skipped = 0
+        starting, lookahead = self.state is None, self.network.lookahead
         if self.state is None:
             self.waiting.append(spectra)
             enough = PRIMING_FRAMES if self.primed else 1
             if not last and sum(part.shape[-1] for part in self.waiting) < enough:
                 return spectra[:, 0, :, :0]
-            spectra, self.waiting, skipped = torch.cat(self.waiting, dim=-1), [], 1
+            spectra, self.waiting = torch.cat(self.waiting, dim=-1), []
             self.state = self.network.initial_state(len(spectra))
             if self.primed:
                 opening = as_pairs(spectra[..., :PRIMING_FRAMES].permute(0, 3, 1, 2))
                 self.state = self.state._replace(tracker=self.network.tracker.primed_state(opening))
-        if not (last or skipped or self.primed) and _suits_numpy(spectra):
-            self.single = self.single or SingleFrameFilter(self.network, self.state)
+        if lookahead and not (last or starting or self.primed) and _suits_numpy(spectra):
+            self.single = self.single or SingleFrameFilter(self.network, self.state, self.wearer)
             frames = [self.single(frame) for frame in spectra.numpy()[0].transpose(2, 0, 1)]
             return torch.from_numpy(np.array(frames).T[None])
         if self.single:
             self.state, self.single = self.single.state(), None
         if last:
-            spectra = pad(spectra, (0, 1))
+            spectra = pad(spectra, (0, lookahead))
         done = []
         for block in spectra.permute(0, 3, 1, 2).split(_BLOCK_FRAMES, dim=1):
-            speech, self.state = self.network(as_pairs(block), self.state)
+            speech, self.state = self.network(as_pairs(block), self.state, self.wearer)
             done.append(speech)
         speech = done[0] if len(done) == 1 else torch.cat(done, dim=1)
-        return as_complex(speech).mT[..., skipped:]
+        return as_complex(speech).mT[..., starting * lookahead :]

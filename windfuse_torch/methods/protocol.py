@@ -19,6 +19,7 @@ class Context(NamedTuple):
     atoms: Mapping[str, Atoms]
     levels: Mapping[str, float]
     settings: FusionSettings
+    wearer: float = 0.0  # The network's input: 1 keeps the wearer alone.
 
 
 class Method(ABC):
@@ -27,10 +28,14 @@ class Method(ABC):
     summary: str
     parts: tuple[str, ...] = ()  # What it needs from a model file.
     without_contact = "acoustic"  # The method that runs when there is no contact channel.
-    lookahead = 0  # Frames that the live processor holds back.
 
     def __init__(self, context: Context) -> None:
         self.context = context
+
+    @staticmethod
+    def lookahead(network: LearnedFilter | None) -> int:
+        """Return how many frames the live processor holds back."""
+        return 0
 
     @abstractmethod
     def offline(self) -> FrameProcessor: ...

@@ -36,17 +36,23 @@ def simulate_contact(speech: Tensor, seed: Seed = None, snr: float | None = None
     """
     if speech.ndim != 1 or not len(speech):
         raise WindFuseError(f"speech must have shape (time,), got {tuple(speech.shape)}")
-    rng = np.random.default_rng(seed)
-    contact = _conduct(rng, _articulate(rng, speech.detach().float().cpu()))
+    voice, noise = sense(np.random.default_rng(seed), speech.detach().float().cpu(), snr)
+    contact = voice + noise
+    return (contact / rms(contact)).to(speech) * rms(speech)
+
+
+def sense(rng: Generator, speech: Tensor, snr: float | None = None) -> tuple[Tensor, Tensor]:
+    """Return a random sensor's voice, at about unit RMS, and its own noise."""
+    contact = _conduct(rng, _articulate(rng, speech))
     contact = contact / rms(contact)
     if rng.random() < 0.25:
         contact = contact + rng.uniform(0, 0.05) * (contact.square() - 1).clamp(max=20)
     if snr is None:
         snr = rng.uniform(3, 18) if rng.random() < 0.5 else rng.uniform(15, 40)
-    contact = contact + from_db(-snr) * simulate_contact_noise(len(speech), rng)
+    both = torch.stack([contact, from_db(-snr) * simulate_contact_noise(len(speech), rng)])
     if rng.random() < 0.2:  # Many sensors are sampled at 8 kHz or less.
-        contact = apply_gain(contact, lowpass(float(rng.choice([2000, 3800, 3800])), 30))
-    return (contact / rms(contact)).to(speech) * rms(speech)
+        both = apply_gain(both, lowpass(float(rng.choice([2000, 3800, 3800])), 30))
+    return both[0], both[1]
 
 
 def simulate_contact_noise(samples: int, seed: Seed = None) -> Tensor:

@@ -1,16 +1,25 @@
 """Random two-channel training scenes, including the ways that recordings go wrong."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import HOP
-from windfuse_torch.simulation.contact import simulate_contact, simulate_contact_noise
+from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.simulation.contact import sense, simulate_contact_noise
+from windfuse_torch.simulation.noise import (
+    simulate_engine,
+    simulate_knocks,
+    simulate_siren,
+    vary_noise,
+)
 from windfuse_torch.simulation.shaping import (
+    GRID,
     apply_gain,
     coloured_noise,
     from_db,
@@ -18,124 +27,194 @@ from windfuse_torch.simulation.shaping import (
     log_uniform,
     lowpass,
     remove_rumble,
-    replay,
     ripple,
     rms,
-    stretch,
     white,
 )
-from windfuse_torch.simulation.wind import simulate_wind, vary_wind
+from windfuse_torch.simulation.talking import (
+    insert_pause,
+    pick,
+    quieten_pauses,
+    vary_voice,
+    whisper,
+)
+from windfuse_torch.simulation.wind import simulate_open_wind, simulate_wind, vary_wind
+
+# How often a scene has nothing, wind alone, other noise alone, and both.
+_WEATHER = {(False, False): 0.1, (True, False): 0.53, (False, True): 0.19, (True, True): 0.18}
+
+
+class Scene(NamedTuple):
+    noisy: Tensor  # (2, samples)
+    clean: Tensor  # (samples,): what is to be kept of the acoustic channel
+    wearer_only: bool
+    earlier: Tensor | None  # (2, samples): a time before the scene, when the wearer spoke
 
 
 @dataclass(frozen=True)
 class SceneMaker:
-    """Draws scenes from 16 kHz clips: (time,) speech and wind, and (2, time) calm pairs."""
+    """Draws scenes from 16 kHz clips: (time,) speech, wind and noise, and (2, time) calm pairs.
+
+    The wearer has unit RMS in both channels. With `wind_only`, nothing else is to be removed.
+    """
 
     speech: Sequence[Tensor]
     wind: Sequence[Tensor]
     pairs: Sequence[Tensor]
     pair_share: float
+    noise: Sequence[Tensor] = ()
+    wind_only: bool = False
 
-    def draw(self, rng: Generator, samples: int) -> tuple[Tensor, Tensor]:
-        """Return the noisy (2, samples) channels and the clean (samples,) acoustic speech."""
-        speech, contact = self._talk(rng, samples)
-        acoustic = speech
-        if rng.random() > 0.09:
-            snr = rng.uniform(-13, 8) if rng.random() < 0.85 else rng.uniform(5, 28)
-            wind = self._blow(rng, samples)
-            leak = wind if rng.random() < 0.15 else self._blow(rng, samples)
-            if rng.random() < 0.4:
-                leak = apply_gain(leak, ripple(rng, 4) * lowpass(log_uniform(rng, 300, 4000), 1))
-            lull = _stretch_of_time(rng, samples) if rng.random() < 0.06 else 1.0
-            acoustic = speech + from_db(-snr) * lull * wind
-            contact = contact + from_db(-snr - rng.uniform(10, 30)) * lull * leak / rms(leak)
-            if rng.random() < 0.12:
-                ceiling = float(np.quantile(acoustic.abs().numpy(), rng.uniform(0.9, 0.998)))
-                acoustic = acoustic.clamp(-ceiling, ceiling)
-        return torch.stack([acoustic, _mishap(rng, contact)]), speech
+    def draw(self, rng: Generator, samples: int) -> Scene:
+        windy, loud = list(_WEATHER)[rng.choice(len(_WEATHER), p=list(_WEATHER.values()))]
+        wearer_only = rng.random() < 0.27 and not self.wind_only
+        company = rng.random() < (0.7 if wearer_only else 0.1)
+        speech, contact, hiss = self._wearer(rng, samples, calm=not (windy or loud))
+        unwanted = torch.stack([torch.zeros(samples), hiss])
+        if windy:
+            unwanted += self._gusts(rng, samples, mild=company or loud)
+        if loud and not self.wind_only:
+            snr = rng.uniform(-9, 6) if rng.random() < 0.75 else rng.uniform(5, 22)
+            unwanted += from_db(-snr - 3 * (company + windy)) * _airborne(
+                rng, self._din(rng, samples)
+            )
+        if rng.random() < 0.17:
+            unwanted += _shaken(rng, samples, audible=not self.wind_only)
+        talk, earlier = torch.stack([speech, contact]), None
+        if wearer_only and rng.random() < 0.88:
+            earlier = from_db(rng.uniform(-4, 6)) * talk + from_db(rng.uniform(-10, 6)) * unwanted
+        if rng.random() < (0.35 if company else 0.05):
+            talk = talk * (_stretch_of_time(rng, samples, 200) if rng.random() < 0.65 else 0.0)
+        noisy, clean = talk + unwanted, talk[0]
+        if company:
+            other = from_db(-rng.uniform(-4, 14)) * _airborne(rng, self._bystander(rng, samples))
+            noisy, clean = noisy + other, clean if wearer_only else clean + other[0]
+        acoustic = _overload(rng, noisy[0]) if windy else noisy[0]
+        noisy = torch.stack([acoustic, _mishap(rng, noisy[1], may_die=not wearer_only)])
+        return Scene(noisy, clean, wearer_only, earlier)
 
-    def _talk(self, rng: Generator, samples: int) -> tuple[Tensor, Tensor]:
-        colour = ripple(rng, rng.uniform(0, 4), knots=7) * highpass(60, 8)
-        if rng.random() < 0.04:
-            colour = colour * lowpass(rng.uniform(3400, 7000), 20)
-        speed = log_uniform(rng, 0.85, 1.2)
+    def _wearer(self, rng: Generator, samples: int, calm: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the voice in the air, the voice in the sensor, and the sensor's own noise."""
         if self.pairs and (not self.speech or rng.random() < self.pair_share):
-            pair = replay(rng, _pick(rng, self.pairs), samples, speed, colour)
-            speech, contact = pair / rms(pair)
+            speech, contact = vary_voice(rng, pick(rng, self.pairs), samples)
             contact = apply_gain(contact, ripple(rng, 3)) * float(rng.choice([-1, 1]))
             hiss = from_db(-rng.uniform(8, 50)) * simulate_contact_noise(samples, rng)
-            return speech, contact / rms(contact) + hiss
-        speech = replay(rng, _pick(rng, self.speech), samples, speed, colour)
-        if rng.random() < 0.6:
-            speech = _quieten_pauses(rng, speech)
-        if rng.random() < 0.3:
-            speech = _insert_pause(rng, speech)
+            return speech, contact / rms(contact), hiss
+        speech = vary_voice(rng, pick(rng, self.speech), samples)
+        if rng.random() < (0.4 if calm else 0.85):
+            speech = quieten_pauses(rng, speech)
+        if rng.random() < 0.35:
+            speech = insert_pause(rng, speech)
+        whispered = rng.random() < (0.06 if calm else 0.012)
+        speech = whisper(rng, speech) if whispered else speech
         speech = speech / rms(speech)
-        contact = simulate_contact(speech, rng)
-        if rng.random() < 0.12:  # A room's own noise is not wind, and stays.
-            shape = (
-                (lowpass(log_uniform(rng, 80, 1000), 1) + 0.03) * ripple(rng, 3) * highpass(60, 8)
-            )
-            speech = speech + from_db(-rng.uniform(22, 45)) * coloured_noise(rng, samples, shape)
-        return speech, contact
+        contact, hiss = sense(rng, speech)
+        if rng.random() < (0.35 if calm else 0.03):  # A quiet room's own noise stays.
+            shape = (lowpass(log_uniform(rng, 80, 1000), 1) + 0.03) * ripple(rng, 3)
+            room = coloured_noise(rng, samples, shape * highpass(60, 8))
+            speech = speech + from_db(-rng.uniform(25, 48)) * room
+        return speech, contact * (0.1 if whispered else 1), hiss
 
-    def _blow(self, rng: Generator, samples: int) -> Tensor:
-        if self.wind and rng.random() < 0.7:
-            wind = vary_wind(rng, _pick(rng, self.wind), samples)
-            if rng.random() < 0.3:
-                wind = wind + rng.uniform(0.2, 1) * vary_wind(rng, _pick(rng, self.wind), samples)
+    def _bystander(self, rng: Generator, samples: int) -> Tensor:
+        clip = pick(rng, self.speech) if self.speech else pick(rng, self.pairs)[0]
+        voice = quieten_pauses(rng, vary_voice(rng, clip, samples))
+        return insert_pause(rng, voice) if rng.random() < 0.3 else voice
+
+    def _gusts(self, rng: Generator, samples: int, mild: bool) -> Tensor:
+        """Wind is turbulence at each sensor, so the two mostly get different stretches."""
+        low, high = [(-21, -11), (-12, 8), (5, 28)][rng.choice(3, p=[0.13, 0.76, 0.11])]
+        snr = rng.uniform(low, high) + 5 * mild
+        kind = rng.choice(3, p=[0.58, 0.09, 0.33])
+        wind = self._blow(rng, samples, kind)
+        leak = self._blow(rng, samples, kind) if rng.random() < 0.5 else wind
+        if rng.random() > 0.1:
+            leak = leak.roll(int(rng.uniform(0.25, 0.75) * samples))
+        if rng.random() < 0.35:
+            leak = apply_gain(leak, ripple(rng, 4) * lowpass(log_uniform(rng, 300, 4000), 1))
+        shielding = rng.uniform(2, 12) if snr > -11 and rng.random() < 0.2 else rng.uniform(12, 30)
+        lull = _stretch_of_time(rng, samples) if rng.random() < 0.06 else 1.0
+        return from_db(-snr) * lull * torch.stack([wind, from_db(-shielding) * leak / rms(leak)])
+
+    def _blow(self, rng: Generator, samples: int, kind: int) -> Tensor:
+        if kind == 0 and self.wind:
+            wind = vary_wind(rng, pick(rng, self.wind), samples)
+            if rng.random() < 0.25:
+                wind = wind + rng.uniform(0.2, 1) * vary_wind(rng, pick(rng, self.wind), samples)
         else:
-            wind = simulate_wind(samples, rng)
+            wind = simulate_open_wind(rng, samples) if kind == 2 else simulate_wind(samples, rng)
+        if rng.random() < 0.08:  # A strap or a cable that flaps.
+            wind = wind + from_db(rng.uniform(-20, 0)) * simulate_knocks(rng, samples, 6000)
         audible = remove_rumble(wind)
         return (wind if rng.random() < 0.2 else audible) / rms(audible)
 
+    def _din(self, rng: Generator, samples: int) -> Tensor:
+        if self.noise and rng.random() < 0.85:
+            din = vary_noise(rng, pick(rng, self.noise), samples)
+        else:
+            din = simulate_engine(rng, samples)
+        chance = rng.random()
+        if chance < 0.17:
+            din = din + from_db(rng.uniform(-8, 20)) * simulate_siren(rng, samples)
+        elif chance < 0.32:
+            din = din + from_db(rng.uniform(-6, 12)) * simulate_engine(rng, samples)
+        elif chance < 0.42:
+            din = din + from_db(rng.uniform(-10, 10)) * simulate_knocks(rng, samples, 4000)
+        din = remove_rumble(din)
+        return din / rms(din)
 
-def _pick(rng: Generator, clips: Sequence[Tensor]) -> Tensor:
-    """Favour long clips, but not so much that one long recording drowns the rest."""
-    weights = np.sqrt([clip.shape[-1] for clip in clips])
-    return clips[rng.choice(len(clips), p=weights / weights.sum())]
+
+def _airborne(rng: Generator, sound: Tensor) -> Tensor:
+    """Return (2, time): the sound, and what the sensor gets of it, muffled and weaker."""
+    gain = lowpass(log_uniform(rng, 300, 3000), rng.uniform(0.7, 2.5)) * ripple(rng, 2)
+    phase = -2 * math.pi * rng.uniform(-0.001, 0.002) * GRID + math.pi * rng.integers(2)
+    leak = apply_gain(sound, gain, phase)
+    shielding = rng.uniform(12, 30) if rng.random() < 0.8 else rng.uniform(6, 50)
+    return torch.stack([sound, from_db(-shielding) * leak * rms(sound) / rms(leak)])
 
 
-def _stretch_of_time(rng: Generator, samples: int) -> Tensor:
+def _shaken(rng: Generator, samples: int, audible: bool) -> Tensor:
+    """Return (2, time) footsteps that come through the body, and at times through the air."""
+    thumps = from_db(rng.uniform(-10, 10)) * simulate_knocks(
+        rng, samples, log_uniform(rng, 100, 900)
+    )
+    heard = from_db(rng.uniform(-30, -8)) if audible and rng.random() < 0.2 else 0.0
+    return torch.stack([heard * thumps, thumps])
+
+
+def _overload(rng: Generator, acoustic: Tensor) -> Tensor:
+    """Now and then clip the microphone, hard or softly; the stronger the wind, the likelier."""
+    gale = rms(acoustic) > 4
+    if rng.random() > (0.6 if gale else 0.12):
+        return acoustic
+    share = rng.uniform(0.02, 0.3) if gale else rng.uniform(0.002, 0.1)
+    ceiling = float(np.quantile(acoustic.abs().numpy(), 1 - share)) + 1e-6
+    if rng.random() < 0.25:
+        return 1.5 * ceiling * (acoustic / (1.5 * ceiling)).tanh()
+    return acoustic.clamp(-ceiling, ceiling)
+
+
+def _stretch_of_time(rng: Generator, samples: int, slowest: float = 2000) -> Tensor:
     """Return a gain that fades in or out at a random moment."""
-    edge = (torch.arange(samples) - rng.uniform(0.15, 0.85) * samples) / log_uniform(rng, 30, 2000)
+    edge = torch.arange(samples) - rng.uniform(0.15, 0.85) * samples
+    edge = edge / log_uniform(rng, 30, slowest)
     return (edge * float(rng.choice([-1, 1]))).clamp(-20, 20).sigmoid()
 
 
-def _envelope(speech: Tensor) -> Tensor:
-    return rms(speech.unfold(0, 2 * HOP, HOP))[:, 0]
-
-
-def _quieten_pauses(rng: Generator, speech: Tensor) -> Tensor:
-    """Lower the room noise between words: a headset's microphone is closer than an audiobook's."""
-    envelope = _envelope(speech)
-    threshold = torch.minimum(3 * envelope.quantile(0.05), 0.05 * envelope.max())
-    held = torch.nn.functional.max_pool1d(envelope[None], 5, 1, 2)[0]
-    gain = (held / threshold).clamp(max=1) ** rng.uniform(1, 3)
-    return speech * stretch(gain, len(speech))
-
-
-def _insert_pause(rng: Generator, speech: Tensor) -> Tensor:
-    """Open a pause at a quiet moment: read speech has few."""
-    envelope = _envelope(speech)
-    cut = 0 if rng.random() < 0.5 else HOP * (1 + int(envelope[: len(envelope) * 2 // 3].argmin()))
-    pause = white(rng, int(rng.uniform(0.1, 0.4) * len(speech))) * 0.3 * envelope.min()
-    return torch.cat([speech[:cut], pause, speech[cut:]])[: len(speech)]
-
-
-def _mishap(rng: Generator, contact: Tensor) -> Tensor:
-    """Now and then, lose the sensor, or let it slip."""
+def _mishap(rng: Generator, contact: Tensor, may_die: bool) -> Tensor:
+    """Now and then, let the sensor slip or fall out of step, or lose it."""
     chance, samples = rng.random(), len(contact)
-    if chance < 0.05:
-        return torch.zeros(samples)
-    if chance < 0.11:
-        return white(rng, samples)
-    if chance < 0.15:
-        return simulate_contact_noise(samples, rng)
-    if chance < 0.18:
-        hiss = from_db(rng.uniform(-70, -20)) * white(rng, samples)
-        return contact * _stretch_of_time(rng, samples) + hiss
-    if chance < 0.21:
+    if chance < 0.025:
         moved = apply_gain(contact, ripple(rng, 8), ripple(rng, 20).log())
         return torch.lerp(contact, moved, _stretch_of_time(rng, samples))
-    return contact
+    if chance < 0.075:
+        return contact.roll(int(rng.choice([-1, 1]) * log_uniform(rng, 0.008, 0.2) * SAMPLE_RATE))
+    if chance > 0.245 or not may_die:
+        return contact
+    if chance < 0.115:
+        return torch.zeros(samples)
+    if chance < 0.18:
+        return white(rng, samples)
+    if chance < 0.21:
+        return simulate_contact_noise(samples, rng)
+    hiss = from_db(rng.uniform(-70, -20)) * white(rng, samples)
+    return contact * _stretch_of_time(rng, samples) + hiss

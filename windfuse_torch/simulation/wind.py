@@ -1,9 +1,13 @@
 """Wind on a microphone: synthetic, or a recording made to sound like another."""
 
+import math
+
 import numpy as np
+import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, frame_count, istft
 from windfuse_torch.simulation.shaping import (
     Seed,
     coloured_noise,
@@ -14,7 +18,9 @@ from windfuse_torch.simulation.shaping import (
     replay,
     ripple,
     rms,
+    stretch,
     wander,
+    white,
 )
 
 
@@ -61,3 +67,37 @@ def vary_wind(rng: Generator, recording: Tensor, samples: int) -> Tensor:
     if rng.random() < 0.5:
         wind = wind * (rng.uniform(0, 0.7) * wander(rng, samples, log_uniform(rng, 0.1, 1.5))).exp()
     return wind * float(rng.choice([-1, 1])) / rms(wind)
+
+
+def simulate_open_wind(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS of wind around things: it rushes, howls and crackles.
+
+    One curve, the wind's speed, drives the loudness, the brightness and the pitch of each howl,
+    as it does for the tones of vortices shed by an edge.
+    """
+    frames = frame_count(samples)
+
+    def curve(low: float, high: float) -> Tensor:
+        return stretch(wander(rng, samples, log_uniform(rng, low, high))[::HOP], frames)
+
+    speed = rng.uniform(0.04, 0.3) * curve(0.4, 2.5) + rng.uniform(0, 0.08) * curve(0.05, 0.3)
+    hertz = torch.linspace(10, SAMPLE_RATE / 2, BINS)[:, None]
+    pitch = hertz.log() - rng.uniform(0.2, 1.2) * speed
+    corner, order = math.log(log_uniform(rng, 120, 2200)), rng.uniform(0.6, 3)
+    shape = (2 * order * (corner - pitch)).sigmoid().sqrt() + from_db(rng.uniform(-65, -25))
+    for _ in range(rng.choice(5, p=[0.35, 0.2, 0.2, 0.15, 0.1])):
+        distance = (pitch - math.log(log_uniform(rng, 200, 1800))) / log_uniform(rng, 0.015, 0.25)
+        height = from_db(rng.uniform(4, 24)) * (0.5 * curve(0.3, 2)).exp()
+        shape = shape * (1 + height / (1 + distance.square()))
+    colour = ripple(rng, rng.uniform(1, 5), knots=16) * highpass(log_uniform(rng, 30, 400), 1.5)
+    shape = shape * stretch(colour, BINS)[:, None] * (rng.uniform(1, 3) * speed).exp()
+    wind = istft(torch.view_as_complex(white(rng, BINS, frames, 2)) * shape, samples)
+    wind = wind / rms(wind)
+    if rng.random() < 0.3:  # Leaves, cloth, or a membrane at its end stop.
+        flicker = rng.uniform(0.8, 2) * wander(rng, samples, log_uniform(rng, 0.002, 0.02))
+        crackle = coloured_noise(rng, samples, ripple(rng, 6) * lowpass(3000, 1))
+        crackle = crackle * (flicker + 4 * stretch(speed, samples)).exp()
+        wind = wind + from_db(rng.uniform(-28, -5)) * crackle / rms(crackle)
+    if rng.random() < 0.5:
+        wind = wind + from_db(rng.uniform(-12, 10)) * simulate_wind(samples, rng)
+    return wind / rms(wind)

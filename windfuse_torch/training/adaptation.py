@@ -12,8 +12,9 @@ from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.simulation.shaping import remove_rumble, rms
+from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.trainer import NetworkTrainer, Schedule
+from windfuse_torch.training.trainer import NetworkTrainer
 from windfuse_torch.training.validation import validate
 
 SHORTEST_SECONDS = 15
@@ -54,18 +55,23 @@ def adapt(
     network: LearnedFilter,
     pairs: Sequence[Tensor],
     wind: Sequence[Tensor],
+    noise: Sequence[Tensor],
     schedule: Schedule,
     loss: LossWeights,
 ) -> Adaptation:
-    """Train on the pairs with wind mixed in: simulated, and the (time,) recordings if any."""
+    """Train on the pairs with wind and noise mixed in: simulated, and any (time,) recordings.
+
+    A network that removes only wind stays so, unless it is given noise.
+    """
     training, held_out = split_pairs(pairs)
-    noise = None
+    recorded = None
     if wind:
-        noise = torch.cat([each / rms(each) for each in map(remove_rumble, wind)])[None]
-    before = validate(network, held_out, noise)
+        recorded = torch.cat([each / rms(each) for each in map(remove_rumble, wind)])[None]
+    before = validate(network, held_out, recorded)
     trainer = NetworkTrainer(network.requires_grad_(True), schedule, loss)
-    steps = trainer.run(SceneMaker([], wind, training, pair_share=1))
+    wind_only = not (noise or network.network.knows_wearer)
+    steps = trainer.run(SceneMaker([], wind, training, 1, noise, wind_only))
     for _ in tqdm(steps, "adapting", schedule.steps, disable=None):
         pass
-    after = validate(trainer.average, held_out, noise)
+    after = validate(trainer.average, held_out, recorded)
     return Adaptation(trainer.average, before, after, _seconds(training), _seconds(held_out))

@@ -14,6 +14,16 @@ from windfuse_torch.storage import Parts, read_tensors, save_parts, write_tensor
 
 logger = logging.getLogger(__name__)
 _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every", "validate_every"}
+# Settings that files of format 1 do not record, at the values that they were made with.
+_IMPLIED = {"exclude": [], "schedule.echo": 1, "network.lookahead": 1, "loss.teacher": 1}
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in settings.items():
+        nested = isinstance(value, Mapping)
+        table |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return table
 
 
 class Checkpoint:
@@ -50,7 +60,8 @@ class Checkpoint:
         logger.info("Wrote %s", self.model)
 
     def _check(self, path: Path, earlier: Mapping[str, Any]) -> None:
-        for key, value in self.settings.items():
+        earlier = _IMPLIED | _flat(earlier)
+        for key, value in _flat(self.settings).items():
             if earlier.get(key) != value:
                 raise WindFuseError(
                     f"{path}: was made with {key}={earlier.get(key)}, not {value}; "

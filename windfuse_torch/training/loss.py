@@ -10,6 +10,7 @@ from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, power, 
 
 _HERTZ = torch.arange(BINS) * SAMPLE_RATE / FRAME
 _BARK_BANDS = 44
+_UNIT_POWER = FRAME / 2  # In a bin, of a signal with unit RMS.
 
 
 def _bark(hertz: Tensor) -> Tensor:
@@ -24,10 +25,14 @@ class LossWeights:
     disturbance: float
     envelope: float
     snr: float
+    teacher: float = 1.0  # The spectral error from a teacher's output, where there is one.
 
 
 class SpeechLoss(nn.Module):
-    """Compares complex (batch, T, 257) spectra of speech that has unit RMS."""
+    """Compares complex (batch, T, 257) spectra of speech that has unit RMS, or is absent.
+
+    It is a mean over scenes, so a batch may be shared among processes.
+    """
 
     critical: Tensor
     threshold: Tensor
@@ -46,15 +51,21 @@ class SpeechLoss(nn.Module):
         thirds = (edges[:-1] <= _HERTZ[:, None]) & (edges[1:] > _HERTZ[:, None])
         self.register_buffer("thirds", thirds.float())
 
-    def forward(self, estimate: Tensor, clean: Tensor) -> Tensor:
+    def forward(self, estimate: Tensor, clean: Tensor, taught: Tensor | None = None) -> Tensor:
         estimate_power, clean_power = power(estimate) + 1e-6, power(clean) + 1e-6
-        relative_error = power(estimate - clean).mean((1, 2)) / clean_power.mean((1, 2))
-        return (
+        relative_error = power(estimate - clean).mean((1, 2)) / _UNIT_POWER
+        spoken = clean_power.mean((1, 2)) > 0.01 * _UNIT_POWER
+        scenes = (
             self._spectral(estimate, clean, estimate_power, clean_power)
-            + self.weights.disturbance * self._disturbance(estimate_power, clean_power)
-            + self.weights.envelope * self._envelope(estimate_power, clean_power)
-            + self.weights.snr * (1 + relative_error / 1e-3).log().mean()
+            + self.weights.disturbance * spoken * self._disturbance(estimate_power, clean_power)
+            + self.weights.envelope * spoken * self._envelope(estimate_power, clean_power)
+            + self.weights.snr * (1 + relative_error / 1e-3).log()
         )
+        if taught is not None:
+            strayed = self._spectral(estimate, taught, estimate_power, power(taught) + 1e-6)
+            scenes = scenes + self.weights.teacher * strayed
+        # The root keeps a hopeless gale from outweighing the small faults of an easy scene.
+        return (scenes + 0.02).sqrt().mean()
 
     def _spectral(self, estimate: Tensor, clean: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
         """Error of spectra compressed by the power 0.3: 0.7 magnitude, 0.3 complex."""
@@ -64,7 +75,7 @@ class SpeechLoss(nn.Module):
         misalignment = 1 - (inner + 1e-6) * (-0.5 * (our_log + their_log)).exp()
         shortfall = their_size - our_size
         error = shortfall.square() + 0.6 * our_size * their_size * misalignment
-        return (error + self.weights.lost_speech * shortfall.relu().square()).mean()
+        return (error + self.weights.lost_speech * shortfall.relu().square()).mean((1, 2))
 
     def _as_heard(self, ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
         """Return critical-band powers at a listening level, forgiving steady colour and gain."""
@@ -108,7 +119,7 @@ class SpeechLoss(nn.Module):
         frames = 55 * (frames / 55).tanh()
         syllables = avg_pool1d(frames**6 + 1e-9, min(20, frames.shape[-1]), 10) ** (1 / 3)
         overall = syllables.mean(-1).sqrt()
-        return (0.165 * overall[:, 0] + 0.035 * overall[:, 1]).mean()
+        return 0.165 * overall[:, 0] + 0.035 * overall[:, 1]
 
     def _envelope(self, ours: Tensor, theirs: Tensor) -> Tensor:
         """One minus the correlation of third-octave envelopes over 384 ms, as in STOI."""
@@ -125,4 +136,4 @@ class SpeechLoss(nn.Module):
             return deviation * (deviation.square().sum(-1, keepdim=True) + 1e-4).rsqrt()
 
         correlation = (centred(heard) * centred(meant)).sum(-1, keepdim=True)
-        return ((1 - correlation) * count).mean() / count.mean().clamp(min=1)
+        return ((1 - correlation) * count).mean((1, 2, 3)) / count.mean((1, 2, 3)).clamp(min=1)

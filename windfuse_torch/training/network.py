@@ -15,14 +15,15 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from windfuse_torch.audio.finding import Source, find_audio
 from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import check_range
+from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.storage import Parts, load_network
+from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.trainer import NetworkTrainer, Schedule
+from windfuse_torch.training.trainer import NetworkTrainer
 from windfuse_torch.training.validation import validate
 
 logger = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ logger = logging.getLogger(__name__)
 class NetworkSize:
     channels: int
     hidden: int
+    lookahead: int
 
 
 @dataclass
@@ -40,10 +42,13 @@ class NetworkSettings:
 
     speech: Any
     wind: Any
+    noise: Any
+    exclude: list[str]
     pairs: Any
     pair_share: float
     validation: Any
     init: Any
+    teacher: Any
     network: NetworkSize
     schedule: Schedule
     loss: LossWeights
@@ -56,21 +61,29 @@ class NetworkSettings:
 
     def check(self) -> None:
         check_range(self, "network.channels network.hidden schedule.steps schedule.batch", 1)
-        check_range(self, "checkpoint_every validate_every threads", 1)
+        check_range(self, "schedule.echo checkpoint_every validate_every threads", 1)
         check_range(self, "schedule.seed workers", 0)
         check_range(self, "schedule.seconds", 0.5, 60)
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
-        check_range(self, "pair_share", 0, 1)
-        for source in (self.speech, self.wind, self.pairs, self.validation):
+        check_range(self, "pair_share network.lookahead", 0, 1)
+        for source in (self.speech, self.wind, self.noise, self.pairs, self.validation):
             if source is not None:
                 find_audio(source)
-        if self.init is not None:
-            load_network(self.init)
+        for model in (self.init, self.teacher):
+            if model is not None:
+                load_network(model)
 
 
-def _clips(source: Source | None, channels: Sequence[int]) -> list[Tensor]:
-    return [] if source is None else [clip.squeeze(0) for clip in load_clips(source, channels)]
+def _clips(
+    source: Source | None, channels: Sequence[int], exclude: Sequence[str] = ()
+) -> list[Tensor]:
+    if source is None:
+        return []
+    paths = [path for path in find_audio(source) if not any(map(path.match, exclude))]
+    if not paths:
+        raise WindFuseError(f"{source}: exclude leaves no file")
+    return [clip.squeeze(0) for clip in load_clips(paths, channels)]
 
 
 def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> None:
@@ -83,17 +96,19 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     if settings.speech is None:
         logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
     scenes = SceneMaker(
-        _clips(settings.speech or SAMPLE_SPEECH, [0]),
-        _clips(settings.wind, [0]),
-        _clips(settings.pairs, [0, 1]),
+        _clips(settings.speech or SAMPLE_SPEECH, [0], settings.exclude),
+        _clips(settings.wind, [0], settings.exclude),
+        _clips(settings.pairs, [0, 1], settings.exclude),
         settings.pair_share,
+        _clips(settings.noise, [0], settings.exclude),
     )
     held_out = _clips(settings.validation, [0, 1])
     torch.manual_seed(schedule.seed)
     size = vars(settings.network)
     network = load_network(settings.init) if settings.init else LearnedFilter(**size)
     network.to(resolve_device(settings.device))
-    trainer = NetworkTrainer(network, schedule, settings.loss)
+    teacher = load_network(settings.teacher) if settings.teacher else None
+    trainer = NetworkTrainer(network, schedule, settings.loss, teacher)
     tensors, log = checkpoint.load()
     if tensors:
         trainer.restore(tensors)

@@ -2,71 +2,42 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from windfuse_torch.functional.products import has_native_bfloat16
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, stft
-from windfuse_torch.learned.filter import LearnedFilter, as_complex, as_pairs
-from windfuse_torch.learned.network import NetworkState
-from windfuse_torch.learned.tracker import Tracker, TrackerState
+from windfuse_torch.functional.spectral import istft, stft
+from windfuse_torch.learned.filter import LearnedFilter, as_complex
+from windfuse_torch.learned.network import GainNetwork
 from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.training.batches import Batch, Batches, Schedule
 from windfuse_torch.training.loss import LossWeights, SpeechLoss
+from windfuse_torch.training.muon import Muon
+from windfuse_torch.training.recurrence import QuickGru
 
 
-@dataclass(frozen=True)
-class Schedule:
-    steps: int
-    batch: int
-    seconds: float
-    learning_rate: float
-    weight_decay: float
-    seed: int
-
-
-class Batch(NamedTuple):
-    features: Tensor
-    acoustic: Tensor
-    predictions: Tensor
-    clean: Tensor
-
-
-class Batches(Dataset[Batch]):
-    """Batch i depends on the seed and on i alone, so a resumed run sees the same data."""
-
-    def __init__(self, scenes: SceneMaker, schedule: Schedule) -> None:
-        self.scenes, self.schedule, self.tracker = scenes, schedule, Tracker()
-
-    @torch.no_grad()
-    def __getitem__(self, step: int) -> Batch:
-        rng, size = np.random.default_rng([self.schedule.seed, step]), self.schedule.batch
-        samples = round(self.schedule.seconds * SAMPLE_RATE / HOP) * HOP
-        scenes = [self.scenes.draw(rng, samples) for _ in range(size)]
-        noisy, clean = (torch.stack(part) for part in zip(*scenes, strict=True))
-        spectra = as_pairs(stft(noisy, keep_offset=False).permute(0, 3, 1, 2))
-        # Half the scenes start informed, as files do; the rest from nothing, as streams do.
-        informed = (size + 1) // 2
-        primed = self.tracker.primed_state(spectra[:informed])
-        fresh = self.tracker.initial_state(size - informed)
-        state = TrackerState(*(torch.cat(parts) for parts in zip(primed, fresh, strict=True)))
-        features, predictions, _ = self.tracker(spectra, state)
-        return Batch(
-            features.contiguous(),
-            spectra[:, :, 0].contiguous(),
-            predictions.contiguous(),
-            stft(clean[:, :-HOP], keep_offset=False).mT,
-        )
+def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch) -> Tensor:
+    """Return spectra that line up with the clean ones, using the gains of `network`."""
+    size, frames = batch.clean.shape[:2]
+    gains, _ = network(batch.features.to(network.position.dtype), network.initial_state(size))
+    delay = model.initial_state(size).delay
+    speech, _ = model.filter(gains, batch.acoustic, batch.predictions, delay)
+    # Through the waveform and back, so that the loss sees what a listener would get.
+    return stft(istft(as_complex(speech.narrow(1, model.lookahead, frames)).mT)).mT
 
 
 class NetworkTrainer:
     """Muon on the hidden matrices, AdamW on the rest; `average` holds the weights to keep."""
 
-    def __init__(self, model: LearnedFilter, schedule: Schedule, loss: LossWeights) -> None:
+    def __init__(
+        self,
+        model: LearnedFilter,
+        schedule: Schedule,
+        loss: LossWeights,
+        teacher: LearnedFilter | None = None,
+    ) -> None:
         self.model, self.schedule, self.step = model, schedule, 0
         self.average = copy.deepcopy(model).requires_grad_(False)
         self.device = model.spread.device
@@ -75,27 +46,31 @@ class NetworkTrainer:
         matrices = [weight for weight in parameters if weight.ndim == 2 and weight is not head]
         others = [weight for weight in parameters if weight.ndim != 2 or weight is head]
         self.optimisers: list[torch.optim.Optimizer] = [
-            torch.optim.Muon(
-                matrices, weight_decay=schedule.weight_decay, adjust_lr_fn="match_rms_adamw"
-            ),
+            Muon(matrices, schedule.weight_decay),
             torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0),
         ]
         # A bfloat16 twin does the arithmetic where that is fast; the master stays in float32.
         self.worker = copy.deepcopy(model.network)
         if has_native_bfloat16(self.device):
             self.worker.bfloat16()
+        if self.device.type == "cpu":
+            for owner in (self.worker, self.worker.second, self.worker.bands):
+                owner.add_module("recurrence", QuickGru(owner.recurrence))
+        self.teacher = copy.deepcopy(teacher)
+        if self.teacher is not None:
+            self.teacher.to(self.device).network.to(self.worker.position.dtype)
 
     def run(self, scenes: SceneMaker, workers: int = 0) -> Iterator[float]:
         """Take the remaining steps, and yield the loss of each."""
-        loader = DataLoader(
-            Batches(scenes, self.schedule),
-            batch_size=None,
-            sampler=range(self.step, self.schedule.steps),
-            num_workers=workers,
-            prefetch_factor=8 if workers else None,
-        )
-        for batch in loader:
-            yield self._update(Batch(*(part.to(self.device) for part in batch)))
+        batches = Batches(scenes, self.schedule, range(self.schedule.batch))
+        return map(self._update, batches.from_step(self.step, workers, self._finish))
+
+    @torch.no_grad()
+    def _finish(self, batch: Batch) -> Batch:
+        batch = Batch(*(part.to(self.device) for part in batch))
+        if self.teacher is None:
+            return batch
+        return batch._replace(taught=_enhance(self.teacher, self.teacher.network, batch))
 
     def _learning_rate(self) -> float:
         steps = self.schedule.steps
@@ -107,13 +82,8 @@ class NetworkTrainer:
         for master, twin in pairs:
             twin.detach().copy_(master.detach())
             twin.grad = None
-        size, dtype = len(batch.clean), self.worker.position.dtype
-        state: NetworkState = self.worker.initial_state(size)
-        gains, _ = self.worker(batch.features.to(dtype), state)
-        delay = self.model.initial_state(size).delay
-        speech, _ = self.model.filter(gains, batch.acoustic, batch.predictions, delay)
-        # Through the waveform and back, so that the loss sees what a listener would get.
-        loss = self.loss(stft(istft(as_complex(speech[:, 1:]).mT)).mT, batch.clean)
+        taught = None if self.teacher is None else batch.taught
+        loss = self.loss(_enhance(self.model, self.worker, batch), batch.clean, taught)
         loss.backward()
         for master, twin in pairs:
             assert twin.grad is not None
@@ -144,6 +114,8 @@ class NetworkTrainer:
         self.step = int(table["step"])
         self.model.load_state_dict(under("model."))
         self.average.load_state_dict(under("average."))
+        if under("model.").keys() != self.model.state_dict().keys():
+            return  # Format 1 has fewer layers, so its optimisers start anew.
         for number, optimiser in enumerate(self.optimisers):
             states: dict[int, dict[str, Any]] = {}
             for name, value in under(f"optimiser{number}.").items():

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import calm
+from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.training import batches
+from windfuse_torch.training.batches import Batches, Schedule
+from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.muon import orthogonalise
+from windfuse_torch.training.recurrence import QuickGru
+from windfuse_torch.training.trainer import NetworkTrainer
+
+sizes = st.integers(1, 6)
+
+
+@given(batch=sizes, frames=sizes, inputs=sizes, hidden=sizes)
+def test_the_quick_gru_has_the_values_and_gradients_of_torchs(batch, frames, inputs, hidden):
+    plain = torch.nn.GRU(inputs, hidden, batch_first=True).double()
+    values = torch.randn(batch, frames, inputs).double().requires_grad_()
+    start = torch.randn(1, batch, hidden).double().requires_grad_()
+
+    def results(layer):
+        states, last = layer(values, start)
+        total = states.sin().sum() + last.sum()
+        return states, last, *torch.autograd.grad(total, [values, start, *plain.parameters()])
+
+    torch.testing.assert_close(results(QuickGru(plain)), results(plain))
+
+
+@given(rows=sizes, columns=sizes)
+def test_orthogonalising_sets_the_singular_values_to_one(rows, columns):
+    left, values, right = torch.linalg.svd(torch.randn(rows, columns), full_matrices=False)
+    found = orthogonalise(left * (values + 1) @ right)
+    torch.testing.assert_close(found, left @ right, atol=1e-3, rtol=0)
+    assert not orthogonalise(torch.zeros(rows, columns)).any()
+
+
+@given(steps=st.integers(1, 200), echo=st.integers(1, 3), first=st.integers(0, 100))
+def test_echoed_batches_are_made_once_and_resume_in_order(steps, echo, first):
+    made = []
+
+    class Numbered(Batches):
+        def __getitem__(self, number):
+            made.append(number)
+            return [np.array(number)] * len(batches.Batch._fields)
+
+    schedule = Schedule(steps, 1, 1, 0, 0, 0, echo)
+    order = [int(each.clean) for each in Numbered(None, schedule, None).from_step(first, 0, _same)]
+    assert order == [schedule.batch_at(step) for step in range(first, steps)]
+    assert sorted(made) == sorted(set(order))
+    assert all(order.count(number) <= echo for number in made)
+
+
+def _same(batch):
+    return batch
+
+
+def test_a_teacher_adds_its_own_error():
+    def first_loss(teacher):
+        torch.manual_seed(1)
+        model, weights = LearnedFilter(4, 8, lookahead=0), LossWeights(1, 0.1, 1, 0.02)
+        teacher = model if teacher == "itself" else teacher
+        trainer = NetworkTrainer(model, Schedule(1, 2, 1, 0, 0, 0), weights, teacher)
+        return next(trainer.run(SceneMaker([calm()[0]], [], [], 0)))
+
+    mute = LearnedFilter(4, 8).requires_grad_(False)
+    mute.network.decode_fine.bias[:2] = -9
+    assert first_loss("itself") == pytest.approx(first_loss(None), abs=1e-3)
+    assert first_loss(mute) > first_loss(None) + 0.05

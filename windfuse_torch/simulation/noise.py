@@ -1,0 +1,98 @@
+"""Outdoor sound other than wind: engines, sirens, knocks, and recordings made to vary."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.simulation.shaping import (
+    apply_gain,
+    coloured_noise,
+    from_db,
+    highpass,
+    log_uniform,
+    lowpass,
+    replay,
+    ripple,
+    rms,
+    wander,
+    white,
+)
+
+_TABLE = 4096
+
+
+def vary_noise(rng: Generator, recording: Tensor, samples: int) -> Tensor:
+    """Return (samples,) of a recording at another speed and colour, with unit RMS."""
+    gain = ripple(rng, rng.uniform(0, 6))
+    if rng.random() < 0.3:
+        gain = gain * (lowpass(log_uniform(rng, 200, 3000), rng.uniform(0.5, 2)) + 0.01)
+    noise = replay(rng, recording, samples, log_uniform(rng, 0.6, 1.5), gain)
+    if rng.random() < 0.3:
+        noise = noise * (rng.uniform(0, 0.8) * wander(rng, samples, log_uniform(rng, 0.3, 2))).exp()
+    return noise / rms(noise)
+
+
+def simulate_engine(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: firing pulses at a drifting rate, and noise in step."""
+    drift = log_uniform(rng, 0.003, 0.25) * wander(rng, samples, log_uniform(rng, 0.4, 3))
+    hertz = log_uniform(rng, 12, 160) * (drift + 0.004 * wander(rng, samples, 0.03)).exp()
+    body = ripple(rng, 6, knots=16) * (lowpass(log_uniform(rng, 100, 2500), 1.2) + 0.005)
+    pulses = apply_gain(_oscillate(rng, hertz, 200, slope=0), body)
+    beat = _oscillate(rng, hertz, 4, slope=1)
+    rush = coloured_noise(rng, samples, body * ripple(rng, 5)) * (rng.uniform(0, 0.8) * beat).exp()
+    engine = pulses / rms(pulses) + from_db(rng.uniform(-15, 8)) * rush / rms(rush)
+    if rng.random() < 0.35:  # A turbine, a gear or a brake.
+        whine = _oscillate(rng, log_uniform(rng, 500, 5000) * (0.5 * drift).exp(), 3, slope=1)
+        engine += from_db(rng.uniform(-20, 0)) * whine
+    return engine / rms(engine)
+
+
+def simulate_siren(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: a wail, a yelp, two tones or a horn, with echoes."""
+    kind, time = rng.integers(4), torch.arange(samples) / SAMPLE_RATE
+    period = log_uniform(rng, *[(2, 10), (0.12, 0.6), (0.6, 2), (0.5, 4)][kind])
+    swing = (2 * math.pi * (time / period + rng.random())).sin()
+    depth = rng.uniform(0.15, 0.45)
+    bend = [depth * swing, depth * swing, 0.4 * depth * (20 * swing).tanh(), 0.003 * swing][kind]
+    hertz = (log_uniform(rng, 280, 1500) if kind == 3 else log_uniform(rng, 500, 1300)) * bend.exp()
+    siren = _oscillate(rng, hertz, 12, slope=rng.uniform(0.5, 2.5))
+    if kind == 3:
+        siren += rng.random() * _oscillate(rng, hertz * rng.uniform(1.15, 1.5), 12, slope=1)
+        siren *= (30 * (swing + 0.5)).sigmoid() + 0.01
+    for _ in range(rng.integers(6)):
+        siren = siren + rng.uniform(0.1, 0.6) * siren.roll(int(rng.integers(100, 4000)))
+    siren = apply_gain(siren, ripple(rng, 4) * lowpass(log_uniform(rng, 1500, 6000), 2))
+    return siren / rms(siren)
+
+
+def simulate_knocks(rng: Generator, samples: int, cutoff: float) -> Tensor:
+    """Return (samples,) with unit RMS: footsteps or rattles, low-passed at `cutoff`."""
+    envelope, time = torch.zeros(samples), torch.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
+    pace, decay = rng.uniform(0.25, 0.9), log_uniform(rng, 0.008, 0.09)
+    attack, unevenness = log_uniform(rng, 0.0005, 0.02), rng.choice([0.05, 0.5])
+    second_gap, second_size = rng.uniform(0.04, 0.2), rng.random()
+    moment = rng.random() * min(pace, samples / SAMPLE_RATE / 2)
+    while moment * SAMPLE_RATE < samples:
+        for start, size in ((moment, 1.0), (moment + second_gap, second_size)):
+            place = envelope[int(start * SAMPLE_RATE) :][: len(time)]
+            shape = (-time / (decay * rng.uniform(0.7, 1.4))).exp() * (time / attack).tanh()
+            place += size * from_db(rng.normal(0, 3)) * shape[: len(place)]
+        moment += pace * math.exp(rng.normal(0, unevenness))
+    grit = (rng.uniform(0, 0.8) * wander(rng, samples, 0.005)).exp()
+    knocks = white(rng, samples) * (envelope * grit + log_uniform(rng, 0.002, 0.08))
+    body = ripple(rng, 6, knots=24) * highpass(log_uniform(rng, 30, 150), 2)
+    knocks = apply_gain(knocks, body * lowpass(cutoff, rng.uniform(1, 3)))
+    return knocks / rms(knocks)
+
+
+def _oscillate(rng: Generator, hertz: Tensor, harmonics: int, slope: float) -> Tensor:
+    """Play one random period at a changing pitch, with unit RMS and no harmonic over 8 kHz."""
+    count = max(1, min(harmonics, int(SAMPLE_RATE / 2 / hertz.max())))
+    sizes = np.arange(1.0, count + 1) ** -slope * np.exp(rng.normal(0, 0.7, count))
+    period = np.fft.irfft(np.r_[0, sizes * np.exp(2j * np.pi * rng.random(count))], _TABLE)
+    position = (hertz.double().cumsum(0) * (_TABLE / SAMPLE_RATE)).long() % _TABLE
+    return torch.from_numpy(period / period.std()).float()[position]

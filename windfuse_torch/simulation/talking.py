@@ -1,0 +1,65 @@
+"""Clean speech made to vary: speed, colour, pauses and whisper."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from windfuse_torch.functional.spectral import HOP, istft, power, stft
+from windfuse_torch.simulation.shaping import (
+    apply_gain,
+    highpass,
+    log_uniform,
+    lowpass,
+    minimum_phase,
+    replay,
+    ripple,
+    rms,
+    stretch,
+    white,
+)
+
+
+def pick(rng: Generator, clips: Sequence[Tensor]) -> Tensor:
+    """Favour long clips, but not so much that one long recording drowns the rest."""
+    weights = np.sqrt([clip.shape[-1] for clip in clips])
+    return clips[rng.choice(len(clips), p=weights / weights.sum())]
+
+
+def vary_voice(rng: Generator, clip: Tensor, samples: int) -> Tensor:
+    """Return (..., samples) of a (..., time) clip at another speed and colour, with unit RMS."""
+    colour = ripple(rng, rng.uniform(0, 4), knots=7) * highpass(60, 8)
+    if rng.random() < 0.04:
+        colour = colour * lowpass(rng.uniform(3400, 7000), 20)
+    voice = replay(rng, clip, samples, log_uniform(rng, 0.85, 1.2), colour)
+    return voice / rms(voice)
+
+
+def quieten_pauses(rng: Generator, speech: Tensor) -> Tensor:
+    """Lower the room noise between words: a headset's microphone is closer than an audiobook's."""
+    envelope = _envelope(speech)
+    threshold = torch.minimum(3 * envelope.quantile(0.05), 0.05 * envelope.max())
+    held = torch.nn.functional.max_pool1d(envelope[None], 5, 1, 2)[0]
+    gain = (held / threshold).clamp(max=1) ** rng.uniform(1, 3)
+    return speech * stretch(gain, len(speech))
+
+
+def insert_pause(rng: Generator, speech: Tensor) -> Tensor:
+    """Open a pause at a quiet moment: read speech has few."""
+    envelope = _envelope(speech)
+    cut = 0 if rng.random() < 0.5 else HOP * (1 + int(envelope[: len(envelope) * 2 // 3].argmin()))
+    pause = white(rng, int(rng.uniform(0.1, 0.45) * len(speech))) * 0.3 * envelope.min()
+    return torch.cat([speech[:cut], pause, speech[cut:]])[: len(speech)]
+
+
+def whisper(rng: Generator, speech: Tensor) -> Tensor:
+    """Drive the same vocal tract with noise."""
+    tract = minimum_phase(0.5 * (power(stft(speech)).mT + 1e-8).log(), 28).real.exp().mT
+    breath = istft(tract * stft(white(rng, len(speech))), len(speech))
+    return apply_gain(breath, highpass(rng.uniform(400, 1000), 2))
+
+
+def _envelope(speech: Tensor) -> Tensor:
+    return rms(speech.unfold(0, 2 * HOP, HOP))[:, 0]
