@@ -63,6 +63,7 @@ class WindFuse(nn.Module):
         method_named(method)
         check_attenuation(max_attenuation)
         self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
+        self._clean_treble = parts.network is not None and parts.network.network.trained_outdoors
         self.method, self.max_attenuation = method, max_attenuation
         self._settings, self._levels = settings or FusionSettings(), parts.levels
         self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
@@ -138,7 +139,7 @@ class WindFuse(nn.Module):
         channels, rate = self._checked(acoustic, contact), check_rate(sample_rate)
         if not acoustic.numel():
             return acoustic.clone()
-        pipeline = Pipeline(rate, self.max_attenuation, self._anchor)
+        pipeline = self._pipeline(rate)
         chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
         with torch.autocast(channels.device.type, enabled=False):
             processor = self._processor(contact is not None, False, channels)
@@ -156,7 +157,7 @@ class WindFuse(nn.Module):
             if contact is None or len(channels) != 1 or not 0 < frames < LONGEST_BLOCK - 2:
                 results[index] = self(acoustic, contact, rate)
             else:
-                waiting[index] = Pipeline(rate, self.max_attenuation, self._anchor), channels
+                waiting[index] = self._pipeline(rate), channels
         if waiting:
             with torch.autocast(self._anchor.device.type, enabled=False):
                 spectra = [pipeline.analyse(each, True) for pipeline, each in waiting.values()]
@@ -200,9 +201,12 @@ class WindFuse(nn.Module):
             lambda has_contact: self._processor(has_contact, live, self._anchor),
             FRAME + frames * HOP,
             check_rate(sample_rate),
-            self.max_attenuation,
+            self._pipeline,
             self._like(),
         )
+
+    def _pipeline(self, rate: int) -> Pipeline:
+        return Pipeline(rate, self.max_attenuation, self._anchor, self._clean_treble)
 
     def _like(self) -> Tensor:
         if self._anchor.dtype not in (torch.float32, torch.float64):

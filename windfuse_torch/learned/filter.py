@@ -132,6 +132,6 @@ def wearer_input(keep: str, network: LearnedFilter | None) -> float:
         raise WindFuseError(f"keep must be one of {', '.join(KEEP)}, got {keep!r}")
     if keep == "wearer" and network is None:
         raise WindFuseError("keep=wearer needs the method learned")
-    if keep == "wearer" and network is not None and not network.network.knows_wearer:
+    if keep == "wearer" and network is not None and not network.network.trained_outdoors:
         raise WindFuseError("keep=wearer needs a network that was trained for it; this one was not")
     return float(keep == "wearer")

@@ -81,8 +81,8 @@ class GainNetwork(nn.Module):
         self.register_load_state_dict_pre_hook(_grow_format_1)
 
     @property
-    def knows_wearer(self) -> bool:
-        """Whether it was trained to keep the wearer alone."""
+    def trained_outdoors(self) -> bool:
+        """Whether it removes all noise and can keep the wearer alone, or removes only wind."""
         return bool(self.encode_fine.weight.view(-1, FEATURES)[:, WEARER_FEATURE].any())
 
     def initial_state(self, batch: int) -> NetworkState:

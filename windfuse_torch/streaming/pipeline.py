@@ -4,6 +4,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d
 
 from windfuse_torch.functional.resampling import Resampler
 from windfuse_torch.functional.spectral import (
@@ -12,12 +13,10 @@ from windfuse_torch.functional.spectral import (
     HOP,
     SAMPLE_RATE,
     overlap_add,
-    power,
     remove_offset,
     window,
 )
-
-_TOP_BAND = slice(192, 240)  # 6 to 7.5 kHz
+from windfuse_torch.functional.treble import speech_share, top_gain, top_power, treble_filter
 
 
 class FrameProcessor(Protocol):
@@ -51,12 +50,39 @@ class _Joiner:
         return overlap_add(frames)
 
 
+class _TrebleMeter:
+    """Measures the acoustic channel above 8 kHz, to tell how much of that is speech."""
+
+    def __init__(self, rate: int, like: Tensor) -> None:
+        self.taps = torch.from_numpy(treble_filter(rate)).to(like)[None, None]
+        self.past: Tensor | None = None
+        self.powers, self.floor = _Queue(), like.new_zeros(1, 1, 2)
+
+    def squares(self, acoustic: Tensor) -> Tensor:
+        """Map (batch, 1, time) to the squares of its treble."""
+        if not acoustic.shape[-1]:
+            return acoustic
+        if self.past is None:
+            self.past = acoustic[..., :1].expand(-1, -1, self.taps.shape[-1] - 1)
+        samples = torch.cat([self.past, acoustic], dim=-1)
+        self.past = samples[..., acoustic.shape[-1] :]
+        return conv1d(samples, self.taps).square()
+
+    def share(self, gains: Tensor) -> Tensor:
+        floor = self.floor.expand(len(gains), -1, -1)
+        share, self.floor = speech_share(self.powers.pop(gains.shape[-1]), gains, floor)
+        return share
+
+
 class Pipeline:
     """Everything around a frame processor. `like` gives the type and the device."""
 
-    def __init__(self, rate: int, max_attenuation: float | None, like: Tensor) -> None:
+    def __init__(
+        self, rate: int, max_attenuation: float | None, like: Tensor, clean_treble: bool = False
+    ) -> None:
         self.down, self.up = Resampler(rate, SAMPLE_RATE), Resampler(SAMPLE_RATE, rate)
         self.full_band = rate > SAMPLE_RATE
+        self.meter = _TrebleMeter(rate, like) if self.full_band and clean_treble else None
         self.dry_share = 0.0 if max_attenuation is None else 10 ** (-max_attenuation / 20)
         self.window = window(like)
         self.unframed: Tensor | None = None
@@ -75,6 +101,8 @@ class Pipeline:
         self.owed += chunk.shape[-1]
         if self.full_band or self.dry_share:
             self.dry.push(chunk[:, 0])
+        if self.meter:  # As a third channel, the squares get the same frames.
+            chunk = torch.cat([chunk, self.meter.squares(chunk[:, :1])], dim=1)
         narrow = self.down.process(chunk, last)
         self.owed_narrow += narrow.shape[-1]
         if self.full_band:
@@ -93,10 +121,13 @@ class Pipeline:
             self.unframed = samples[..., count * HOP :]
         if count <= 0:
             return torch.view_as_complex(chunk.new_zeros(len(chunk), 2, BINS, 0, 2))
-        frames = remove_offset(samples.unfold(-1, FRAME, HOP), self.window)
-        spectra: Tensor = torch.fft.rfft(frames * self.window).mT
+        frames = samples.unfold(-1, FRAME, HOP)
+        if self.meter:
+            self.meter.powers.push(frames[:, 2] @ self.window.square())
+            frames = frames[:, :2]
+        spectra: Tensor = torch.fft.rfft(remove_offset(frames, self.window) * self.window).mT
         if self.full_band:
-            self.dry_top.push(power(spectra[:, 0, _TOP_BAND]).sum(-2))
+            self.dry_top.push(top_power(spectra[:, 0]))
         return spectra
 
     def synthesise(self, speech: Tensor, last: bool) -> Tensor:
@@ -120,7 +151,8 @@ class Pipeline:
 
         So what lies above 8 kHz follows the top band's gain, and the rest is the enhanced signal.
         """
-        kept = power(speech[:, _TOP_BAND]).sum(-2) / (self.dry_top.pop(speech.shape[-1]) + 1e-20)
-        frame_gains = kept.clamp(1e-12, 1).sqrt()
+        frame_gains = top_gain(top_power(speech), self.dry_top.pop(speech.shape[-1]))
+        if self.meter:
+            frame_gains = frame_gains * self.meter.share(frame_gains)
         gain = self.join_gain(frame_gains[..., None] * self.window.square())[:, : narrow.shape[-1]]
         return torch.stack([narrow - gain * self.dry_narrow.pop(narrow.shape[-1]), gain])

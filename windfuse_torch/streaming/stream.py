@@ -25,18 +25,18 @@ class Stream:
         make_processor: Callable[[bool], FrameProcessor],
         frame_latency: int,
         sample_rate: int,
-        max_attenuation: float | None,
+        make_pipeline: Callable[[int], Pipeline],
         like: Tensor,
     ) -> None:
         self._make_processor, self._like = make_processor, like
-        self._settings = sample_rate, max_attenuation, like
+        self._make_pipeline, self._rate = make_pipeline, sample_rate
         self.reset()
         narrow = frame_latency + self._pipeline.up.reach
         self.latency = narrow / SAMPLE_RATE + self._pipeline.down.reach / sample_rate
 
     def reset(self) -> None:
         """Forget everything, including the samples that are still held back."""
-        self._pipeline = Pipeline(*self._settings)
+        self._pipeline = self._make_pipeline(self._rate)
         self._processor: FrameProcessor | None = None
         self._empty = self._like.new_zeros(0)
 

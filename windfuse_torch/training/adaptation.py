@@ -69,7 +69,7 @@ def adapt(
         recorded = torch.cat([each / rms(each) for each in map(remove_rumble, wind)])[None]
     before = validate(network, held_out, recorded)
     trainer = NetworkTrainer(network.requires_grad_(True), schedule, loss)
-    wind_only = not (noise or network.network.knows_wearer)
+    wind_only = not (noise or network.network.trained_outdoors)
     steps = trainer.run(SceneMaker([], wind, training, 1, noise, wind_only))
     for _ in tqdm(steps, "adapting", schedule.steps, disable=None):
         pass

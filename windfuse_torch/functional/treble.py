@@ -1,0 +1,44 @@
+"""One gain per frame for all that lies above 8 kHz, where the methods do not work."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from windfuse_torch.functional.running import frame_decay, running_mean
+from windfuse_torch.functional.spectral import SAMPLE_RATE, power
+
+TOP_BAND = slice(192, 240)  # 6 to 7.5 kHz
+FLOOR_DECAY = frame_decay(0.8)
+
+
+def top_power(spectra: Tensor) -> Tensor:
+    """Map complex (batch, F, T) to the top band's power, (batch, T)."""
+    return power(spectra[:, TOP_BAND]).sum(-2)
+
+
+def top_gain(kept: Tensor, heard: Tensor) -> Tensor:
+    """Return the gain that turned one top-band power into the other."""
+    return (kept / (heard + 1e-20)).clamp(1e-12, 1).sqrt()
+
+
+def treble_filter(rate: int) -> np.ndarray:
+    """Return a high-pass at 8 kHz, 1 ms long."""
+    time = np.arange(-(rate // 2000), rate // 2000 + 1)
+    low = np.sinc(time * SAMPLE_RATE / rate) * np.kaiser(len(time), 7)
+    return np.asarray((time == 0) - low / low.sum())
+
+
+def speech_share(treble: Tensor, gain: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the share of the treble that lies over its noise floor, and the next state.
+
+    The floor is a geometric mean over the frames whose top band was removed. Where none is, it
+    settles 17 dB under the mean of all.
+
+    Args:
+        treble: (batch, T) powers above 8 kHz
+        gain: (batch, T), from `top_gain`
+        state: (batch, 1, 2), zeros at first
+    """
+    logs, weight = (treble.clamp(min=0) + 1e-20).log(), (1 - gain).square().square() + 0.01
+    means = running_mean(torch.stack([weight, weight * logs - 0.04], dim=-1), state, FLOOR_DECAY)
+    return 1 - (means[..., 1] / means[..., 0] - logs).clamp(max=0).exp(), means[:, -1:]
