@@ -206,15 +206,15 @@ def _mishap(rng: Generator, contact: Tensor, may_die: bool) -> Tensor:
     if chance < 0.025:
         moved = apply_gain(contact, ripple(rng, 8), ripple(rng, 20).log())
         return torch.lerp(contact, moved, _stretch_of_time(rng, samples))
-    if chance < 0.075:
+    if chance < 0.09:
         return contact.roll(int(rng.choice([-1, 1]) * log_uniform(rng, 0.008, 0.2) * SAMPLE_RATE))
-    if chance > 0.245 or not may_die:
+    if chance > 0.29 or not may_die:
         return contact
-    if chance < 0.115:
+    if chance < 0.135:
         return torch.zeros(samples)
-    if chance < 0.18:
+    if chance < 0.22:
         return white(rng, samples)
-    if chance < 0.21:
+    if chance < 0.255:
         return simulate_contact_noise(samples, rng)
     hiss = from_db(rng.uniform(-70, -20)) * white(rng, samples)
     return contact * _stretch_of_time(rng, samples) + hiss
