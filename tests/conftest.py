@@ -24,7 +24,9 @@ def _seeded():
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
-def device(request):
+def device(request, monkeypatch):
+    if request.param == "cuda":  # The tolerances are those of float32.
+        monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     return torch.device(request.param)
 
 

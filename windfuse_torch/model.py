@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -12,9 +13,10 @@ from torch.nn.functional import pad
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.functional.modes import making_on_cpu, without_autocast
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
-from windfuse_torch.learned.filter import wearer_input
+from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.dictionaries import Dictionaries
 from windfuse_torch.methods.drivers import LONGEST_BLOCK
@@ -24,6 +26,7 @@ from windfuse_torch.streaming.inputs import (
     check_attenuation,
     check_finite,
     check_rate,
+    pin_traced_shape,
     stack_channels,
 )
 from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
@@ -68,7 +71,7 @@ class WindFuse(nn.Module):
         self._settings, self._levels = settings or FusionSettings(), parts.levels
         self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
         # It follows `.to()`, also for the methods that have no weights.
-        anchor = torch.zeros(0) if parts.network is None else parts.network.spread.new_zeros(0)
+        anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
         self.register_buffer("_anchor", anchor, persistent=False)
 
     @classmethod
@@ -105,19 +108,29 @@ class WindFuse(nn.Module):
         """
         lam = FusionSettings.lam if lam is None else lam
         settings = FusionSettings(lam, eta, solver, steps, rtf_updates, precision)
-        given = load_parts(path, [])[1]
+        with making_on_cpu():
+            given = load_parts(path, [])[1]
         if method is None:
             method = "wiener" if given and "network" not in given else "learned"
         needed = method_named(method).parts
         if given and needed and not set(given) & set(needed):
             notice = f"{method} uses nothing from {path}, which holds {', '.join(given)}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
-        model = cls(load_parts(path, needed)[0], method, settings, max_attenuation, keep)
-        return model.requires_grad_(trainable)
+        fallback = METHODS[METHODS[method].without_contact].parts
+        spare = [name for name in fallback if name in given and name not in needed]
+        with making_on_cpu():
+            parts = load_parts(path, [*needed, *spare])[0]
+            spares = {name: parts.dictionaries.pop(name) for name in spare}
+            model = cls(parts, method, settings, max_attenuation, keep)
+        for name, pairs in spares.items():
+            model.dictionaries.hold_spare(name, pairs)
+        # Like any new module, it takes torch's default device and type.
+        return model.to(torch.empty(0)).requires_grad_(trainable)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the dictionaries or the network as one file that `from_pretrained` reads."""
-        parts = Parts(dict(self.dictionaries.named_parameters()), self.learned, self._levels)
+        dictionaries = {name: getattr(self.dictionaries, name) for name in self.dictionaries.names}
+        parts = Parts(dictionaries, self.learned and _plain(self.learned), self._levels)
         if not parts.names:
             raise WindFuseError(f"{self.method} has no weights to save")
         if Path(path).exists() and not overwrite:
@@ -141,7 +154,7 @@ class WindFuse(nn.Module):
             return acoustic.clone()
         pipeline = self._pipeline(rate)
         chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
-        with torch.autocast(channels.device.type, enabled=False):
+        with without_autocast(channels.device):
             processor = self._processor(contact is not None, False, channels)
             parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
         return torch.cat(parts, dim=-1).reshape(acoustic.shape).to(acoustic.dtype)
@@ -159,7 +172,7 @@ class WindFuse(nn.Module):
             else:
                 waiting[index] = self._pipeline(rate), channels
         if waiting:
-            with torch.autocast(self._anchor.device.type, enabled=False):
+            with without_autocast(self._anchor.device):
                 spectra = [pipeline.analyse(each, True) for pipeline, each in waiting.values()]
                 longest = max(each.shape[-1] for each in spectra)
                 # Every statistic ignores frames of zeros, so padding needs no mask.
@@ -183,7 +196,7 @@ class WindFuse(nn.Module):
         channels, rate = self._checked(acoustic, contact), check_rate(sample_rate)
         if contact is None or not acoustic.numel():
             raise WindFuseError("separate needs both channels, with at least one sample")
-        with torch.autocast(channels.device.type, enabled=False):
+        with without_autocast(channels.device):
             spectra = Pipeline(rate, None, self._anchor).analyse(channels, True)
             *parts, rtf = self._method(self.method, False, spectra).separate(spectra)
             waveforms = resample(istft(torch.stack(parts)), SAMPLE_RATE, rate)
@@ -214,7 +227,7 @@ class WindFuse(nn.Module):
         return self._anchor
 
     def _checked(self, acoustic: Tensor, contact: Tensor | None) -> Tensor:
-        channels = stack_channels(acoustic, contact, self._like())
+        channels = stack_channels(pin_traced_shape(acoustic), contact, self._like())
         check_finite(channels)
         return channels
 
@@ -234,3 +247,17 @@ class WindFuse(nn.Module):
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
         method = self._method(name, live, signal)
         return method.live() if live else method.offline()
+
+
+def _plain(network: LearnedFilter) -> LearnedFilter:
+    """Return a copy with the weights in effect, whatever parametrises or prunes them."""
+    with torch.random.fork_rng(devices=[]), making_on_cpu():
+        plain = LearnedFilter(**network.size)
+    try:
+        plain.load_state_dict({name: attrgetter(name)(network) for name in plain.state_dict()})
+    except (AttributeError, RuntimeError) as error:
+        raise WindFuseError(
+            "a network with quantised or replaced layers does not fit a model file; "
+            "use torch.save on its state_dict"
+        ) from error
+    return plain

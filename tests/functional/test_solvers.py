@@ -174,3 +174,23 @@ def test_errors_show_what_was_received(change, message):
     arguments = {"signal": torch.zeros(8, 3), "dictionary": unit_atoms(8, 20), "lam": LAM}
     with pytest.raises(WindFuseError, match=message):
         sparse_code(**arguments | change)
+
+
+@pytest.mark.parametrize("asks_the_host", [True, False])
+def test_a_failed_factorisation_still_solves_its_problem(asks_the_host, device, monkeypatch):
+    dictionary = unit_atoms(8, 5).to(device).requires_grad_()
+    signals = complex_noise(2, 8, 3, seed=1).to(device)
+    expected, gram = sparse_code(signals, dictionary, 1e-5).detach(), Composite.gram
+    # As rounding would, for the second item alone: the three zero eigenvalues turn negative.
+    error = torch.tensor([0, 1e-3])[:, None, None].to(device) * torch.eye(8, device=device)
+    monkeypatch.setattr(Composite, "gram", lambda self: gram(self) - error)
+    monkeypatch.setattr(solvers, "on_host", lambda _: asks_the_host)
+    codes = sparse_code(signals, dictionary, 1e-5)
+    assert snr_db(expected[0], codes[0].detach()) > 30
+    assert snr_db(expected[1], codes[1].detach()) > 30
+    assert torch.autograd.grad(codes.abs().sum(), dictionary)[0].isfinite().all()
+
+
+def test_a_dictionary_that_overflows_gives_zero_codes(device):
+    signal, dictionary = complex_noise(8, 3).to(device), 1e25 * unit_atoms(8, 20).to(device)
+    assert not sparse_code(signal, dictionary, LAM).any()

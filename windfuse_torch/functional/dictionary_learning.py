@@ -70,10 +70,13 @@ def learn_dictionary(
 
     def fresh_atoms(number: int) -> Tensor:
         generator = torch.Generator().manual_seed(seed * 100_003 + number)
-        order = torch.randperm(len(audible), generator=generator).to(frames.device)
-        chosen = _unit(frames[:, audible[order[torch.arange(atoms) % len(audible)]]])
+        order = torch.randperm(len(audible), generator=generator, device="cpu")
+        order = order[torch.arange(atoms, device="cpu") % len(audible)].to(frames.device)
+        chosen = _unit(frames[:, audible[order]])
         if atoms > len(audible):  # Copies of one frame would stay copies.
-            jitter = torch.randn(chosen.shape, generator=generator, dtype=chosen.dtype)
+            jitter = torch.randn(
+                chosen.shape, generator=generator, dtype=chosen.dtype, device="cpu"
+            )
             chosen = _unit(chosen * (1 + 0.3 * jitter.to(chosen.device)))
         return chosen
 

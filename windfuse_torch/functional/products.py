@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.modes import is_constant, takes_gradients
 
 PRECISIONS = ("auto", "float32", "bfloat16")
 
@@ -39,7 +40,7 @@ def product_dtype(precision: str, *inputs: Tensor) -> torch.dtype:
     """Choose the type of the large products. Gradients and float64 get full precision."""
     check_precision(precision)
     full = inputs[0].real.dtype
-    if full == torch.float64 or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+    if full == torch.float64 or takes_gradients(*inputs):
         return full
     if precision == "bfloat16" or (precision == "auto" and has_native_bfloat16(inputs[0].device)):
         return torch.bfloat16
@@ -82,7 +83,8 @@ class Product:
     def __call__(self, rows: Tensor) -> Tensor:
         """Return (batch, T, 2, rows), in the matrix's type."""
         flat = rows.flatten(-2).to(self.matrix.dtype)
-        if torch.compiler.is_compiling() or self.packed is None or flat.requires_grad:
+        # oneDNN's product has no derivatives, and would drop a tangent without a word.
+        if not is_constant(flat) or self.packed is None:
             result = flat @ self.matrix.mT
         else:
             result = _packed_product(flat, self.packed)
@@ -97,10 +99,8 @@ def _packed_product(rows: Tensor, packed: Tensor) -> Tensor:
 def _pack(matrix: Tensor) -> Tensor | None:
     """Reorder the matrix for oneDNN once; return None where that route is closed."""
     if (
-        torch.compiler.is_compiling()
-        or matrix.device.type != "cpu"
+        not is_constant(matrix)
         or matrix.ndim != 2
-        or matrix.requires_grad
         or matrix.dtype == torch.float64
         or not _onednn_enabled()
     ):

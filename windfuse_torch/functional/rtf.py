@@ -36,7 +36,8 @@ def detect_voice(contact: Tensor) -> Tensor:
 def spatial_covariance(acoustic: Tensor, contact: Tensor, frames: Tensor) -> Tensor:
     """Return the (..., F, 2, 2) mean of y yᴴ over the boolean (..., T) `frames`."""
     frames = frames & ((power(acoustic) + power(contact)).sum(-2) > 0)
-    weights = (frames / frames.sum(-1, keepdim=True).clamp_min(1))[..., None, :]
+    weights = frames.to(acoustic.real.dtype)[..., None, :]
+    weights = weights / weights.sum(-1, keepdim=True).clamp_min(1)
     cross = (acoustic * contact.conj() * weights).sum(-1)
     own = [(power(part) * weights).sum(-1).to(cross.dtype) for part in (acoustic, contact)]
     return torch.stack([own[0], cross, cross.conj(), own[1]], dim=-1).unflatten(-1, (2, 2))

@@ -12,12 +12,13 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional import paper
 from windfuse_torch.functional.composite import Codes, Composite
-from windfuse_torch.functional.memory import reuse_freed_memory
+from windfuse_torch.functional.modes import in_forward_mode, on_host
 from windfuse_torch.functional.products import Product, from_rows, real_form, to_rows
 from windfuse_torch.functional.spectral import power
 
 CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.
 GPU_BLOCK_BYTES = 256 << 20  # A step holds about six arrays of this size.
+_SAFE_PENALTY = 2e-3  # Of the trace of DDᴴ: more than rounding can take away, even in TF32.
 
 
 def _inverse_size(code: Tensor, threshold: Tensor) -> Tensor:
@@ -45,7 +46,6 @@ class Solver(ABC):
     def __init__(
         self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
     ) -> None:
-        reuse_freed_memory()
         self.dictionary, self.lam = dictionary, lam
 
     @abstractmethod
@@ -96,10 +96,9 @@ class Admm(Solver):
         pressure = self.stiffness * lam / (scale.clamp_min(1e-15) * atom_norm)
         penalty = firmness * atom_norm**2 * pressure / (1 + 0.7 * pressure)
         penalty = penalty.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30)
-        identity = torch.eye(gram.shape[-1], dtype=diagonal.dtype, device=gram.device)
-        factor = torch.linalg.cholesky_ex(gram + penalty[:, None, None] * identity).L
+        inverse, penalty = _loaded_inverse(gram, penalty)
         root = dictionary.weights.sqrt()
-        inverse = torch.cholesky_inverse(factor) * (self.relaxation * root[:, None] * root)
+        inverse = inverse * (self.relaxation * root[:, None] * root)
         # Never in bfloat16: its rounding, times the condition number, would make the steps diverge.
         self.inverse = Product(real_form(inverse, diagonal.dtype).squeeze(0))
         self.threshold = (lam / penalty).clamp_min(1e-12)[:, None, None, None]
@@ -172,6 +171,33 @@ class Printed(Solver):
         start = from_rows(torch.cat(state, dim=-1))
         code = paper.sparse_coding(target, self.dictionary.dense(), start, self.lam, steps)
         return list(to_rows(code).split([part.shape[-1] for part in state], dim=-1))
+
+
+def _loaded_inverse(gram: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (G + ρI)⁻¹ for Hermitian (batch, n, n), and the ρ, (batch,), that it holds for.
+
+    Where rounding leaves G + ρI indefinite, ρ is raised: ADMM then solves the same problem, more
+    slowly. Where that fails too, as when G overflows, the inverse is zero and so are the codes.
+    A device makes both attempts, because asking it whether the first failed would be a wait.
+    """
+    identity = torch.eye(gram.shape[-1], dtype=penalty.dtype, device=gram.device)
+
+    def factorise(penalty: Tensor) -> tuple[Tensor, Tensor]:
+        factor, status = torch.linalg.cholesky_ex(gram + penalty[:, None, None] * identity)
+        return factor, (status != 0) | ~penalty.isfinite()
+
+    factor, failed = factorise(penalty)
+    # `cholesky_inverse` is quicker, but it waits for a device, and its forward mode is wrong.
+    if on_host(failed) and not (in_forward_mode() or failed.any()):
+        return torch.cholesky_inverse(factor), penalty
+    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    penalty = torch.where(failed, penalty + _SAFE_PENALTY * trace, penalty)
+    factor, failed = factorise(penalty)
+    lost = failed[:, None, None]
+    factor = torch.where(lost, identity, factor)
+    half = torch.linalg.solve_triangular(factor, (identity * ~lost).to(gram.dtype), upper=False)
+    inverse = torch.linalg.solve_triangular(factor.mH, half, upper=True)
+    return inverse, torch.where(failed, 1.0, penalty)
 
 
 def _largest_eigenvalue(matrix: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ def power(spectrum: Tensor) -> Tensor:
 
 def triangular_bands(centres: Tensor) -> Tensor:
     """Return (bands, 257) weights that interpolate linearly between rising `centres`, in bins."""
-    bins = torch.arange(BINS, dtype=centres.dtype)
+    bins = torch.arange(BINS, dtype=centres.dtype, device=centres.device)
     gaps = centres.diff()[:, None]
     rising = pad((bins - centres[:-1, None]) / gaps, (0, 0, 1, 0), value=1.0)
     falling = pad((centres[1:, None] - bins) / gaps, (0, 0, 0, 1), value=1.0)

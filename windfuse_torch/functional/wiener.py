@@ -56,7 +56,8 @@ def _weight_curves() -> np.ndarray:
     return np.exp([np.interp(bins, knots, np.log(each)) for each in _WEIGHTS.values()])
 
 
-def _weights(like: Tensor) -> SimpleNamespace:
+def cue_weights(like: Tensor) -> SimpleNamespace:
+    """Return each cue's (F, 1) weights, copied to the device and type of the real `like`."""
     curves = torch.from_numpy(_weight_curves()).to(like)[..., None]
     return SimpleNamespace(**dict(zip(_WEIGHTS, curves, strict=True)))
 
@@ -106,10 +107,14 @@ def assess(spectra: Tensor) -> Trust:
 
 
 def _wind_variance(
-    leftover: Tensor, speech: Tensor, floor: Tensor, present: Tensor, level: float
+    leftover: Tensor,
+    speech: Tensor,
+    floor: Tensor,
+    present: Tensor,
+    level: float,
+    weights: SimpleNamespace,
 ) -> tuple[Tensor, Tensor]:
     """From powers, return vₐ and how surely there is any wind, (batch, 1, T)."""
-    weights = _weights(leftover)
     # Wind shows in the low band: in the pauses, or as a gust that the speech cannot explain.
     unexplained = (leftover - speech)[:, _WIND_BINS].mean(1, keepdim=True)
     gust = 0.05 * _across_frames(unexplained, present, 8).relu() / level**2
@@ -125,7 +130,13 @@ def _wind_variance(
 
 
 def wiener_filter(
-    spectra: Tensor, fused: Tensor, alone: Tensor, rtf: Tensor, trust: Trust, level: float
+    spectra: Tensor,
+    fused: Tensor,
+    alone: Tensor,
+    rtf: Tensor,
+    trust: Trust,
+    level: float,
+    weights: SimpleNamespace,
 ) -> Tensor:
     """Return (Yᴬ/vₐ + H*Yᴮ/v_b) / (1/vₓ + 1/vₐ + |H|²/v_b), as (batch, F, T).
 
@@ -134,9 +145,10 @@ def wiener_filter(
         alone: the same from the acoustic channel only; it stands in where the sensor is dead
         rtf: H, (batch, F)
         level: the RMS of the acoustic channel
+        weights: from `cue_weights`
     """
     (acoustic, contact), powers = spectra.unbind(1), power(spectra)
-    present, weights = _presence(powers), _weights(powers)
+    present = _presence(powers)
     (wind_floor, sensor_floor), (heard, felt) = trust.floor.unbind(1), powers.unbind(1)
     voice = felt[:, _VOICE_BINS].sum(1, True) / sensor_floor[:, _VOICE_BINS].sum(1, True)
     voice = _across_frames(voice, present) + _TINY
@@ -156,7 +168,7 @@ def wiener_filter(
 
     speech = alone + trust.contact * (fused - alone)
     wind, windy = _wind_variance(
-        power(acoustic - speech), power(speech), wind_floor, present, level
+        power(acoustic - speech), power(speech), wind_floor, present, level, weights
     )
     excess = (_across_frames(heard, present) - weights.excess_margin * wind).relu()
     coded = _across_frames(power(speech), present)

@@ -7,49 +7,68 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.functional.composite import Atoms
+from windfuse_torch.functional.modes import is_constant, making_on_cpu, on_host
 from windfuse_torch.functional.products import product_dtype
 from windfuse_torch.storage import DICTIONARIES, load_parts
 
 
-def _occupied_bins(pairs: Tensor) -> int:
-    return int(pairs.flatten(1).any(1).nonzero().max()) + 1
+def _prepare(pairs: Tensor, dtype: torch.dtype) -> Atoms:
+    """Copy the atoms. The empty bins at the top take no gradient, so training keeps a bandwidth."""
+    occupied = pairs.detach().flatten(1).any(1).flip(0).cumsum(0).flip(0) > 0
+    matrix = torch.complex(*(pairs * occupied[:, None, None]).unbind(-1))
+    return Atoms(matrix, dtype, int(occupied.sum()) if on_host(pairs) else None)
+
+
+def _shipped(name: str, signal: Tensor) -> Tensor:
+    with making_on_cpu():
+        pairs = load_parts(None, [name])[0].dictionaries[name]
+    return pairs.to(signal.device, signal.real.dtype)
 
 
 class Dictionaries(nn.Module):
-    """Holds each as real (257, atoms, 2) pairs, because `.to(float32)` drops imaginary parts."""
+    """Holds each as real (257, atoms, 2) pairs, because `.to(float32)` drops imaginary parts.
+
+    They are read as attributes: replicas, parametrisations and pruning unlist a parameter.
+    """
 
     def __init__(self, pairs: Mapping[str, Tensor]) -> None:
         super().__init__()
+        self.names = tuple(pairs)
         for name, value in pairs.items():
             self.register_parameter(name, nn.Parameter(value, requires_grad=False))
-        self._prepared: dict[str, tuple[object, Atoms]] = {}
-        self._measure_bands(None)
-        self.register_load_state_dict_post_hook(Dictionaries._measure_bands)
+        self._spare: tuple[str, ...] = ()
+        self._prepared: dict[str, tuple[Tensor, Atoms]] = {}
 
-    def _measure_bands(self, _: object) -> None:
-        self._bands = {name: _occupied_bins(value) for name, value in self.named_parameters()}
+    def hold_spare(self, name: str, pairs: Tensor) -> None:
+        """Keep one that only a call with no contact channel needs, outside the state dict."""
+        self.register_buffer(name, pairs, persistent=False)
+        self._spare += (name,)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_prepared": {}}  # oneDNN's packed tensors cannot be copied.
+        return super().__getstate__() | {"_prepared": {}}
 
     def prepared(self, names: Sequence[str], precision: str, signal: Tensor) -> dict[str, Atoms]:
-        """Return atoms for coding `signal`. A dictionary that is not held is the shipped one."""
-        held = dict(self.named_parameters())
-        dtype = product_dtype(precision, signal, *held.values())
-        absent = [name for name in names if name in DICTIONARIES and name not in held]
-        atoms = {name: self._atoms(name, held[name], dtype) for name in names if name in held}
-        for name, pairs in load_parts(None, absent)[0].dictionaries.items():
-            matrix = torch.view_as_complex(pairs.to(signal.device, signal.real.dtype))
-            atoms[name] = Atoms(matrix, dtype, _occupied_bins(pairs))
-        return atoms
+        """Return atoms for coding `signal`. A dictionary that was never held is the shipped one."""
+        held = self.names + self._spare
+        pairs = {
+            name: getattr(self, name) if name in held else _shipped(name, signal)
+            for name in names
+            if name in DICTIONARIES
+        }
+        dtype = product_dtype(precision, signal, *pairs.values())
+        return {name: self._atoms(name, value, dtype) for name, value in pairs.items()}
 
     def _atoms(self, name: str, pairs: Tensor, dtype: torch.dtype) -> Atoms:
-        if pairs.requires_grad or pairs.is_inference() or type(pairs) is not nn.Parameter:
-            return Atoms(torch.view_as_complex(pairs), dtype, self._bands[name])
-        key = pairs.data_ptr(), pairs._version, dtype, torch.is_inference_mode_enabled()
-        if name not in self._prepared or self._prepared[name][0] != key:
-            self._prepared[name] = (
-                key,
-                Atoms(torch.view_as_complex(pairs), dtype, self._bands[name]),
-            )
-        return self._prepared[name][1]
+        if not is_constant(pairs):
+            return _prepare(pairs, dtype)
+        # Only the values can tell: a write through `.data` leaves no other trace.
+        source, atoms = self._prepared.get(name, (pairs, None))
+        same = source.dtype == pairs.dtype and torch.equal(source, pairs)
+        if atoms is None or atoms.dtype != dtype or not same:
+            # A later call may take gradients, and could not use tensors made in inference mode.
+            with torch.inference_mode(False), torch.no_grad():
+                source = pairs.detach().clone()
+                atoms = _prepare(source, dtype)
+                _ = atoms.gram
+            self._prepared[name] = source, atoms
+        return atoms

@@ -77,7 +77,7 @@ class BlockFrames:
         speech = self.method.separate(spectra).speech
         if self.fading is None:
             return speech
-        rise = torch.linspace(0, 1, OVERLAP_FRAMES, device=speech.device)
+        rise = torch.linspace(0, 1, OVERLAP_FRAMES, dtype=speech.real.dtype, device=speech.device)
         seam = self.fading + rise * (speech[..., :OVERLAP_FRAMES] - self.fading)
         return torch.cat([seam, speech[..., OVERLAP_FRAMES:]], dim=-1)
 

@@ -1,8 +1,11 @@
+from functools import cached_property
+from types import SimpleNamespace
+
 import torch
 from torch import Tensor
 
 from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.wiener import Trust, assess, wiener_filter
+from windfuse_torch.functional.wiener import Trust, assess, cue_weights, wiener_filter
 from windfuse_torch.methods.acoustic import Acoustic
 from windfuse_torch.methods.drivers import Filter
 from windfuse_torch.methods.fusion import Fusion
@@ -13,11 +16,17 @@ class Wiener(Fusion):
     without_contact = "wiener"
     earlier: list[Tensor] | None = None  # The last live frame, and both estimates of it.
 
+    @cached_property
+    def weights(self) -> SimpleNamespace:
+        return cue_weights(self.context.atoms["speech"].matrix.real)
+
     def estimate(self, spectra: Tensor, rtf: Tensor, noise: Tensor) -> Estimate:
         fused = super().estimate(spectra, rtf, noise)
         alone = Acoustic(self.context).estimate(spectra, rtf, noise)
         trust, level = assess(spectra), self.context.levels["acoustic"]
-        speech = wiener_filter(spectra, fused.speech, alone.speech, fused.rtf, trust, level)
+        speech = wiener_filter(
+            spectra, fused.speech, alone.speech, fused.rtf, trust, level, self.weights
+        )
         return leftovers(spectra, speech, fused.rtf)
 
     def follow(self, recent: Tensor, rtf: Tensor, noise: Tensor) -> Filter:
@@ -32,7 +41,8 @@ class Wiener(Fusion):
             for index in range(spectra.shape[-1]):
                 now = [part[..., index : index + 1] for part in inputs]
                 both = [torch.cat(pair, -1) for pair in zip(self.earlier or now, now, strict=True)]
-                frames.append(wiener_filter(both[0], both[1], both[2], rtf, trust, level)[..., 1:])
+                speech = wiener_filter(both[0], both[1], both[2], rtf, trust, level, self.weights)
+                frames.append(speech[..., 1:])
                 self.earlier = now
             return torch.cat(frames, dim=-1)
 

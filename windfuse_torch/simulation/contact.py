@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.spectral import BINS, SAMPLE_RATE, istft, power, stft
 from windfuse_torch.simulation.shaping import (
     GRID,
@@ -27,6 +28,7 @@ from windfuse_torch.simulation.shaping import (
 )
 
 
+@making_on_cpu()
 def simulate_contact(speech: Tensor, seed: Seed = None, snr: float | None = None) -> Tensor:
     """Return what a random contact sensor picks up of clean speech, at the same RMS.
 
@@ -55,6 +57,7 @@ def sense(rng: Generator, speech: Tensor, snr: float | None = None) -> tuple[Ten
     return both[0], both[1]
 
 
+@making_on_cpu()
 def simulate_contact_noise(samples: int, seed: Seed = None) -> Tensor:
     """Return (samples,) of a sensor's own noise with unit RMS: hiss, thumps, clicks and hum."""
     rng = np.random.default_rng(seed)

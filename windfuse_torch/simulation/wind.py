@@ -7,6 +7,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, frame_count, istft
 from windfuse_torch.simulation.shaping import (
     Seed,
@@ -24,6 +25,7 @@ from windfuse_torch.simulation.shaping import (
 )
 
 
+@making_on_cpu()
 def simulate_wind(samples: int, seed: Seed = None) -> Tensor:
     """Return (samples,) of gusty wind at 16 kHz, with unit RMS.
 

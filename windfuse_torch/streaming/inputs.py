@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
 
 
@@ -55,6 +56,27 @@ def _check_waveform(name: str, waveform: Tensor, like: Tensor) -> None:
 
 
 def check_finite(channels: Tensor) -> None:
+    """A captured graph cannot raise for its values, so there a NaN passes through."""
+    if not has_values(channels) or channels.isfinite().all():
+        return
     for name, finite in zip(("acoustic", "contact"), channels.isfinite().unbind(1), strict=True):
         if not finite.all():
             raise WindFuseError(f"{name} has {int((~finite).sum())} NaN or infinite samples")
+
+
+def pin_traced_shape(waveform: Tensor) -> Tensor:
+    """Make a `jit.trace` refuse other shapes, since it has the loops and sizes of this one."""
+    if not torch.jit.is_tracing():
+        return waveform
+    shape = [int(size) for size in waveform.shape]
+    pinned: Tensor = torch.jit.script(_with_shape)(waveform, str(shape))
+    return pinned
+
+
+def _with_shape(waveform: Tensor, shape: str) -> Tensor:
+    if str(waveform.shape) != shape:
+        raise ValueError(
+            f"WindFuse was traced for the shape {shape}, got {waveform.shape}; "
+            "for audio of any length, use `windfuse export`"
+        )
+    return waveform

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.modes import without_autocast
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.streaming.inputs import stack_channels
 from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
@@ -65,7 +66,7 @@ class Stream:
     def _run(self, chunk: Tensor, last: bool) -> Tensor:
         if self._processor is None:
             return self._empty
-        with torch.inference_mode(), torch.autocast(chunk.device.type, enabled=False):
+        with torch.inference_mode(), without_autocast(chunk.device):
             chunk = torch.where(chunk.abs() < _LARGEST_SAMPLE, chunk, 0.0)
             speech = self._pipeline.run(self._processor, chunk, last)
         # Copied, because the caller could not write to a tensor made in inference mode.

@@ -1,0 +1,56 @@
+"""The modes that a caller may have put torch in.
+
+Shortcuts that read values, keep them for later or call private kernels are only for the case
+where torch neither records nor transforms what it computes.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+from torch.autograd import forward_ad
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may carry tangents, which `requires_grad` does not show."""
+    return forward_ad._current_level >= 0
+
+
+def takes_gradients(*inputs: Tensor) -> bool:
+    backward = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
+    return backward or in_forward_mode()
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may branch on it: not in a captured graph, nor under `torch.func`."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or tensor.is_meta
+        or isinstance(tensor, FakeTensor)
+    )
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether its values can be read with no wait for a device."""
+    return tensor.device.type == "cpu" and has_values(tensor)
+
+
+def is_constant(tensor: Tensor) -> bool:
+    """Whether it is no more than numbers on the host, with no derivative to pass on."""
+    return on_host(tensor) and not takes_gradients(tensor)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    known = torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type, enabled=False) if known else nullcontext()
+
+
+@contextmanager
+def making_on_cpu() -> Iterator[None]:
+    """Set another default device aside. Where there is none, this costs the operators nothing."""
+    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+        yield
