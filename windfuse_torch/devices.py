@@ -1,19 +1,73 @@
-"""From a device's name to a device that exists."""
+"""From a device's name to a device that works."""
+
+import os
+import warnings
+from functools import cache
 
 import torch
+from torch.nn.functional import conv1d
 
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
 
 
-def resolve_device(name: str, must_exist: bool = True) -> torch.device:
-    """`auto` is CUDA where there is one, and otherwise the CPU."""
+def resolve_device(name: str, must_exist: bool = True, *, live: bool = False) -> torch.device:
+    """`auto` is CUDA where it works, and otherwise the CPU.
+
+    Args:
+        must_exist: False only checks the spelling, for a job that runs elsewhere
+        live: for one live stream, whose many tiny kernels a GPU would only slow down
+    """
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return _automatic() if must_exist and not live else torch.device("cpu")
     kind, colon, index = str(name).partition(":")
     if kind not in ("cpu", "cuda") or (colon and not index.isdecimal()):
         raise WindFuseError(f"device must be auto, cpu, cuda or cuda:N, got {name!r}")
     if kind == "cpu":
         return torch.device("cpu")
-    if must_exist and int(index or 0) >= (count := torch.cuda.device_count()):
-        raise WindFuseError(f"device {name} is not available: torch finds {count} CUDA devices")
-    return torch.device(name)
+    device = torch.device(name) if colon else _own_gpu()
+    if must_exist and (fault := _fault(device)):
+        raise WindFuseError(f"device {device} is not available: {fault}")
+    return device
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch has a class for its GPU allocator alone; the CPU's and CUDA's libraries have words."""
+    signs = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
+    worded = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return worded or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def _own_gpu() -> torch.device:
+    """Under torchrun, each process on a machine has its own."""
+    rank = os.environ.get("LOCAL_RANK", "")
+    return torch.device(f"cuda:{int(rank)}" if rank.isdecimal() else "cuda")
+
+
+@cache  # So that the notice comes once.
+def _automatic() -> torch.device:
+    if torch.cuda.is_available():
+        device = _own_gpu()
+        if not (fault := _fault(device)):
+            return device
+        notice = f"using the CPU, because {device} is not available: {fault}"
+        warnings.warn(notice, WindFuseWarning, stacklevel=3)
+    return torch.device("cpu")
+
+
+def _fault(device: torch.device) -> str | None:
+    """Say why a GPU cannot be used. torch also lists cards that it has no kernels for."""
+    if (device.index or 0) >= (count := torch.cuda.device_count()):
+        return f"torch finds {count} CUDA devices"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # torch's own account of an old card takes many lines.
+            _try_kernels(device)
+    except (RuntimeError, torch.cuda.DeferredCudaCallError) as error:
+        return str(error).strip().partition("\n")[0] or type(error).__name__
+    return None
+
+
+def _try_kernels(device: torch.device) -> None:
+    """torch, cuBLAS and cuDNN each have their own list of cards."""
+    ones = torch.ones(1, 4, 4, device=device)
+    conv1d(ones @ ones, ones).sum().item()
