@@ -71,3 +71,15 @@ def test_a_teacher_adds_its_own_error():
     mute.network.decode_fine.bias[:2] = -9
     assert first_loss("itself") == pytest.approx(first_loss(None), abs=1e-3)
     assert first_loss(mute) > first_loss(None) + 0.05
+
+
+def test_muon_works_in_full_precision():
+    matrix = torch.randn(16, 40)
+    torch.testing.assert_close(orthogonalise(matrix), orthogonalise(matrix.double()).float())
+
+
+def test_batches_from_a_worker_take_no_shared_memory():
+    source = Batches(SceneMaker([calm()[0]], [], [], 0), Schedule(1, 1, 0.5, 0, 0, 0), range(1))
+    (batch,) = source.from_step(0, 1, _same)
+    assert batch.features.any()
+    assert not any(part.is_shared() for part in batch)

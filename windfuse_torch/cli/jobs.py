@@ -1,11 +1,13 @@
 """The commands that Hydra runs. Each has a file in conf/, a dataclass and a function."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from tempfile import TemporaryDirectory
 
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
-from windfuse_torch.training import dictionary, frames, network
+from windfuse_torch.training import dictionary, frames, network, team
 
 
 def sweep(arguments: Sequence[str]) -> int:
@@ -18,4 +20,9 @@ def train(arguments: Sequence[str]) -> None:
 
 
 def train_network(arguments: Sequence[str]) -> None:
-    launch("train_network", network.NetworkSettings, network.train, arguments)
+    with team.joined() as place, ExitStack() as stack:
+        if not place.leads:  # Hydra writes a folder and a log for every process.
+            scratch = stack.enter_context(TemporaryDirectory())
+            folders = f"hydra.run.dir={scratch}", f"hydra.sweep.dir={scratch}"
+            arguments = [*arguments, *folders, "hydra/job_logging=disabled"]
+        launch("train_network", network.NetworkSettings, network.train, arguments)

@@ -2,6 +2,7 @@
 
 import logging
 import statistics
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ from windfuse_torch.storage import Parts, load_network
 from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.team import Team
 from windfuse_torch.training.trainer import NetworkTrainer
 from windfuse_torch.training.validation import validate
 
@@ -67,6 +69,11 @@ class NetworkSettings:
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
         check_range(self, "pair_share network.lookahead", 0, 1)
+        if self.schedule.batch < (size := Team.current().size):
+            raise WindFuseError(
+                f"schedule.batch counts the scenes of all {size} processes, "
+                f"and must give each one; got {self.schedule.batch}"
+            )
         for source in (self.speech, self.wind, self.noise, self.pairs, self.validation):
             if source is not None:
                 find_audio(source)
@@ -89,7 +96,8 @@ def _clips(
 def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write the model to `folder`, with `config`: the settings as the user wrote them."""
     checkpoint, schedule = Checkpoint(folder, "network", config), settings.schedule
-    if checkpoint.finished():
+    team = Team.current()
+    if team.leaders(team.leads and checkpoint.finished()):
         return
     if settings.threads:
         torch.set_num_threads(settings.threads)
@@ -108,12 +116,15 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     network = load_network(settings.init) if settings.init else LearnedFilter(**size)
     network.to(resolve_device(settings.device))
     teacher = load_network(settings.teacher) if settings.teacher else None
-    trainer = NetworkTrainer(network, schedule, settings.loss, teacher)
-    tensors, log = checkpoint.load()
+    trainer = NetworkTrainer(network, schedule, settings.loss, teacher, team)
+    tensors, log = team.leaders(checkpoint.load() if team.leads else ({}, []))
     if tensors:
         trainer.restore(tensors)
     logger.info("Starting at step %d. To resume, add output=%s", trainer.step, settings.output)
     steps, losses = trainer.run(scenes, settings.workers), []
+    if not team.leads:
+        deque(steps, maxlen=0)
+        return
     with logging_redirect_tqdm():
         for loss in tqdm(steps, "network", schedule.steps, initial=trainer.step, disable=None):
             losses.append(loss)

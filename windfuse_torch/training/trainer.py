@@ -1,12 +1,14 @@
 """The optimisation of the `learned` filter on simulated scenes."""
 
 import copy
+import logging
 from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from windfuse_torch.devices import is_out_of_memory
 from windfuse_torch.functional.products import has_native_bfloat16
 from windfuse_torch.functional.spectral import istft, stft
 from windfuse_torch.learned.filter import LearnedFilter, as_complex
@@ -16,6 +18,9 @@ from windfuse_torch.training.batches import Batch, Batches, Schedule
 from windfuse_torch.training.loss import LossWeights, SpeechLoss
 from windfuse_torch.training.muon import Muon
 from windfuse_torch.training.recurrence import QuickGru
+from windfuse_torch.training.team import Team
+
+logger = logging.getLogger(__name__)
 
 
 def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch) -> Tensor:
@@ -28,8 +33,18 @@ def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch) -> Tensor
     return stft(istft(as_complex(speech.narrow(1, model.lookahead, frames)).mT)).mT
 
 
+def _flatten_grus(model: nn.Module) -> None:
+    """A copy's weights lie apart, and cuDNN would gather them again in every call."""
+    for layer in model.modules():
+        if isinstance(layer, nn.GRU):
+            layer.flatten_parameters()
+
+
 class NetworkTrainer:
-    """Muon on the hidden matrices, AdamW on the rest; `average` holds the weights to keep."""
+    """Muon on the hidden matrices, AdamW on the rest; `average` holds the weights to keep.
+
+    Each process of a `team` takes its part of every batch, and all make the same update.
+    """
 
     def __init__(
         self,
@@ -37,8 +52,11 @@ class NetworkTrainer:
         schedule: Schedule,
         loss: LossWeights,
         teacher: LearnedFilter | None = None,
+        team: Team | None = None,
     ) -> None:
         self.model, self.schedule, self.step = model, schedule, 0
+        self.team = team or Team()
+        self.at_once = schedule.batch  # Scenes in one pass; fewer once memory has run out.
         self.average = copy.deepcopy(model).requires_grad_(False)
         self.device = model.spread.device
         self.loss = SpeechLoss(loss).to(self.device)
@@ -50,19 +68,22 @@ class NetworkTrainer:
             torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0),
         ]
         # A bfloat16 twin does the arithmetic where that is fast; the master stays in float32.
+        # Not on a GPU, where torch does not flatten a GRU of that type.
         self.worker = copy.deepcopy(model.network)
-        if has_native_bfloat16(self.device):
-            self.worker.bfloat16()
         if self.device.type == "cpu":
+            if has_native_bfloat16(self.device):
+                self.worker.bfloat16()
             for owner in (self.worker, self.worker.second, self.worker.bands):
                 owner.add_module("recurrence", QuickGru(owner.recurrence))
         self.teacher = copy.deepcopy(teacher)
         if self.teacher is not None:
             self.teacher.to(self.device).network.to(self.worker.position.dtype)
+        for copied in filter(None, (self.average, self.worker, self.teacher)):
+            _flatten_grus(copied)
 
     def run(self, scenes: SceneMaker, workers: int = 0) -> Iterator[float]:
         """Take the remaining steps, and yield the loss of each."""
-        batches = Batches(scenes, self.schedule, range(self.schedule.batch))
+        batches = Batches(scenes, self.schedule, self.team.places(self.schedule.batch))
         return map(self._update, batches.from_step(self.step, workers, self._finish))
 
     @torch.no_grad()
@@ -77,17 +98,40 @@ class NetworkTrainer:
         warming = (self.step + 1) / min(50, steps / 10 + 1)
         return self.schedule.learning_rate * min(warming, 1, (steps - self.step) / (0.7 * steps))
 
+    def _backward(self, batch: Batch) -> Tensor:
+        """Leave in the worker the gradient of these scenes' share of the loss, and return that."""
+        self.worker.zero_grad()
+        shares = []
+        for start in range(0, len(batch.clean), self.at_once):
+            part = Batch(*(each[start : start + self.at_once] for each in batch))
+            taught = None if self.teacher is None else part.taught
+            loss = self.loss(_enhance(self.model, self.worker, part), part.clean, taught)
+            share = loss * (len(part.clean) / self.schedule.batch)
+            share.backward()
+            shares.append(share.detach())
+        return torch.stack(shares).sum()
+
+    def _backward_within_memory(self, batch: Batch) -> Tensor:
+        while True:
+            try:
+                return self._backward(batch)
+            except (RuntimeError, MemoryError) as error:
+                tried = min(self.at_once, len(batch.clean))
+                if tried == 1 or not is_out_of_memory(error):
+                    raise
+            self.at_once = (tried + 1) // 2
+            logger.warning("Out of memory: taking each batch in parts of %d", self.at_once)
+
     def _update(self, batch: Batch) -> float:
         pairs = list(zip(self.model.network.parameters(), self.worker.parameters(), strict=True))
         for master, twin in pairs:
             twin.detach().copy_(master.detach())
-            twin.grad = None
-        taught = None if self.teacher is None else batch.taught
-        loss = self.loss(_enhance(self.model, self.worker, batch), batch.clean, taught)
-        loss.backward()
+        loss, gradients = self._backward_within_memory(batch), []
         for master, twin in pairs:
             assert twin.grad is not None
             master.grad = twin.grad.float()
+            gradients.append(master.grad)
+        self.team.add_up([loss, *gradients])
         if torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             for optimiser in self.optimisers:
                 optimiser.param_groups[0]["lr"] = self._learning_rate()
