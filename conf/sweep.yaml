@@ -1,4 +1,4 @@
-# Scores a method on mixtures of clean pairs and wind. See docs/sweeps.md.
+# Scores a method on mixtures of clean pairs with wind and other sound. See docs/sweeps.md.
 defaults:
   - _self_
   - optional experiment: null
@@ -10,16 +10,24 @@ solver: admm          # admm, fista or paper
 steps: null           # solver steps per RTF update; null is the solver's own
 rtf_updates: 5
 precision: auto       # auto, float32 or bfloat16
-model: null           # model files or folders; the shipped ones fill in the rest
+model: null           # model files, folders or a shipped name, such as wind-only; the default fills in the rest
+keep: voices          # or wearer, which needs method=learned
 
 data: null            # clean pairs, or mono speech; null is the demo sample
 noise: null           # mono or two-channel wind; null simulates it
 channels: [0, 1]      # acoustic, contact
-snr: 0                # dB, broadband, at the acoustic microphone
-shielding: [15, 25]   # dB by which the contact SNR is better, unless `noise` has two channels
+snr: 0                # dB, broadband, at the acoustic microphone; null adds no wind
+shielding: [15, 25]   # dB by which the contact SNR is better, unless a noise has two channels
+background: null      # mono or two-channel noise other than wind; null simulates engines and sirens
+background_snr: null  # dB; null adds no background
+talker: null          # other people's speech; null is the demo sample, altered
+talker_snr: null      # dB; null adds no second talker
+clipping: 0.0         # share of the acoustic samples that are clipped
 seconds: null         # cap on each utterance
 seed: 0
 
+mos: true             # predict a MOS, if the extra `mos` is installed
+examples: 3           # utterances whose sound each job stores for report.html, up to 12
 batch: 8
 device: auto
 output: outputs/sweep/${now:%Y-%m-%d_%H-%M-%S}

@@ -6,28 +6,25 @@ from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.evaluation.demo import FILES, SNR, run_demo
-from windfuse_torch.evaluation.metrics import before_and_after
+from windfuse_torch.evaluation.demo import FILES, run_demo
 from windfuse_torch.model import WindFuse
 
 
 def main(arguments: Sequence[str]) -> int:
-    parser = Parser("demo", __doc__)
+    parser = Parser("demo", __doc__, "With --keep wearer, a second talker joins in.")
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="default: a new folder, windfuse_demo"
     )
     parser.add_method()
     parser.add_model()
+    parser.add_keep()
     parser.add_device()
     parser.add_overwrite()
     args = parser.parse_args(arguments)
     defaults = (Path("windfuse_demo" + (f"_{n}" if n > 1 else "")) for n in count(1))
     folder = args.output or next(each for each in defaults if args.overwrite or not each.exists())
-    model = WindFuse.from_pretrained(args.model, args.method)
-    before, after = run_demo(model, resolve_device(args.device), folder, args.overwrite)
-    print(f"Synthetic speech, simulated sensor, simulated wind at {SNR} dB; method {model.method}")
-    print(before_and_after(before.values, after.values))
-    for reason in (before.failures | after.failures).values():
-        print(reason)
+    model = WindFuse.from_pretrained(args.model, args.method, keep=args.keep)
+    device = resolve_device(args.device)
+    print(run_demo(model, device, folder, args.overwrite, talker=args.keep == "wearer"))
     print(f"Wrote {', '.join(FILES)} to {folder}")
     return 0

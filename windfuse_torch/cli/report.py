@@ -1,4 +1,4 @@
-"""Rebuild results.csv, the table and the figures from the jobs in a sweep's folder."""
+"""Rebuild results.csv, the table, the figures and report.html from the jobs in a sweep's folder."""
 
 from collections.abc import Sequence
 from pathlib import Path

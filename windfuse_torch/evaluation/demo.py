@@ -2,41 +2,59 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.audio.writing import write_audio
-from windfuse_torch.evaluation.metrics import Scores, score
+from windfuse_torch.evaluation.disturbances import as_heard
+from windfuse_torch.evaluation.metrics import comparison, score
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.evaluation.opinion import metrics_with_mos
 from windfuse_torch.files import check_writable
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
 from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 from windfuse_torch.reporting.overview import Overview
+from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page
+from windfuse_torch.reporting.tables import format_table
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
 
-SNR = -5
-FILES = ("clean.wav", "noisy.wav", "noisy_two_channel.wav", "enhanced.wav", "spectrogram.png")
+SNR, TALKER_SNR = -5, 3
+FILES = (
+    "clean.wav",
+    "noisy.wav",
+    "noisy_two_channel.wav",
+    "enhanced.wav",
+    "spectrogram.png",
+    PAGE_FILE,
+)
 
 
 @torch.no_grad()
 def run_demo(
-    model: WindFuse, device: torch.device, folder: Path, overwrite: bool
-) -> tuple[Scores, Scores]:
-    """Write FILES into `folder`, and return the scores before and after."""
-    *sounds, picture = (folder / name for name in FILES)
-    for path in (*sounds, picture):
+    model: WindFuse, device: torch.device, folder: Path, overwrite: bool, talker: bool
+) -> str:
+    """Write FILES into `folder`, and return what was done and how it scored."""
+    *sounds, picture, page = (folder / name for name in FILES)
+    for path in (*sounds, picture, page):
         check_writable(path, overwrite)
-    clean = remove_rumble(torch.cat(load_clips(SAMPLE_SPEECH, [0])[:2], dim=-1)[0])
-    noisy = add_wind(torch.stack([clean, simulate_contact(clean, 0, snr=25)]), None, SNR, [0])
+    clips = load_clips(SAMPLE_SPEECH, [0])
+    clean = remove_rumble(torch.cat(clips[:2], dim=-1)[0])
+    pair = torch.stack([clean, simulate_contact(clean, 0, snr=25)])
+    noisy, scene = add_wind(pair, None, SNR, [0]), f"simulated wind at {SNR} dB"
+    if talker:
+        voice = clips[2][:, torch.arange(len(clean)) % clips[2].shape[-1]]
+        noisy += as_heard(np.random.default_rng(0), voice, pair, TALKER_SNR, (20, 20))
+        scene += f", a second talker at {TALKER_SNR} dB"
     gain = 0.8 / noisy.abs().max()
     clean, noisy = gain * clean, gain * noisy
     enhanced = model.to(device)(*noisy.to(device)).cpu()
     for path, audio in zip(sounds, (clean, noisy[0], noisy, enhanced), strict=True):
         write_audio(path, [audio], SAMPLE_RATE, overwrite=overwrite, channels=audio.ndim)
     panels = {
-        f"before: synthetic speech, simulated wind at {SNR} dB": noisy[0],
+        f"before: synthetic speech, {scene}": noisy[0],
         "simulated contact sensor": noisy[1],
         f"after: {model.method}": enhanced,
     }
@@ -44,4 +62,11 @@ def run_demo(
     for title, audio in panels.items():
         overviews[title].add(audio)
     save_figure(spectrogram_figure(overviews), picture, overwrite)
-    return score(clean, noisy[0]), score(clean, enhanced)
+    before, after = (score(clean, each, metrics_with_mos()) for each in (noisy[0], enhanced))
+    table = comparison(before.values, after.values)
+    summary = f"Synthetic speech, simulated sensor, {scene}; method {model.method}"
+    reasons = list((before.failures | after.failures).values())
+    example = Example("The built-in sample", summary, torch.stack([noisy[0], enhanced, clean]))
+    figures = {"Spectrograms of both channels and of the result": picture}
+    write_page(page, "Demo", table, [summary, *reasons], figures, [example])
+    return "\n".join([summary, format_table(table), *reasons])

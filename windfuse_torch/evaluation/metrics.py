@@ -15,6 +15,7 @@ from windfuse_torch.reporting.tables import format_table
 # pesq has room for 50 utterances, and overruns its arrays beyond that. Each needs 0.2 s of
 # sound and as much silence, so pieces of this length are safe.
 _PIECE = 15 * SAMPLE_RATE
+Metric = Callable[[np.ndarray, np.ndarray], float]  # Of the clean reference and the estimate.
 
 
 class Scores(NamedTuple):
@@ -22,9 +23,7 @@ class Scores(NamedTuple):
     failures: dict[str, str]
 
 
-def _by_pieces(
-    metric: Callable[[np.ndarray, np.ndarray], float], clean: np.ndarray, estimate: np.ndarray
-) -> float:
+def by_pieces(metric: Metric, clean: np.ndarray, estimate: np.ndarray) -> float:
     """Average a metric over equal pieces, leaving out those where nobody speaks."""
     count = -(-len(clean) // _PIECE)
     pieces = zip(np.array_split(clean, count), np.array_split(estimate, count), strict=True)
@@ -33,7 +32,7 @@ def _by_pieces(
 
 def _pesq(clean: np.ndarray, estimate: np.ndarray) -> float:
     pesq = import_extra("pesq", "eval", "PESQ").pesq
-    return _by_pieces(lambda a, b: pesq(SAMPLE_RATE, a, b, "wb"), clean, estimate)
+    return by_pieces(lambda a, b: pesq(SAMPLE_RATE, a, b, "wb"), clean, estimate)
 
 
 def _stoi(clean: np.ndarray, estimate: np.ndarray) -> float:
@@ -41,7 +40,7 @@ def _stoi(clean: np.ndarray, estimate: np.ndarray) -> float:
     with warnings.catch_warnings():
         # On short input pystoi only warns, and returns 1e-5.
         warnings.filterwarnings("error", "Not enough STFT frames")
-        return _by_pieces(lambda a, b: stoi(a, b, SAMPLE_RATE), clean, estimate)
+        return by_pieces(lambda a, b: stoi(a, b, SAMPLE_RATE), clean, estimate)
 
 
 def _sisdr(clean: np.ndarray, estimate: np.ndarray) -> float:
@@ -51,16 +50,16 @@ def _sisdr(clean: np.ndarray, estimate: np.ndarray) -> float:
     return 10 * math.log10(wanted / max(error, 1e-6 * wanted))
 
 
-METRICS = {"pesq": _pesq, "stoi": _stoi, "sisdr": _sisdr}
-LABELS = {"pesq": "PESQ", "stoi": "STOI", "sisdr": "SI-SDR"}
-DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1}
+METRICS: dict[str, Metric] = {"pesq": _pesq, "stoi": _stoi, "sisdr": _sisdr}
+LABELS = {"pesq": "PESQ", "stoi": "STOI", "sisdr": "SI-SDR", "mos": "MOS"}
+DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1, "mos": 2}
 
 
-def score(clean: Tensor, estimate: Tensor) -> Scores:
+def score(clean: Tensor, estimate: Tensor, metrics: Mapping[str, Metric] = METRICS) -> Scores:
     """Score a (time,) estimate against its clean reference."""
     reference, signal = (part.detach().cpu().double().numpy() for part in (clean, estimate))
     scores = Scores({}, {})
-    for name, metric in METRICS.items():
+    for name, metric in metrics.items():
         try:
             if not (reference.any() and signal.any() and np.isfinite(signal).all()):
                 raise ValueError("a signal is silent or not finite")
@@ -75,10 +74,14 @@ def score(clean: Tensor, estimate: Tensor) -> Scores:
     return scores
 
 
-def before_and_after(before: Mapping[str, float], after: Mapping[str, float]) -> str:
+def comparison(before: Mapping[str, float], after: Mapping[str, float]) -> list[list[str]]:
     rows = [["", "before", "after", "gain"]]
-    for metric, digits in DIGITS.items():
-        old, new = before[metric], after[metric]
+    for metric in before:
+        old, new, digits = before[metric], after[metric], DIGITS[metric]
         cells = [f"{old:.{digits}f}", f"{new:.{digits}f}", f"{new - old:+.{digits}f}"]
         rows.append([LABELS[metric], *("n/a" if "nan" in cell else cell for cell in cells)])
-    return format_table(rows)
+    return rows
+
+
+def before_and_after(before: Mapping[str, float], after: Mapping[str, float]) -> str:
+    return format_table(comparison(before, after))

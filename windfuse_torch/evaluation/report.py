@@ -1,25 +1,38 @@
-"""From the jobs in a sweep's folder to results.csv, a table and figures."""
+"""From the jobs in a sweep's folder to results.csv, a table, figures and a page."""
 
 import json
-import math
-import statistics
+import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-
-from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.evaluation.metrics import DIGITS, LABELS, METRICS
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.evaluation.metrics import DIGITS, LABELS
+from windfuse_torch.evaluation.results import (
+    EXCERPT_SECONDS,
+    MOST_EXAMPLES,
+    SOUNDS_FILE,
+    Row,
+    read_jobs,
+    read_sounds,
+    spread,
+)
+from windfuse_torch.evaluation.summary import AXES, describe, gain_figure, gain_table
+from windfuse_torch.evaluation.sweep import OPTIONAL_SETTINGS
 from windfuse_torch.reporting.figures import save_figure
-from windfuse_torch.reporting.tables import format_table, write_csv
+from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page
+from windfuse_torch.reporting.tables import format_table, printable, write_csv
 
-JOB_FILE = "job.json"
-RESULTS_VERSION = 1
-_AXES = {"lambda": "λ", "eta": "η", "snr": "SNR (dB)"}
-_ALWAYS_LISTED = ("method", "solver", *_AXES)
-Row = dict[str, Any]
+_ALWAYS_LISTED = ("method", "solver", "lambda", "eta", "snr")
+_ORIGINS = {
+    "contact": "Contact channel",
+    "noise": "Wind",
+    "background": "Background",
+    "talker": "Second talker",
+}
+# These keep the page small, however large the sweep.
+_MOST_JOBS_HEARD, _MOST_TABLE_ROWS, _MOST_FAILURES = 6, 500, 20
 
 
 class Report(NamedTuple):
@@ -30,122 +43,124 @@ class Report(NamedTuple):
         """Print the report, and return the exit status."""
         print(self.text)
         for failure in self.failed_jobs:
-            print(f"windfuse: {failure}", file=sys.stderr)
+            print(f"windfuse: {printable(failure)}", file=sys.stderr)
         return int(bool(self.failed_jobs))
 
 
 def build_report(folder: Path) -> Report:
-    jobs, failed = _read_jobs(folder)
+    jobs, failed = read_jobs(folder)
     if not jobs:
         return Report("No job finished.", failed)
-    configs = [job["config"] for job in jobs.values()]
-    varied = [key for key in configs[0] if len({str(each.get(key)) for each in configs}) > 1]
+    configs = {name: _settings(job["config"]) for name, job in jobs.items()}
+    keys = list(dict.fromkeys(key for config in configs.values() for key in config))
+    values = {key: {config.get(key) for config in configs.values()} for key in keys}
+    varied = [key for key in keys if len(values[key]) > 1]
+    in_use = [key for key, default in OPTIONAL_SETTINGS.items() if values[key] != {default}]
     rows = []
     for name, job in jobs.items():
-        settings = {key: _plain(job["config"].get(key)) for key in (*_ALWAYS_LISTED, *varied)}
+        settings = {key: configs[name].get(key) for key in (*_ALWAYS_LISTED, *varied, *in_use)}
         rows += [{"job": name, **settings, **row, "version": job["version"]} for row in job["rows"]]
     write_csv(folder / "results.csv", rows)
-    lines = [_summary(rows, varied or ["method"]), *_notes(rows, configs)]
-    lines.append(f"Wrote {folder / 'results.csv'}")
-    for axis in (key for key in _AXES if key in varied):
-        save_figure(_figure(rows, axis, varied), folder / f"{axis}.png")
-        lines.append(f"Wrote {folder / axis}.png")
-    return Report("\n".join(lines), failed)
+    figures = {axis: folder / f"{axis}.png" for axis in AXES if axis in varied}
+    for axis, path in figures.items():
+        save_figure(gain_figure(rows, axis, varied), path)
+    table = gain_table(rows, varied or ["method"])
+    examples, damage = _examples(folder, jobs, varied or ["method"])
+    notes = _notes(rows, demo=None in values["data"]) + damage
+    unlisted = {*varied, "output", *(OPTIONAL_SETTINGS.keys() - in_use)}
+    shared = describe((key, *values[key]) for key in keys if key not in unlisted)
+    write_page(
+        folder / PAGE_FILE,
+        "Sweep report",
+        table[: 1 + _MOST_TABLE_ROWS],
+        [*_page_notes(len(table) - 1, bool(examples), failed), *notes, f"All jobs: {shared}."],
+        {f"Gains over {AXES[axis]}": path for axis, path in figures.items()},
+        examples,
+    )
+    written = (folder / "results.csv", *figures.values(), folder / PAGE_FILE)
+    lines = map(printable, [*notes, *(f"Wrote {path}" for path in written)])
+    return Report("\n".join([format_table(table), *lines]), failed)
+
+
+def _settings(config: Row) -> Row:
+    """Fill in what the job's release or config file lacked, and spell lists as text."""
+    whole = config | {key: value for key, value in OPTIONAL_SETTINGS.items() if key not in config}
+    return {key: _plain(value) for key, value in whole.items()}
 
 
 def _plain(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-def _read_jobs(folder: Path) -> tuple[dict[str, Row], list[str]]:
-    paths = sorted(folder.rglob(JOB_FILE), key=lambda path: (len(str(path)), path))
-    if not paths:
-        raise WindFuseError(f"{folder}: holds no sweep results")
-    jobs, failed = {}, []
-    for path in paths:
-        try:
-            job = json.loads(path.read_bytes())
-            if job["format_version"] > RESULTS_VERSION:
-                raise ValueError("it has a newer format; upgrade windfuse_torch")
-            error = job["error"]
-        except (ValueError, KeyError, TypeError) as damage:
-            error = f"cannot read {JOB_FILE}: {one_line(damage)}"
-        if error:
-            failed.append(f"job {path.parent} failed: {error}")
-        else:
-            jobs[path.parent.relative_to(folder).as_posix()] = job
-    return jobs, failed
-
-
-def _grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
-    groups: dict[tuple[Any, ...], list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return groups
-
-
-def _gain(rows: Sequence[Row], metric: str) -> tuple[float, float, int]:
-    """Return the mean and standard deviation of what was measured, and how much was not."""
-    values = [row[f"{metric}_gain"] for row in rows if row[f"{metric}_gain"] is not None]
-    mean = statistics.fmean(values) if values else math.nan
-    return mean, statistics.stdev(values) if len(values) > 1 else 0.0, len(rows) - len(values)
-
-
-def _label(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _summary(rows: list[Row], keys: Sequence[str]) -> str:
-    table = [[*keys, "n", *(f"{LABELS[metric]} gain" for metric in METRICS), "s per s"]]
-    for values, group in _grouped(rows, keys).items():
-        cells = [*map(_label, values), str(len(group))]
-        for metric, digits in DIGITS.items():
-            mean, spread, missing = _gain(group, metric)
-            measured = "" if math.isnan(mean) else f"{mean:+.{digits}f} ± {spread:.{digits}f} "
-            cells.append(measured + (f"({missing} failed)" if missing else ""))
-        run, audio = (sum(row[key] for row in group) for key in ("run_seconds", "audio_seconds"))
-        table.append([*cells, f"{run / audio:.3f}"])
-    return format_table(table)
-
-
-def _notes(rows: list[Row], configs: list[Row]) -> list[str]:
+def _notes(rows: list[Row], demo: bool) -> list[str]:
     notes = []
-    if any(config["data"] is None for config in configs):
+    if demo:
         notes.append("This is only a demo, on synthetic speech. Pass data=PATH for real results.")
-    for part in ("contact", "noise"):
-        origins = sorted({row[f"{part}_origin"] for row in rows})
-        notes.append(f"{'Contact channel' if part == 'contact' else 'Wind'}: {'; '.join(origins)}.")
-    if reason := next((row["failures"] for row in rows if row["failures"]), None):
-        notes.append(f"Failed metrics are left out of the means. The first: {reason}")
+    for part, name in _ORIGINS.items():
+        if origins := sorted({row.get(f"{part}_origin", "") for row in rows} - {""}):
+            notes.append(f"{name}: {'; '.join(origins)}.")
+    if any("talker_origin" in row for row in rows):
+        notes.append(
+            "The reference is the wearer alone, so a talker who is kept lowers the scores."
+        )
+    reasons: dict[str, str] = {}
+    for row in rows:
+        _, *found = re.split(rf"(?:^|; )({'|'.join(LABELS)}) (?:before|after): ", row["failures"])
+        for metric, reason in zip(found[::2], found[1::2], strict=True):
+            reasons.setdefault(LABELS[metric], reason)
+    return notes + [
+        f"{metric} is left out of the means where it failed. The first reason: {reason}"
+        for metric, reason in reasons.items()
+    ]
+
+
+def _page_notes(table_rows: int, has_examples: bool, failed: list[str]) -> list[str]:
+    notes = [
+        "Gains over the noisy acoustic channel: the mean ± standard deviation of n utterances. "
+        "The last column is run time per second of audio."
+    ]
+    if table_rows > _MOST_TABLE_ROWS:
+        notes.append(f"These are the first {_MOST_TABLE_ROWS} of {table_rows} rows of the table.")
+    if has_examples:
+        notes.append(
+            f"Examples play up to {EXCERPT_SECONDS} s; their scores are for the whole utterance. "
+            "To hear a job that is not here, run windfuse report on its folder."
+        )
+    else:
+        notes.append("There is no sound to play: the jobs stored none.")
+    notes += failed[:_MOST_FAILURES]
+    if len(failed) > _MOST_FAILURES:
+        notes.append(f"{len(failed) - _MOST_FAILURES} more jobs failed.")
     return notes
 
 
-def _figure(rows: list[Row], axis: str, varied: Sequence[str]) -> Figure:
-    """Draw a line per method or other named setting, pooling the other numeric axes."""
-    named = [key for key in varied if key not in _AXES]
-    pooled = [key for key in varied if key in _AXES and key != axis]
-    if not named:
-        named, pooled = pooled[:1], pooled[1:]
-    figure = Figure((10, 4), layout="constrained")
-    positions, lines = sorted({row[axis] for row in rows}), _grouped(rows, named)
-    for axes, metric in zip(figure.subplots(1, 2), ("pesq", "stoi"), strict=True):
-        for number, (values, line) in enumerate(lines.items()):
-            points = _grouped(line, [axis])
-            means, spreads, _ = zip(
-                *(_gain(points.get((each,), []), metric) for each in positions), strict=True
-            )
-            offset = 0.3 * (number - (len(lines) - 1) / 2) / len(lines)
-            label = ", ".join(f"{k}={_label(v)}" for k, v in zip(named, values, strict=True))
-            places = [index + offset for index in range(len(positions))]
-            axes.errorbar(
-                places, means, spreads, marker="o", capsize=3, elinewidth=0.8, label=label
-            )
-        axes.set_xticks(range(len(positions)), map(_label, positions))
-        axes.set(xlabel=_AXES[axis], ylabel=f"{LABELS[metric]} improvement")
-        axes.axhline(0, color="black", linewidth=0.6)
-        axes.grid(alpha=0.3)
-    if named:
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    over = " and ".join(["utterances", *pooled])
-    figure.suptitle(f"Mean and standard deviation over {over}")
-    return figure
+def _examples(
+    folder: Path, jobs: dict[str, Row], keys: Sequence[str]
+) -> tuple[list[Example], list[str]]:
+    """Return examples from all over the sweep, by utterance, and a line on each damaged file."""
+    names = [name for name in jobs if (folder / name / SOUNDS_FILE).exists()]
+    names = [names[index] for index in spread(len(names), _MOST_JOBS_HEARD)]
+    examples, damage = [], []
+    for name in names:
+        rows, config = jobs[name]["rows"], _settings(jobs[name]["config"])
+        try:
+            excerpts = list(read_sounds(folder / name, len(rows)).items())
+        except WindFuseError as error:
+            damage.append(str(error))
+            continue
+        settings = describe((key, config.get(key)) for key in keys)
+        details = settings if name == "." else f"Job {name}: {settings}"
+        for index in spread(len(excerpts), MOST_EXAMPLES // len(names)):
+            number, sounds = excerpts[index]
+            captions = _scores(rows[number], "before"), _scores(rows[number], "after"), "reference"
+            examples.append(Example(rows[number]["file"], details, sounds, captions))
+    return sorted(examples, key=lambda example: example.name), damage
+
+
+def _scores(row: Row, stage: str) -> str:
+    measured = {metric: row.get(f"{metric}_{stage}") for metric in LABELS}
+    return ", ".join(
+        f"{LABELS[metric]} {value:.{DIGITS[metric]}f}"
+        for metric, value in measured.items()
+        if value is not None
+    )

@@ -4,11 +4,12 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,8 @@ from windfuse_torch import __version__
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range, one_line
-from windfuse_torch.evaluation.metrics import METRICS, Scores, score
+from windfuse_torch.evaluation.disturbances import Talkers, as_heard, clip_acoustic, draw_background
+from windfuse_torch.evaluation.metrics import METRICS, Metric, score
 from windfuse_torch.evaluation.mixing import (
     SAMPLE_SPEECH,
     Utterance,
@@ -25,11 +27,21 @@ from windfuse_torch.evaluation.mixing import (
     load_utterances,
     noise_origin,
 )
-from windfuse_torch.evaluation.report import JOB_FILE, RESULTS_VERSION
+from windfuse_torch.evaluation.opinion import metrics_with_mos
+from windfuse_torch.evaluation.results import (
+    JOB_FILE,
+    MOST_EXAMPLES,
+    RESULTS_VERSION,
+    Row,
+    excerpt,
+    spread,
+    write_sounds,
+)
 from windfuse_torch.files import write_text
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
+from windfuse_torch.reporting.page import PAGE_FILE
 
 logger = logging.getLogger(__name__)
 
@@ -49,67 +61,122 @@ class SweepSettings:
     data: Any
     noise: Any
     channels: list[int]
-    snr: float
+    snr: float | None
     shielding: list[float]
     seconds: float | None
     seed: int
     batch: int
     device: str
     output: str
+    # Config files and jobs of release 0.1.0 lack these.
+    keep: str = "voices"
+    background: Any = None
+    background_snr: float | None = None
+    talker: Any = None
+    talker_snr: float | None = None
+    clipping: float = 0.0
+    mos: bool = True
+    examples: int = 3
 
     def load_model(self) -> WindFuse:
         options = {field.name: getattr(self, field.name) for field in fields(FusionSettings)}
-        return WindFuse.from_pretrained(self.model, self.method, **options)
+        return WindFuse.from_pretrained(self.model, self.method, keep=self.keep, **options)
 
     def check(self) -> None:
         self.load_model()
-        check_range(self, "snr", -100, 200)
+        check_range(self, "snr background_snr talker_snr", -100, 200)
+        check_range(self, "clipping", 0, 0.99)
+        check_range(self, "examples", 0, MOST_EXAMPLES)
         check_range(self, "seed", 0)
         check_range(self, "batch", 1)
         check_range(self, "seconds", 0.01)
         for name, pair in (("channels", self.channels), ("shielding", self.shielding)):
             if len(pair) != 2:
                 raise WindFuseError(f"{name} must be a list of two numbers, got {pair!r}")
-        for source in (self.data, self.noise):
+        for source in (self.data, self.noise, self.background, self.talker):
             if source is not None:
                 find_audio(source)
-        if any(Path(self.output).rglob(JOB_FILE)) or Path(self.output, "results.csv").exists():
+        for name in ("background", "talker"):
+            if getattr(self, name) is not None and getattr(self, f"{name}_snr") is None:
+                raise WindFuseError(f"{name} needs a level in dB, such as {name}_snr=5")
+        reported = any(Path(self.output, name).exists() for name in ("results.csv", PAGE_FILE))
+        if reported or any(Path(self.output).rglob(JOB_FILE)):
             raise WindFuseError(f"{self.output}: holds results already; choose another output")
 
 
-def evaluate(settings: SweepSettings) -> Iterator[dict[str, Any]]:
-    """Yield one row of scores for each utterance."""
-    device, seed = resolve_device(settings.device), settings.seed
-    model, noise = settings.load_model().to(device), load_noise(settings.noise, settings.channels)
+OPTIONAL_SETTINGS = {
+    field.name: field.default for field in fields(SweepSettings) if field.default is not MISSING
+}
+
+
+class Mixer:
+    """Each sound has a seed of its own, so that adding one changes none of the others."""
+
+    def __init__(self, settings: SweepSettings) -> None:
+        self.settings = settings
+        self.wind = load_noise(settings.noise, settings.channels)
+        self.background = load_noise(settings.background, settings.channels)
+        self.talkers = Talkers(settings.talker, settings.channels[0])
+
+    def origins(self) -> dict[str, str]:
+        origins = {"noise_origin": "none" if self.settings.snr is None else noise_origin(self.wind)}
+        if self.settings.background_snr is not None:
+            origins["background_origin"] = noise_origin(self.background)
+        if self.settings.talker_snr is not None:
+            origins["talker_origin"] = self.talkers.origin
+        return origins
+
+    def mix(self, utterance: Utterance, index: int) -> Tensor:
+        """Return the noisy (2, time) channels."""
+        settings, pair = self.settings, utterance.pair
+        noisy, seed, samples = pair, [settings.seed, index], pair.shape[-1]
+        if settings.snr is not None:
+            noisy = add_wind(pair, self.wind, settings.snr, seed, settings.shielding)
+        if settings.background_snr is not None:
+            rng = np.random.default_rng([*seed, 2])  # 1 is the simulated sensor's.
+            sound = draw_background(rng, self.background, samples)
+            noisy = noisy + as_heard(rng, sound, pair, settings.background_snr, settings.shielding)
+        if settings.talker_snr is not None:
+            rng = np.random.default_rng([*seed, 3])
+            sound = self.talkers.draw(rng, samples, Path(utterance.name))
+            noisy = noisy + as_heard(rng, sound, pair, settings.talker_snr, settings.shielding)
+        return clip_acoustic(noisy, settings.clipping) if settings.clipping else noisy
+
+
+def evaluate(settings: SweepSettings) -> Iterator[tuple[Row, np.ndarray | None]]:
+    """Yield a row of scores for each utterance, and for a few an excerpt of their sounds."""
+    device = resolve_device(settings.device)
+    model, mixer = settings.load_model().to(device), Mixer(settings)
+    metrics = metrics_with_mos() if settings.mos else METRICS
     utterances = load_utterances(
-        settings.data or SAMPLE_SPEECH, settings.channels, settings.seconds or math.inf, seed
+        settings.data or SAMPLE_SPEECH,
+        settings.channels,
+        settings.seconds or math.inf,
+        settings.seed,
     )
+    examples = spread(len(utterances), settings.examples)
     for start in range(0, len(utterances), settings.batch):
-        batch = utterances[start : start + settings.batch]
-        mixtures = [
-            add_wind(each.pair, noise, settings.snr, [seed, index], settings.shielding)
-            for index, each in enumerate(batch, start)
-        ]
+        batch = dict(enumerate(utterances[start : start + settings.batch], start))
+        mixtures = [mixer.mix(each, index) for index, each in batch.items()]
         began = time.perf_counter()
         with torch.inference_mode():
             pairs = [(each[0].to(device), each[1].to(device)) for each in mixtures]
             results = [speech.cpu() for speech in model.enhance_batch(pairs)]
         per_sample = (time.perf_counter() - began) / sum(map(len, results))
-        for utterance, noisy, speech in zip(batch, mixtures, results, strict=True):
-            yield _row(utterance, noisy, speech) | {
-                "noise_origin": noise_origin(noise),
-                "audio_seconds": len(speech) / SAMPLE_RATE,
-                "run_seconds": len(speech) * per_sample,
-            }
+        for (index, utterance), noisy, speech in zip(batch.items(), mixtures, results, strict=True):
+            row = _row(utterance, noisy, speech, metrics) | mixer.origins()
+            row["audio_seconds"] = len(speech) / SAMPLE_RATE
+            row["run_seconds"] = len(speech) * per_sample
+            yield row, excerpt(noisy[0], speech, utterance.pair[0]) if index in examples else None
 
 
-def _row(utterance: Utterance, noisy: Tensor, speech: Tensor) -> dict[str, Any]:
+def _row(utterance: Utterance, noisy: Tensor, speech: Tensor, metrics: Mapping[str, Metric]) -> Row:
     clean = utterance.pair[0]
-    stages: dict[str, Scores] = {"before": score(clean, noisy[0]), "after": score(clean, speech)}
+    stages = {"before": score(clean, noisy[0], metrics), "after": score(clean, speech, metrics)}
     # With a folder in front, no name reads as a number, a date or a formula.
     name = Path(utterance.name)
-    row: dict[str, Any] = {"file": str(name) if name.is_absolute() else f"./{name.as_posix()}"}
-    for metric in METRICS:
+    row: Row = {"file": str(name) if name.is_absolute() else f"./{name.as_posix()}"}
+    for metric in metrics:
         before, after = (each.values[metric] for each in stages.values())
         for stage, value in {"before": before, "after": after, "gain": after - before}.items():
             row[f"{metric}_{stage}"] = None if math.isnan(value) else value
@@ -129,7 +196,11 @@ def write_job(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> 
     # Written first too, so that a job that is killed still shows in the report.
     write_text(folder / JOB_FILE, json.dumps(record))
     try:
-        record |= {"rows": list(evaluate(settings)), "error": None}
+        rows, sounds = zip(*evaluate(settings), strict=True)
+        record["rows"] = rows
+        if settings.examples:
+            write_sounds(folder, {row: each for row, each in enumerate(sounds) if each is not None})
+        record["error"] = None
     except Exception as error:  # Whatever it is, it must not take the other jobs with it.
         record["error"] = one_line(error)
         logger.error("%s", record["error"], exc_info=not isinstance(error, WindFuseError))

@@ -1,16 +1,22 @@
 """Figures, drawn without a window and without touching matplotlib's global state."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from torch import Tensor
 
 from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import SAMPLE_RATE, power
 from windfuse_torch.reporting.overview import Overview
+
+RANGE_DB = 80
+_SHADING: dict[str, Any] = {"vmin": -RANGE_DB, "vmax": 0, "cmap": "magma"}
 
 
 def save_figure(figure: Figure, path: Path, overwrite: bool = True) -> None:
@@ -33,7 +39,7 @@ def spectrogram_figure(overviews: Mapping[str, Overview]) -> Figure:
         times = np.linspace(0, first.samples / first.rate, values.shape[1] + 1)
         kilohertz = np.linspace(0, first.rate / 2000, len(values) + 1)
         shades = (_decibels(values) - top).numpy()
-        image = axes.pcolormesh(times, kilohertz, shades, vmin=-80, vmax=0, cmap="magma")
+        image = axes.pcolormesh(times, kilohertz, shades, **_SHADING)
         # Wind lies under 1 kHz, which a linear axis would hide.
         axes.set_yscale("function", functions=(lambda f: np.sqrt(np.abs(f)), np.square))
         ticks = [tick for tick in (0, 0.25, 1, 2, 4, 8, 16, 24, 48, 96) if tick <= kilohertz[-1]]
@@ -42,6 +48,20 @@ def spectrogram_figure(overviews: Mapping[str, Overview]) -> Figure:
     rows[-1].set_xlabel("seconds")
     figure.colorbar(image, ax=list(rows), label="dB")
     return figure
+
+
+def spectrogram_images(sounds: Tensor) -> list[bytes]:
+    """Return a JPEG without axes for each of (sounds, time), on the figure's two scales."""
+    overviews = [Overview(SAMPLE_RATE) for _ in sounds]
+    for overview, sound in zip(overviews, sounds, strict=True):
+        overview.add(sound)
+    shades = _decibels(torch.stack([overview.powers() for overview in overviews]))
+    bins = shades.shape[1]
+    rows = (torch.linspace(1, 0, bins).square() * (bins - 1)).round().long()
+    images = [io.BytesIO() for _ in sounds]
+    for image, shade in zip(images, (shades - shades.max())[:, rows], strict=True):
+        imsave(image, shade.numpy(), format="jpeg", pil_kwargs={"quality": 85}, **_SHADING)
+    return [image.getvalue() for image in images]
 
 
 def curves_figure(log: Sequence[Mapping[str, float]], across: str, keys: Sequence[str]) -> Figure:

@@ -3,11 +3,28 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from windfuse_torch.files import write_text
+
+# Control characters, those that reorder text, and the stand-ins for bytes that are not UTF-8.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    r"""Spell out what a file name may hold but a screen cannot show.
+
+    >>> print(printable("caf\udce9\n.wav"))
+    caf\xe9\n.wav
+    """
+
+    def spelt(found: re.Match[str]) -> str:
+        return ascii(found[0])[1:-1].replace(r"\udc", r"\x")
+
+    return _UNPRINTABLE.sub(spelt, text)
 
 
 def _cell(value: Any) -> Any:

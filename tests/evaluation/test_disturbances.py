@@ -1,0 +1,135 @@
+import json
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import RATE, ROOT, calm, snr_db, write
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.evaluation.disturbances import Talkers, draw_background
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, Utterance, add_wind
+from windfuse_torch.evaluation.sweep import OPTIONAL_SETTINGS, Mixer, SweepSettings
+from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.simulation.shaping import remove_rumble, rms
+from windfuse_torch.storage import Parts, save_parts
+
+DEFAULTS = yaml.safe_load((ROOT / "conf" / "sweep.yaml").read_text())
+OWN = SAMPLE_SPEECH / "synthetic_1.flac"
+
+
+def mix(pair, **changes):
+    settings = {field.name: DEFAULTS.get(field.name) for field in fields(SweepSettings)}
+    return Mixer(SweepSettings(**settings | changes)).mix(Utterance(str(OWN), pair, ""), 0)
+
+
+def tone(hertz):
+    return 0.5 * (2 * torch.pi * hertz * torch.arange(RATE) / RATE).sin()
+
+
+def test_the_defaults_add_wind_alone():
+    assert {key: DEFAULTS[key] for key in OPTIONAL_SETTINGS} == OPTIONAL_SETTINGS
+    assert torch.equal(mix(calm(1)), add_wind(calm(1), None, 0, [0, 0]))
+    assert torch.equal(mix(calm(1), snr=None), calm(1))
+
+
+@given(
+    st.sampled_from(["background_snr", "talker_snr"]),
+    st.floats(-20, 20),
+    st.integers(160, 8000),
+    st.integers(0, 1000),
+)
+def test_a_sound_is_added_at_its_snr_in_both_channels(key, snr, samples, seed):
+    pair = calm(1)[:, 8000 : 8000 + samples]
+    added = mix(pair, snr=None, shielding=[12, 12], seed=seed, **{key: snr}) - pair
+    measured = 20 * (rms(remove_rumble(pair)) / rms(added)).log10()
+    assert measured[:, 0].tolist() == pytest.approx([snr, snr + 12], abs=0.01)
+
+
+def test_one_sound_does_not_change_another():
+    pair, levels = calm(1), {"snr": 0, "background_snr": 3, "talker_snr": 6}
+    alone = [mix(pair, **{"snr": None, key: snr}) - pair for key, snr in levels.items()]
+    torch.testing.assert_close(mix(pair, **levels), pair + sum(alone))
+
+
+@pytest.mark.parametrize("key", ["background", "talker"])
+def test_the_sensor_gets_the_same_sound_muffled(key, tmp_path):
+    path = write(tmp_path / "tones.wav", (tone(200) + tone(4000))[None] / 2)
+    added = mix(calm(1), snr=None, **{key: str(path), f"{key}_snr": 0}) - calm(1)
+    air, sensor = torch.fft.rfft(added)[:, [200, 4000]]
+    low, high = sensor / air
+    assert float(air[1].abs() / air[0].abs()) == pytest.approx(1, abs=0.01)
+    assert float(20 * (high / low).abs().log10()) == pytest.approx(-12.1, abs=0.2)
+    assert abs(low.angle()) < 0.01
+
+
+def test_a_two_channel_background_keeps_its_balance(tmp_path):
+    path = write(tmp_path / "street.wav", torch.stack([0.1 * tone(500), tone(500)]))
+    noisy = mix(calm(1), snr=None, background=str(path), background_snr=3, channels=[1, 0])
+    assert snr_db(calm(1)[0], noisy[0]) == pytest.approx(3, abs=0.01)
+    assert snr_db(0.1 * (noisy - calm(1))[0], (noisy - calm(1))[1]) > 50
+
+
+@given(st.integers(0, 1000), st.integers(0, 9900))
+def test_a_pause_in_a_recording_is_never_the_background(seed, place):
+    recording = torch.zeros(1, 10_000)
+    recording[0, place : place + 100] = 1
+    assert draw_background(np.random.default_rng(seed), recording, 700).any()
+
+
+def test_the_second_talker_is_never_the_utterance_itself(tmp_path):
+    own, other = (write(tmp_path / f"{hertz}.wav", tone(hertz)[None]) for hertz in (200, 300))
+    for seed in range(6):
+        voice = Talkers(tmp_path).draw(np.random.default_rng(seed), RATE, own)
+        assert torch.fft.rfft(voice).abs().argmax() == 300
+    with pytest.raises(WindFuseError, match="other than the wearer's own"):
+        Talkers(own).draw(np.random.default_rng(0), RATE, own)
+    write(other, torch.zeros(1, RATE))
+    with pytest.raises(WindFuseError, match="300.wav: this talker's recording is silent"):
+        Talkers(other).draw(np.random.default_rng(0), RATE, own)
+
+
+@given(st.floats(0.001, 0.99))
+def test_clipping_flattens_its_share_of_the_acoustic_channel(share):
+    whole, clipped = mix(calm(1)), mix(calm(1), clipping=share)
+    assert float((whole[0] != clipped[0]).float().mean()) == pytest.approx(share, abs=2e-4)
+    assert torch.equal(whole[1], clipped[1])
+
+
+@pytest.fixture
+def choosy(tmp_path):
+    """An untrained network in which the choice of voices has an effect."""
+    network = LearnedFilter(4, 8, 1)
+    for weight in network.parameters():
+        torch.nn.init.normal_(weight, std=0.3)
+    save_parts(tmp_path / "choosy.safetensors", Parts(network=network))
+    return "choosy.safetensors"
+
+
+def test_a_sweep_takes_every_disturbance_and_the_choice_of_voices(cli, choosy):
+    scene = f"data={OWN} seconds=1 mos=false background_snr=5 talker_snr=3 clipping=0.1 snr=null"
+    swept = "method=learned", f"model={choosy}", "keep=voices,wearer"
+    result = cli("sweep", "-m", *scene.split(), *swept, "output=run")
+    assert result.status == 0, result.err
+    for note in ("Wind: none.", "Background: simulated.", "Second talker: synthetic."):
+        assert note in result.out
+    voices, wearer = (json.loads(Path(f"run/{n}/job.json").read_text())["rows"][0] for n in "01")
+    assert voices["sisdr_before"] == wearer["sisdr_before"] < 3
+    assert voices["sisdr_after"] != wearer["sisdr_after"]
+    assert "talker_snr" in Path("run/results.csv").read_text("utf-8-sig")
+
+
+def test_a_sweep_takes_a_shipped_models_name(cli):
+    scene = f"data={OWN}", "seconds=1", "mos=false"
+    assert cli("sweep", *scene, "method=learned", "model=wind-only", "output=run").status == 0
+    assert json.loads(Path("run/job.json").read_text())["rows"][0]["sisdr_gain"] > 5
+
+
+def test_the_demo_adds_a_talker_for_keep_wearer(cli, choosy):
+    result = cli("demo", "--keep", "wearer", "--model", choosy)
+    assert "a second talker at 3 dB" in result.out
+    assert float(result.out.split("SI-SDR")[1].split()[0]) == pytest.approx(-5.6, abs=0.3)

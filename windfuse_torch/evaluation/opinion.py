@@ -1,0 +1,66 @@
+"""A predicted mean opinion score, from Distill-MOS (Stahl and Gamper, 2025).
+
+It is a fair judge only while nothing is fitted to it, so training may not import this module.
+"""
+
+import importlib
+import importlib.util
+import io
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+import torch
+
+from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.evaluation.metrics import METRICS, Metric, by_pieces
+
+
+def metrics_with_mos() -> dict[str, Metric]:
+    """Return the usual metrics, and "mos" if its package is installed."""
+    return METRICS | ({"mos": _mos} if importlib.util.find_spec("distillmos") else {})
+
+
+@torch.inference_mode()
+def _mos(clean: np.ndarray, estimate: np.ndarray) -> float:
+    """The predictor never hears `clean`, which only tells where somebody speaks."""
+    predictor = _load_predictor()
+    if isinstance(predictor, str):
+        raise WindFuseError(predictor)
+    return by_pieces(
+        lambda _, piece: float(predictor(torch.from_numpy(piece).float()[None])), clean, estimate
+    )
+
+
+@cache
+def _load_predictor() -> torch.nn.Module | str:
+    """Return the model, or why there is none, so that a broken install is tried only once."""
+    try:
+        with (
+            _without_torchaudio(),
+            redirect_stdout(io.StringIO()),
+            warnings.catch_warnings(action="ignore"),
+            torch.random.fork_rng(devices=[]),
+        ):
+            return importlib.import_module("distillmos").ConvTransformerSQAModel().eval()
+    except Exception as error:  # Missing modules, libraries and weights each raise their own.
+        return (
+            f"distillmos is installed but does not load ({one_line(error)}); "
+            "run pip install --force-reinstall --no-deps distillmos xls-r-sqa"
+        )
+
+
+@contextmanager
+def _without_torchaudio() -> Iterator[None]:
+    """distillmos imports it for its command line alone, and it loads beside few builds of torch."""
+    stand_in = ModuleType("torchaudio")
+    sys.modules.setdefault("torchaudio", stand_in)
+    try:
+        yield
+    finally:
+        if sys.modules.get("torchaudio") is stand_in:
+            del sys.modules["torchaudio"]

@@ -1,0 +1,82 @@
+"""What a job of a sweep leaves in its folder: its scores, and a few sounds to listen to."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.files import atomic_path
+from windfuse_torch.functional.spectral import SAMPLE_RATE
+
+JOB_FILE = "job.json"
+RESULTS_VERSION = 1
+# Not an audio file: `data=.` would find it, and later jobs would score other utterances.
+SOUNDS_FILE = "examples.npz"
+EXCERPT_SECONDS = 6
+MOST_EXAMPLES = 12
+Row = dict[str, Any]
+
+
+def read_jobs(folder: Path) -> tuple[dict[str, Row], list[str]]:
+    """Return the finished jobs by their folder's name, and a line on each of the others."""
+    paths = sorted(folder.rglob(JOB_FILE), key=lambda path: (len(str(path)), path))
+    if not paths:
+        raise WindFuseError(f"{folder}: holds no sweep results")
+    jobs, failed = {}, []
+    for path in paths:
+        try:
+            job = json.loads(path.read_bytes())
+            if job["format_version"] > RESULTS_VERSION:
+                raise ValueError("it has a newer format; upgrade windfuse_torch")
+            error = job["error"]
+        except (ValueError, KeyError, TypeError) as damage:
+            error = f"cannot read {JOB_FILE}: {one_line(damage)}"
+        if error:
+            failed.append(f"job {path.parent} failed: {error}")
+        else:
+            jobs[path.parent.relative_to(folder).as_posix()] = job
+    return jobs, failed
+
+
+def spread(count: int, most: int) -> list[int]:
+    """Choose up to `most` of `count` places, evenly.
+
+    >>> spread(9, 3), spread(2, 3), spread(9, 0)
+    ([0, 4, 8], [0, 1], [])
+    """
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def excerpt(noisy: Tensor, enhanced: Tensor, clean: Tensor) -> np.ndarray:
+    """Return 16-bit (3, time), at one gain, from where the clean speech is loudest."""
+    samples = min(EXCERPT_SECONDS * SAMPLE_RATE, len(clean))
+    energy = np.r_[0, clean.double().square().cumsum(0).numpy()]
+    start = int((energy[samples:] - energy[:-samples]).argmax())
+    sounds = torch.stack([noisy, enhanced, clean])[:, start : start + samples].nan_to_num(0, 0, 0)
+    return (32_767 * (sounds / sounds.abs().max().clamp(min=1e-12))).round().short().numpy()
+
+
+def write_sounds(folder: Path, excerpts: Mapping[int, np.ndarray]) -> None:
+    """Store each excerpt under the number of its row."""
+    arrays: dict[str, Any] = {str(row): each for row, each in excerpts.items()}
+    with atomic_path(folder / SOUNDS_FILE) as partial:
+        np.savez(partial, **arrays)
+
+
+def read_sounds(folder: Path, rows: int) -> dict[int, Tensor]:
+    """Return the (3, time) excerpts of a job that has `rows` rows."""
+    path = folder / SOUNDS_FILE
+    try:
+        with path.open("rb") as file, np.load(file) as stored:
+            excerpts = {int(row): torch.from_numpy(stored[row]) / 32_768 for row in stored}
+        for row, sounds in excerpts.items():
+            if not (0 <= row < rows and sounds.ndim == 2 and len(sounds) == 3 and sounds.numel()):
+                raise ValueError(f"it does not fit {JOB_FILE}")
+    except Exception as error:  # NumPy and zipfile have many ways to say that a file is damaged.
+        raise WindFuseError(f"{path} is damaged, and left out: {one_line(error)}") from error
+    return {row: sounds[:, : EXCERPT_SECONDS * SAMPLE_RATE] for row, sounds in excerpts.items()}
