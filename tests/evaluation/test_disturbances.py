@@ -123,9 +123,10 @@ def test_a_sweep_takes_every_disturbance_and_the_choice_of_voices(cli, choosy):
     assert "talker_snr" in Path("run/results.csv").read_text("utf-8-sig")
 
 
-def test_a_sweep_takes_a_shipped_models_name(cli):
-    scene = f"data={OWN}", "seconds=1", "mos=false"
-    assert cli("sweep", *scene, "method=learned", "model=wind-only", "output=run").status == 0
+def test_a_sweep_takes_a_shipped_models_name_and_warns_of_an_unused_recording(cli):
+    scene = f"data={OWN}", "seconds=1", "mos=false", f"talker={OWN}"
+    result = cli("sweep", *scene, "method=learned", "model=wind-only", "output=run")
+    assert result.err == "windfuse: warning: talker is not mixed in where talker_snr is null\n"
     assert json.loads(Path("run/job.json").read_text())["rows"][0]["sisdr_gain"] > 5
 
 

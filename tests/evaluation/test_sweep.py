@@ -11,7 +11,7 @@ from support import RATE, ROOT, calm, snr_db, windy, write
 from windfuse_torch import __version__
 from windfuse_torch.evaluation import sweep
 from windfuse_torch.evaluation.metrics import score
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.reporting.tables import write_csv
 
 QUICK = "method=mvdr", "data=pairs"
@@ -95,7 +95,6 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["keep=wearer"], "needs the method learned"),
         (["method=learned", "model=wind-only", "keep=wearer"], "trained for it"),
         (["background=nowhere", "background_snr=0"], "nowhere: no such file"),
-        ([f"talker={SAMPLE_SPEECH}"], "talker needs a level"),
         (["-m", "talker_snr=null,nan"], "talker_snr must be"),
         (["clipping=5"], "clipping must be a number from 0 to 0.99"),
         (["examples=13"], "examples must be"),

@@ -10,7 +10,7 @@ from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.evaluation.disturbances import as_heard
 from windfuse_torch.evaluation.metrics import comparison, score
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
-from windfuse_torch.evaluation.opinion import metrics_with_mos
+from windfuse_torch.evaluation.opinion import MOS_NOTE, metrics_with_mos
 from windfuse_torch.files import check_writable
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
@@ -65,8 +65,10 @@ def run_demo(
     before, after = (score(clean, each, metrics_with_mos()) for each in (noisy[0], enhanced))
     table = comparison(before.values, after.values)
     summary = f"Synthetic speech, simulated sensor, {scene}; method {model.method}"
-    reasons = list((before.failures | after.failures).values())
-    example = Example("The built-in sample", summary, torch.stack([noisy[0], enhanced, clean]))
+    notes = list((before.failures | after.failures).values())
+    if "mos" in after.values.keys() - after.failures.keys():
+        notes.append(MOS_NOTE)
+    example = Example("The built-in sample", scene, torch.stack([noisy[0], enhanced, clean]))
     figures = {"Spectrograms of both channels and of the result": picture}
-    write_page(page, "Demo", table, [summary, *reasons], figures, [example])
-    return "\n".join([summary, format_table(table), *reasons])
+    write_page(page, "Demo", table, [summary, *notes], figures, [example])
+    return "\n".join([summary, format_table(table), *notes])

@@ -19,6 +19,8 @@ import torch
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.evaluation.metrics import METRICS, Metric, by_pieces
 
+MOS_NOTE = "MOS is predicted by Distill-MOS, from 1 to 5; nobody listened."
+
 
 def metrics_with_mos() -> dict[str, Metric]:
     """Return the usual metrics, and "mos" if its package is installed."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.metrics import DIGITS, LABELS
+from windfuse_torch.evaluation.opinion import MOS_NOTE
 from windfuse_torch.evaluation.results import (
     EXCERPT_SECONDS,
     MOST_EXAMPLES,
@@ -103,6 +104,8 @@ def _notes(rows: list[Row], demo: bool) -> list[str]:
         notes.append(
             "The reference is the wearer alone, so a talker who is kept lowers the scores."
         )
+    if any(row.get("mos_gain") is not None for row in rows):
+        notes.append(MOS_NOTE)
     reasons: dict[str, str] = {}
     for row in rows:
         _, *found = re.split(rf"(?:^|; )({'|'.join(LABELS)}) (?:before|after): ", row["failures"])
@@ -152,7 +155,7 @@ def _examples(
         details = settings if name == "." else f"Job {name}: {settings}"
         for index in spread(len(excerpts), MOST_EXAMPLES // len(names)):
             number, sounds = excerpts[index]
-            captions = _scores(rows[number], "before"), _scores(rows[number], "after"), "reference"
+            captions = _scores(rows[number], "before"), _scores(rows[number], "after"), ""
             examples.append(Example(rows[number]["file"], details, sounds, captions))
     return sorted(examples, key=lambda example: example.name), damage
 

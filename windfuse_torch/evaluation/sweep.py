@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
@@ -16,7 +17,7 @@ from torch import Tensor
 from windfuse_torch import __version__
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, check_range, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, check_range, one_line
 from windfuse_torch.evaluation.disturbances import Talkers, as_heard, clip_acoustic, draw_background
 from windfuse_torch.evaluation.metrics import METRICS, Metric, score
 from windfuse_torch.evaluation.mixing import (
@@ -98,7 +99,9 @@ class SweepSettings:
                 find_audio(source)
         for name in ("background", "talker"):
             if getattr(self, name) is not None and getattr(self, f"{name}_snr") is None:
-                raise WindFuseError(f"{name} needs a level in dB, such as {name}_snr=5")
+                # No error: a sweep over levels may hold null as its control.
+                notice = f"{name} is not mixed in where {name}_snr is null"
+                warnings.warn(notice, WindFuseWarning, stacklevel=2)
         reported = any(Path(self.output, name).exists() for name in ("results.csv", PAGE_FILE))
         if reported or any(Path(self.output).rglob(JOB_FILE)):
             raise WindFuseError(f"{self.output}: holds results already; choose another output")

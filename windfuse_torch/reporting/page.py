@@ -35,12 +35,11 @@ article { margin-top: 1rem; padding-top: .6rem; border-top: 1px solid #8885 }
 .tracks { display: grid; gap: .5rem 1rem; grid-template-columns: repeat(3, minmax(0, 1fr)) }
 @media (max-width: 50rem) { .tracks { grid-template-columns: minmax(0, 1fr) } }
 figure { margin: 0 }
-figcaption { font-size: .87rem; margin: .2rem 0 }
-figcaption b { display: block; font-size: 1rem }
-.spectrogram { position: relative; color: #fff; font-size: .7rem; line-height: 1 }
+figure p { font-size: .87rem }
+figcaption { font-weight: bold; margin: .2rem 0 }
+.spectrogram { position: relative; padding-left: 1.9rem; font-size: .7rem; line-height: 0 }
 .spectrogram img { display: block; width: 100%; height: 11rem }
-.spectrogram span { position: absolute; left: 0; padding: 1px 3px; background: #0008 }
-.spectrogram span { border-bottom: 1px solid }
+.spectrogram span { position: absolute; left: 0; width: 1.7rem; text-align: right }
 audio { display: block; width: 100%; height: 2.4rem; margin-top: .3rem }
 """
 
@@ -120,13 +119,12 @@ def _example(example: Example) -> str:
 def _track(name: str, caption: str, sound: Tensor, spectrogram: bytes) -> str:
     flac = io.BytesIO()  # Lossless, so that every artefact one hears is the method's own.
     soundfile.write(flac, sound.numpy(), SAMPLE_RATE, "PCM_16", format="FLAC")
-    ticks = "".join(
-        f'<span style="bottom: {(2000 * tick / SAMPLE_RATE) ** 0.5:.1%}">{tick} kHz</span>'
-        for tick in _KILOHERTZ
-    )
+    heights = {str(tick): (2000 * tick / SAMPLE_RATE) ** 0.5 for tick in _KILOHERTZ} | {"kHz": 0.96}
+    ticks = "".join(f'<span style="bottom: {y:.1%}">{tick}</span>' for tick, y in heights.items())
     return (
-        f"<figure><figcaption><b>{name}</b>{_text(caption)}</figcaption>"
+        f"<figure><figcaption>{name}</figcaption>"
         f'<div class="spectrogram">{_image(spectrogram, "jpeg", f"{name}: spectrogram")}{ticks}'
         f'</div><audio controls preload="metadata" aria-label="{name}" '
-        f'src="{_address(flac.getvalue(), "audio/flac")}"></audio></figure>\n'
+        f'src="{_address(flac.getvalue(), "audio/flac")}"></audio>'
+        f"{_element('p', caption)}</figure>\n"
     )
