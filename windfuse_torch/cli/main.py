@@ -19,7 +19,7 @@ COMMANDS = {
     "train": ("jobs:train", "train dictionaries (Hydra overrides)"),
     "train-network": ("jobs:train_network", "train the network (Hydra overrides)"),
     "sweep": ("jobs:sweep", "score methods and settings (Hydra overrides)"),
-    "report": ("report:main", "rebuild a sweep's table and figures from its folder"),
+    "report": ("report:main", "rebuild a sweep's table, figures and page from its folder"),
     "benchmark": ("benchmark:main", "measure speed and memory on this machine"),
 }
 USAGE = "\n".join(
