@@ -2,35 +2,57 @@
 
 import math
 import random
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from windfuse_torch.audio.alignment import find_alignment
 from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.audio.reading import check_channels, open_audio
-from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.resampling import Resampler
+from windfuse_torch.audio.following import FARTHEST_SECONDS
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.source import check_channels, in_blocks, resampled
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 
-def load_clip(path: Path, channels: Sequence[int], seconds: float = math.inf) -> Tensor:
-    """Return up to `seconds` of the channels as (channels, time) at 16 kHz, without offset."""
-    audio = open_audio(path)
+def load_clip(
+    path: Path, channels: Sequence[int], seconds: float = math.inf, align: bool = True
+) -> Tensor:
+    """Return up to `seconds` of the channels as (channels, time) at 16 kHz, without offset.
+
+    Two channels are an acoustic and a contact one, and with `align` are brought into step.
+    """
+    audio, paired = open_audio(path), align and len(channels) == 2
     check_channels(path, audio.channels, channels)
-    resampler, parts, samples = Resampler(audio.rate, SAMPLE_RATE), [], 0
-    for block in audio.blocks():
-        parts.append(resampler.process(block[list(channels)]))
-        samples += parts[-1].shape[-1]
-        if samples >= seconds * SAMPLE_RATE:
+    wanted, parts, samples = seconds + FARTHEST_SECONDS * paired, [], 0
+    chosen = (block[list(channels)] for block in audio.blocks())
+    for part in resampled(chosen, audio.rate, SAMPLE_RATE):
+        parts.append(part)
+        samples += part.shape[-1]
+        if samples >= wanted * SAMPLE_RATE:
             break
-    else:
-        parts.append(resampler.process(parts[0][:, :0], last=True))
     clip = torch.cat(parts, dim=-1)
+    if paired:
+        clip = _in_step(path, clip)
     if seconds < math.inf:
         clip = clip[:, : math.ceil(seconds * SAMPLE_RATE)]
     return clip - clip.mean(-1, keepdim=True)
+
+
+def _in_step(path: Path, pair: Tensor) -> Tensor:
+    alignment, samples = find_alignment([pair[0]], [pair[1]]), pair.shape[-1]
+    if alignment is None or alignment.in_step:
+        return pair
+    warnings.warn(f"{path}: {alignment.describe()}", WindFuseWarning, stacklevel=3)
+    shifted = (block.numpy() for block in alignment.shifted([pair[1]], SAMPLE_RATE))
+    pair = torch.stack([pair[0], torch.from_numpy(next(in_blocks(shifted, samples)))])
+    # More than a second with only one recorder running is no pair to train or score on.
+    lacking = -alignment.spans[0].lag(0), alignment.spans[-1].lag(samples / SAMPLE_RATE)
+    start, end = (round(each * SAMPLE_RATE) if each > 1 else 0 for each in lacking)
+    return pair[:, start : samples - end]
 
 
 def load_clips(

@@ -1,71 +1,216 @@
-"""WAV and raw PCM on pipes, where nothing can be sought and no length is known."""
+"""Sound on pipes, where nothing can be sought and no length is known."""
 
 import io
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import os
+import select
+import shutil
+import signal
+import stat
+import threading
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from tempfile import SpooledTemporaryFile, TemporaryDirectory
+from types import SimpleNamespace
+from typing import BinaryIO, cast
 
-import soundfile
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio import wav
-from windfuse_torch.audio.reading import BLOCK, check_layout, decode_pcm
-from windfuse_torch.audio.writing import Limiter
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.audio import decoding, pcm, wav
+from windfuse_torch.audio.demuxing import open_container
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.source import BLOCK, AudioFile, Chunk, Piece, conformed
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
 
-NAME = "standard input"
+NAME = Path("standard input")
 RAW_FORMATS = {"u8": "PCM_U8", "s16le": "PCM_16", "s24le": "PCM_24", "s32le": "PCM_32"}
 RAW_FORMATS["f32le"] = "FLOAT"
+_GRACE = 1.0  # Seconds for the recorder to write what it still holds after Ctrl-C.
 
 
-@dataclass(frozen=True)
-class PipeInput:
-    file: io.BufferedReader
-    rate: int
-    channels: int
-    subtype: str
-    data_bytes: float = math.inf
+class Pipe:
+    """Bytes from a pipe, which Ctrl-C can end as the writer would."""
 
-    def __post_init__(self) -> None:
-        check_layout(NAME, self.rate, self.channels)
+    def __init__(self, file: io.BufferedReader, cleanup: ExitStack) -> None:
+        self.file, self.cleanup, self.stopped, self.deadline = file, cleanup, False, math.inf
+        self.returned, self.started = b"", False
+        # All that is read until the sound starts, in case it has to be read again.
+        self.opening = cleanup.enter_context(SpooledTemporaryFile(1 << 20))  # noqa: SIM115
+        self.descriptor: int | None = None
+        with suppress(OSError):
+            self.descriptor = file.fileno()
 
-    @classmethod
-    def from_wav(cls, file: io.BufferedReader) -> "PipeInput":
-        opening = file.read(12)
-        if not wav.is_wav(opening):
-            cause = "is not WAV; for raw PCM pass --raw and --rate" if opening else "is empty"
-            raise WindFuseError(f"{NAME}: {cause}")
-        header = wav.read_header(file, NAME)
-        if header.subtype is None:
-            raise WindFuseError(f"{NAME}: a piped WAV must hold PCM or float samples")
-        return cls(
-            file, header.rate, header.channels, header.subtype, header.data_bytes or math.inf
-        )
+    @contextmanager
+    def ended_by_interrupt(self, once: bool) -> Iterator[None]:
+        """With `once`, a second interrupt acts as usual, in case the output is blocked."""
 
-    def blocks(self) -> Iterator[Tensor]:
-        """Yield (channels, samples) as soon as any have arrived."""
-        width = self.channels * wav.SAMPLE_BYTES[self.subtype]
-        pending, remaining, empty = b"", self.data_bytes, True
-        while remaining and (data := self.file.read1(int(min(BLOCK, remaining)))):
-            pending, remaining = pending + data, remaining - len(data)
-            if whole := len(pending) // width * width:
-                yield torch.from_numpy(decode_pcm(pending[:whole], self.channels, self.subtype).T)
-                pending, empty = pending[whole:], False
-        if empty:
+        def restore() -> None:
+            for number in caught:
+                signal.signal(number, signal.default_int_handler)
+
+        def stop(*_: object) -> None:
+            self.stopped = True
+            if once:
+                restore()
+
+        in_main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+        caught = [n for n in numbers if signal.getsignal(n) is signal.default_int_handler]
+        for number in caught:
+            signal.signal(number, stop)
+        try:
+            yield
+        except WindFuseError:
+            if self.stopped and not self.started:
+                raise KeyboardInterrupt from None
+            raise
+        finally:
+            restore()
+
+    def read_some(self, count: int) -> bytes:
+        """Return up to `count` bytes as soon as there are any, or none at the end."""
+        if self.returned:
+            data, self.returned = self.returned[:count], self.returned[count:]
+            return data
+        # No more than is asked for is buffered, so the descriptor tells whether more has come.
+        data = self.file.read1(count) if count and self._wait() else b""
+        if not self.started:
+            self.opening.write(data)
+        return data
+
+    def read(self, count: int) -> bytes:
+        data = bytearray()
+        while len(data) < count and (part := self.read_some(count - len(data))):
+            data += part
+        return bytes(data)
+
+    def rewind(self) -> None:
+        self.opening.seek(0)
+        self.returned = self.opening.read()
+
+    def saved(self) -> Path:
+        """Return a temporary file with everything, from the first byte to the last."""
+        path = Path(self.cleanup.enter_context(TemporaryDirectory())) / NAME
+        while self.read_some(BLOCK):
+            pass
+        self.opening.seek(0)
+        with path.open("wb") as file:
+            shutil.copyfileobj(self.opening, file)
+        return path
+
+    def _wait(self) -> bool:
+        while True:
+            if self.stopped:
+                self.deadline = min(self.deadline, time.monotonic() + _GRACE)
+                if time.monotonic() > self.deadline:
+                    return False
+            if self.descriptor is None or os.name == "nt":  # Windows cannot poll a pipe.
+                return True
+            if select.select([self.descriptor], [], [], 0.1)[0]:
+                return True
+
+    def blocks(self, audio: AudioFile) -> Iterator[Tensor]:
+        """Yield (channels, samples) as they arrive. What came before a fault is kept."""
+        try:
+            for block in audio.decode():
+                self.started = True
+                yield torch.from_numpy(block)
+        except WindFuseError as error:
+            if not self.started:
+                raise
+            if not self.stopped:
+                warnings.warn(str(error), WindFuseWarning, stacklevel=2)
+        if not self.started:
             raise WindFuseError(f"{NAME}: holds no samples")
+        if self.stopped and self.descriptor is not None and _is_file(self.descriptor):
+            raise KeyboardInterrupt  # That is no live capture, and its rest would be missing.
+
+
+def _is_file(descriptor: int) -> bool:
+    return stat.S_ISREG(os.fstat(descriptor).st_mode)
+
+
+def open_raw(pipe: Pipe, rate: int, channels: int, subtype: str) -> AudioFile:
+    data = iter(partial(pipe.read_some, BLOCK), b"")
+    decode = partial(pcm.decode_stream, data, channels, subtype)
+    return AudioFile(NAME, rate, channels, decode, "WAV", subtype, seekable=False)
+
+
+def open_pipe(pipe: Pipe) -> AudioFile:
+    """PCM in a WAV is passed on at once; FFmpeg reads ahead in everything else."""
+    opening, options = pipe.read(12), {}
+    if not opening:
+        raise WindFuseError(f"{NAME}: is empty")
+    if opening.startswith(b"RIFX"):
+        return open_audio(pipe.saved())
+    if wav.is_wav(opening):
+        header = wav.read_header(cast(BinaryIO, pipe), NAME)
+        if header.subtype:
+            return _open_wav(pipe, header)
+        options = {} if header.data_bytes else {"ignore_length": "1"}
+    pipe.rewind()
+    reader = SimpleNamespace(read=pipe.read_some)
+    try:
+        return decoding.open_stream(NAME, partial(open_container, reader, **options))
+    except decoding.Undecodable as error:
+        if opening[4:8] != b"ftyp" and not opening.startswith((b"caff", b"FORM", b"riff")):
+            raise WindFuseError(f"{error}; for raw PCM pass --raw and --rate") from error
+    return open_audio(pipe.saved())  # These can keep their index at the end.
+
+
+def _open_wav(pipe: Pipe, first: wav.WavHeader) -> AudioFile:
+    """Chunks that follow the sound join those of the result once they are read."""
+
+    def sound(claimed: int | None) -> Iterator[bytes]:
+        if claimed:
+            remaining = claimed
+            while remaining and (data := pipe.read_some(min(BLOCK, remaining))):
+                remaining -= len(data)
+                yield data
+            if remaining:
+                claim = f"its header claims {claimed} bytes of sound, it has {claimed - remaining}"
+                raise WindFuseError(f"{NAME}: cut off: {claim}")
+            following = pipe.read(13)
+            start = wav.metadata_start(following, BLOCK)
+            pipe.returned = following[start:]
+            if start is not None:
+                return
+        yield from iter(partial(pipe.read_some, BLOCK), b"")
+
+    def pieces() -> Iterator[Piece]:
+        header, file = first, cast(BinaryIO, pipe)
+        while header.subtype:
+            layout = header.channels, header.subtype, header.low_24
+            for block in pcm.decode_stream(sound(header.data_bytes), *layout):
+                yield header.rate, block
+            chunks, more = wav.read_trailer(file)
+            first.chunks.extend(chunks if header is first else [])
+            if not more:
+                return
+            header = wav.read_header(file, NAME)
+        raise WindFuseError(f"{NAME}: a compressed WAV follows, and is left out")
+
+    decode = partial(conformed, pieces(), first.rate, first.channels)
+    layout = first.rate, first.channels, decode, "WAV", first.sample_type
+    return AudioFile(NAME, *layout, chunks=first.chunks, seekable=False)
 
 
 def write_pipe(
-    file: io.BufferedWriter, blocks: Iterable[Tensor], rate: int, subtype: str, raw: bool
+    file: io.BufferedWriter,
+    blocks: Iterable[Tensor],
+    rate: int,
+    subtype: str,
+    raw: bool,
+    chunks: Sequence[Chunk] = (),
 ) -> None:
     """Write each (time,) block at once."""
-    limiter = Limiter(subtype)
-    header = b"" if raw else wav.streaming_header(rate, subtype)
-    for block in blocks:
-        encoded = io.BytesIO()
-        soundfile.write(encoded, limiter(block), rate, subtype, "LITTLE", "RAW")
-        file.write(header + encoded.getvalue())
+    header = b"" if raw else wav.header("WAV", rate, 1, subtype, chunks)
+    for samples in pcm.limited(blocks, subtype, "standard output"):
+        file.write(header + pcm.encode(samples[0], subtype))
         file.flush()
         header = b""
-    limiter.report("standard output")

@@ -1,69 +1,20 @@
-"""Audio files as checked blocks of samples. No size from a header is ever allocated."""
+"""Opens an audio or video file by its content, whatever its name."""
 
-import io
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import soundfile
-import torch
-from torch import Tensor
 
-from windfuse_torch.audio import wav
-from windfuse_torch.errors import WindFuseError, import_extra, one_line
-from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
-
-MOST_CHANNELS = 64
-MOST_HOURS = 100
-LARGEST_SAMPLE = 1e10
-BLOCK = 1 << 16
-SOUNDFILE_SUFFIXES = frozenset(
-    ".wav .wave .bwf .rf64 .w64 .flac .aif .aiff .aifc .caf .au .ogg .oga .opus .mp3".split()
-)
-PYAV_SUFFIXES = frozenset(".m4a .aac .mp4 .m4v .mov .mkv .mka .webm .avi .3gp .wma".split())
-
-
-@dataclass(frozen=True)
-class AudioFile:
-    """A readable file. `frames` may be an estimate, for lossy formats."""
-
-    path: Path
-    rate: int
-    channels: int
-    frames: int
-    format: str
-    subtype: str
-    decode: Callable[[], Iterator[np.ndarray]]
-
-    def blocks(self) -> Iterator[Tensor]:
-        """Yield float32 (channels, samples) blocks from the start."""
-        done = 0
-        for block in self.decode():
-            valid = np.abs(block) < LARGEST_SAMPLE
-            if not valid.all():
-                second = (done + int(valid.all(1).argmin())) / self.rate
-                raise WindFuseError(f"{self.path}: has NaN or infinite samples at {second:.2f} s")
-            done += len(block)
-            yield torch.from_numpy(np.ascontiguousarray(block.T))
-        if not done:
-            raise WindFuseError(f"{self.path}: is empty: it holds no samples")
-
-
-def check_layout(name: object, rate: int, channels: int) -> None:
-    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
-        limits = f"{LOWEST_RATE} to {HIGHEST_RATE}"
-        raise WindFuseError(f"{name}: claims a rate of {rate} Hz; the limits are {limits}")
-    if not 1 <= channels <= MOST_CHANNELS:
-        raise WindFuseError(f"{name}: claims {channels} channels; the limit is {MOST_CHANNELS}")
-
-
-def check_channels(name: object, count: int, channels: Sequence[int]) -> None:
-    for channel in channels:
-        if not 0 <= channel < count:
-            raise WindFuseError(f"{name}: has no channel {channel}; it has {count}, counted from 0")
+from windfuse_torch.audio import decoding, pcm, wav
+from windfuse_torch.audio.demuxing import open_container
+from windfuse_torch.audio.endings import check_complete, ogg_links
+from windfuse_torch.audio.source import BLOCK, AudioFile, one_after_another
+from windfuse_torch.errors import WindFuseError
 
 
 def open_audio(path: Path) -> AudioFile:
@@ -73,23 +24,14 @@ def open_audio(path: Path) -> AudioFile:
         )
     try:
         with path.open("rb") as file:
-            audio = _inspect(path, file)
+            return one_after_another(list(_parts(path, file, path.stat().st_size)))
+    except decoding.Undecodable as error:
+        try:
+            return _open_with_soundfile(path)
+        except (soundfile.SoundFileError, TypeError):
+            raise error from None
     except OSError as error:
         raise WindFuseError(f"{path}: cannot read: {error.strerror}") from error
-    check_layout(path, audio.rate, audio.channels)
-    if audio.frames > MOST_HOURS * 3600 * audio.rate:
-        hours = audio.frames / audio.rate / 3600
-        raise WindFuseError(f"{path}: claims {hours:.0f} hours; the limit is {MOST_HOURS}")
-    return audio
-
-
-def decode_pcm(data: bytes, channels: int, subtype: str) -> np.ndarray:
-    """Return the whole frames in little-endian bytes as float32 (samples, channels)."""
-    layout = {"samplerate": 1, "channels": channels, "subtype": subtype, "endian": "LITTLE"}
-    samples: np.ndarray = soundfile.read(
-        io.BytesIO(data), dtype="float32", always_2d=True, format="RAW", **layout
-    )[0]
-    return samples
 
 
 def native_name(path: Path) -> str | bytes:
@@ -97,128 +39,81 @@ def native_name(path: Path) -> str | bytes:
     return str(path) if os.name == "nt" else os.fsencode(path)
 
 
-def _inspect(path: Path, file: BinaryIO) -> AudioFile:
-    opening, size = file.read(12), path.stat().st_size
+def _parts(path: Path, file: BinaryIO, size: int) -> Iterator[AudioFile]:
+    """Yield the recordings that the file was joined from; mostly there is one."""
+    opening = file.read(12)
     if not opening:
         raise WindFuseError(f"{path}: is empty")
     if wav.is_wav(opening):
-        if unfinished := _unfinished_wav(path, file, size):
-            return unfinished
-    elif opening[:4] == b"FORM" and int.from_bytes(opening[4:8], "big") + 7 > size:
-        raise WindFuseError(f"{path}: cut off: it is shorter than its header says")
-    elif opening[:4] == b"OggS" and not _ogg_is_complete(file, size):
-        raise WindFuseError(f"{path}: cut off: its last Ogg page is missing")
-    if opening[4:8] == b"ftyp" or path.suffix.lower() in PYAV_SUFFIXES:
-        return _open_with_pyav(path)
-    file.seek(0)
-    return _open_with_soundfile(path, file.read(BLOCK))
+        more = True
+        while more:
+            part, more = _wav_part(path, file, size)
+            yield part
+    elif opening.startswith(b"OggS") and len(starts := ogg_links(file, size, path)) > 1:
+        for start, end in zip(starts, [*starts[1:], size], strict=True):
+            yield decoding.open_file(path, partial(open_container, path, start, end))
+    else:
+        check_complete(file, size, path)
+        if opening.startswith(b"RIFX"):  # FFmpeg would take its samples in the wrong byte order.
+            raise decoding.Undecodable(f"{path}: not audio, or damaged")
+        yield decoding.open_file(path, partial(open_container, path))
 
 
-def _unfinished_wav(path: Path, file: BinaryIO, size: int) -> AudioFile | None:
-    """Return the samples of a WAV that has more of them than its header admits."""
-    header = wav.read_header(file, str(path))
-    check_layout(path, header.rate, header.channels)
-    start, claimed = file.tell(), header.data_bytes
-    if claimed is not None and claimed > size - start:
-        raise WindFuseError(
-            f"{path}: cut off: its header claims {claimed} bytes of sound, it has {size - start}"
-        )
-    subtype = header.subtype
-    if subtype is None or _only_metadata_follows(file, start + (claimed or 0), size):
-        return None
-    width = header.channels * wav.SAMPLE_BYTES[subtype]
+def _wav_part(path: Path, file: BinaryIO, size: int) -> tuple[AudioFile, bool]:
+    """Read on from a WAV's thirteenth byte. Also returns whether another WAV follows."""
+    first, header = file.tell() - 12, wav.read_header(file, path)
+    start = file.tell()
+    end, trailer = _end_of_sound(path, file, size, header)
+    file.seek(trailer)
+    later_chunks, more = wav.read_trailer(file)
+    chunks, subtype = header.chunks + later_chunks, header.subtype
+    if subtype is None:
+        opener = partial(open_container, path, first, end, ignore_length="1")
+        return replace(decoding.open_file(path, opener), chunks=chunks), more
+    width = header.channels * pcm.SAMPLE_BYTES[subtype]
 
     def decode() -> Iterator[np.ndarray]:
         with path.open("rb") as source:
             source.seek(start)
-            while len(data := source.read(BLOCK * width)) >= width:
-                yield decode_pcm(data, header.channels, subtype)
+            step = BLOCK * width
+            data = (source.read(min(step, end - each)) for each in range(start, end, step))
+            yield from pcm.decode_stream(data, header.channels, subtype, header.low_24)
 
-    frames = (size - start) // width
-    return AudioFile(path, header.rate, header.channels, frames, "WAV", subtype, decode)
-
-
-def _only_metadata_follows(file: BinaryIO, position: int, size: int) -> bool:
-    for offset in (0, 1):  # Writers disagree about the padding byte.
-        file.seek(position + offset)
-        chunk = file.read(8)
-        if len(chunk) < 8 or (chunk[:3] in (b"ID3", b"TAG") and size - position < 1 << 20):
-            return True
-        named = all(32 <= letter < 127 for letter in chunk[:4])
-        if named and int.from_bytes(chunk[4:], "little") <= size - position:
-            return True
-    return False
+    layout = header.rate, header.channels, decode, header.format, header.sample_type
+    return AudioFile(path, *layout, (end - start) // width, exact=True, chunks=chunks), more
 
 
-def _ogg_is_complete(file: BinaryIO, size: int) -> bool:
-    file.seek(max(0, size - BLOCK))
-    tail = file.read()
-    page = tail[tail.rfind(b"OggS\0") :]
-    if len(page) < 27:
-        return False
-    body = 27 + page[26]
-    return bool(page[5] & 4) and len(page) >= body + sum(page[27:body])
+def _end_of_sound(path: Path, file: BinaryIO, size: int, header: wav.WavHeader) -> tuple[int, int]:
+    """Return where the samples end, and where the chunks after them start."""
+    start, claimed = file.tell(), header.data_bytes or 0
+    if claimed > size - start:
+        raise WindFuseError(
+            f"{path}: cut off: its header claims {claimed} bytes of sound, it has {size - start}"
+        )
+    # A size can be stale, or have wrapped round at 4 GiB.
+    for end in range(start + claimed, size + 1, 1 << 32):
+        file.seek(end)
+        if (padding := wav.metadata_start(file.read(13), size - end)) is not None:
+            return end, end + padding
+    # GStreamer appends its tags even where it cannot go back to write the size.
+    file.seek(max(start, size - BLOCK))
+    _, label, tags = file.read().rpartition(b"LIST")
+    tagged = label and int.from_bytes(tags[:4], "little") == len(tags) - 4
+    end = size - len(tags) - 4 if tagged else size
+    return end, end
 
 
-def _open_with_soundfile(path: Path, opening: bytes) -> AudioFile:
-    try:
-        info = soundfile.info(native_name(path))
-    except (soundfile.SoundFileError, TypeError) as error:
-        raise WindFuseError(f"{path}: not audio, or in a format that cannot be read") from error
-    if info.frames == 2**63 - 1:  # Written to a pipe, with no length: libsndfile cannot finish it.
-        return _open_with_pyav(path)
-    # Without one of these tags, the length of an MP3 is a guess.
-    exact = info.format != "MP3" or b"Xing" in opening or b"Info" in opening
+def _open_with_soundfile(path: Path) -> AudioFile:
+    """For what FFmpeg cannot read: AIFF and Wave64 that it piped, RIFX, free-format MP3."""
+    info = soundfile.info(native_name(path))
 
     def decode() -> Iterator[np.ndarray]:
-        done = 0
         try:
             with soundfile.SoundFile(native_name(path)) as file:
                 while len(block := file.read(BLOCK, "float32", always_2d=True)):
-                    done += len(block)
-                    yield block
+                    yield block.T
         except soundfile.SoundFileError as error:
-            second = done / info.samplerate
-            raise WindFuseError(f"{path}: cut off or damaged after {second:.1f} s") from error
-        if exact and done < info.frames:
-            raise WindFuseError(f"{path}: cut off: it has {done} of {info.frames} samples")
+            raise WindFuseError(f"{path}: cut off or damaged") from error
 
-    layout = info.samplerate, info.channels, info.frames, info.format, info.subtype
-    return AudioFile(path, *layout, decode)
-
-
-def _open_with_pyav(path: Path) -> AudioFile:
-    av = import_extra("av", "video", f"{path}: reading this format")
-    # A container can be a playlist of URLs; only the file itself is to be read.
-    name, options = f"file:{path}", {"protocol_whitelist": "file"}
-    try:
-        with av.open(name, options=options) as container:
-            if not container.streams.audio:
-                raise WindFuseError(f"{path}: has no sound track")
-            track = container.streams.audio[0]
-            if track.codec_context is None:
-                raise WindFuseError(f"{path}: its sound track cannot be decoded")
-            rate, channels = track.rate, track.codec_context.layout.nb_channels
-            frames = round((track.duration or 0) * (track.time_base or 0) * rate)
-            exact = frames > 0 and "mp4" in container.format.name
-            wide = track.codec_context.format.name.startswith("s32")
-    except av.FFmpegError as error:
-        raise WindFuseError(f"{path}: not audio, or cut off ({error.strerror})") from error
-
-    def decode() -> Iterator[np.ndarray]:
-        converter, done = av.AudioResampler("flt", rate=rate, frame_size=BLOCK), 0
-        try:
-            with av.open(name, options=options) as container:
-                for packet in container.demux(audio=0):
-                    for frame in [*packet.decode(), *([] if packet.size else [None])]:
-                        for part in converter.resample(frame):
-                            block = part.to_ndarray().reshape(-1, channels)
-                            # The encoder pads its last frame; the container knows the length.
-                            yield block[: max(0, frames - done)] if exact else block
-                            done += len(block)
-        except (av.FFmpegError, ValueError) as error:
-            raise WindFuseError(f"{path}: cut off or damaged ({one_line(error)})") from error
-        if exact and done < frames - rate // 5:
-            raise WindFuseError(f"{path}: cut off: it has {done} of {frames} samples")
-
-    return AudioFile(path, rate, channels, frames, "WAV", "PCM_24" if wide else "PCM_16", decode)
+    layout = info.samplerate, info.channels, decode, info.format, info.subtype
+    return AudioFile(path, *layout, info.frames, exact=info.frames < 2**63 - 1)

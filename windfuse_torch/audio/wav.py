@@ -1,31 +1,63 @@
-"""WAV headers, for what libsndfile does not judge: pipes, and files that were never finished."""
+"""The chunks of a WAV: its header, read and written without seeking, and its metadata."""
 
 import struct
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
+from windfuse_torch.audio.endings import is_placeholder
+from windfuse_torch.audio.pcm import FLOATS, INTEGERS, SAMPLE_BYTES
+from windfuse_torch.audio.source import Chunk, check_layout
 from windfuse_torch.errors import WindFuseError
 
-SAMPLE_BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
-_SUBTYPES = {(1 if "PCM" in name else 3, size): name for name, size in SAMPLE_BYTES.items()}
+FAMILY = ("WAV", "WAVEX", "RF64")
+LARGEST_RIFF = 0xFFFFFFFF
 _UNKNOWN = 0xFFFFFFFF
+_CODES = dict.fromkeys(INTEGERS, 1) | dict.fromkeys(FLOATS, 3) | {"ALAW": 6, "ULAW": 7}
+_SUBTYPES = {(_CODES[name], size): name for name, size in SAMPLE_BYTES.items()}
+_EXTENSIBLE, _GUID_END = 0xFFFE, bytes.fromhex("00001000800000aa00389b71")
 _LARGEST_CHUNK = 64 << 20
+# Chunks that stay true of the enhanced sound, as peak levels and channel maps would not.
+_KEPT = (b"bext", b"iXML", b"LIST", b"id3 ", b"ID3 ", b"cue ", b"cart", b"_PMX")
+_INFO = {
+    "title": b"INAM",
+    "artist": b"IART",
+    "album": b"IPRD",
+    "comment": b"ICMT",
+    "copyright": b"ICOP",
+    "date": b"ICRD",
+    "genre": b"IGNR",
+    "track": b"IPRT",
+    "timecode": b"ISMP",
+}
 
 
 @dataclass(frozen=True)
 class WavHeader:
+    format: str
     rate: int
     channels: int
     subtype: str | None  # None for compressed data.
+    low_24: bool  # As `pcm.decode_stream` takes it.
     data_bytes: int | None  # None where the writer did not know.
+    chunks: list[Chunk]
+
+    @property
+    def sample_type(self) -> str:
+        """The subtype that holds the sound, without padding."""
+        return "PCM_24" if self.low_24 else self.subtype or "PCM_16"
 
 
 def is_wav(opening: bytes) -> bool:
     return opening[:4] in (b"RIFF", b"RF64", b"BW64") and opening[8:12] == b"WAVE"
 
 
-def read_header(file: BinaryIO, name: str) -> WavHeader:
-    """Read from the thirteenth byte to the first sample, without seeking."""
+def is_label(label: bytes) -> bool:
+    return len(label) == 4 and all(32 <= letter < 127 for letter in label)
+
+
+def read_header(file: BinaryIO, name: object) -> WavHeader:
+    """Read from the thirteenth byte to the first sample."""
 
     def take(count: int) -> bytes:
         if count > _LARGEST_CHUNK:
@@ -35,32 +67,113 @@ def read_header(file: BinaryIO, name: str) -> WavHeader:
             raise WindFuseError(f"{name}: cut off inside its header")
         return data
 
-    layout, long_size = b"", None
+    chunks, size = [], 0
     while True:
-        label, size = struct.unpack("<4sI", take(8))
+        opening = take(8)
+        if size % 2 and not is_label(opening[:1] * 4):  # Writers disagree about the padding byte.
+            opening = opening[1:] + take(1)
+        label, size = struct.unpack("<4sI", opening)
         if label == b"data":
             break
-        body = take(size + size % 2)
-        if label == b"fmt ":
-            layout = body
-        elif label == b"ds64" and size >= 16:
-            long_size = int.from_bytes(body[8:16], "little")
+        chunks.append((label, take(size)))
+    layout, sizes = (dict(chunks).get(label, b"") for label in (b"fmt ", b"ds64"))
     if len(layout) < 16:
         raise WindFuseError(f"{name}: damaged: its header does not describe the samples")
     code, channels, rate, _, block, bits = struct.unpack("<HHIIHH", layout[:16])
-    if code == 0xFFFE:
+    check_layout(name, rate, channels)
+    low_24 = (code, bits, block) == (1, 24, 4 * channels)
+    container = "RF64" if sizes else "WAVEX" if code == _EXTENSIBLE else "WAV"
+    if code == _EXTENSIBLE:
         code = int.from_bytes(layout[24:26], "little")
-    if size == _UNKNOWN and long_size is not None:
-        size = long_size
-    # Recorders write zero, or a figure near 2 or 4 GiB, until they know the size.
-    open_ended = size in (0, _UNKNOWN, 2**64 - 1) or 0x7FFFF000 - block <= size <= 0x80000000
-    subtype = _SUBTYPES.get((code, -(-bits // 8)))
-    return WavHeader(rate, channels, subtype, None if open_ended else size)
+    if size == _UNKNOWN and sizes:
+        size = int.from_bytes(sizes[8:16], "little")
+    padded = (bits, block) == (24, 4 * channels)
+    subtype = _SUBTYPES.get((code, 4 if padded else -(-bits // 8)))
+    known = None if is_placeholder(size) else size
+    kept = [chunk for chunk in chunks if chunk[0] in _KEPT]
+    return WavHeader(container, rate, channels, subtype, low_24, known, kept)
 
 
-def streaming_header(rate: int, subtype: str) -> bytes:
-    """Return the header of a mono WAV whose length is not known yet."""
-    size, code = SAMPLE_BYTES[subtype], 1 if "PCM" in subtype else 3
-    layout = struct.pack("<IHHIIHH", 16, code, 1, rate, rate * size, size, 8 * size)
-    unknown = _UNKNOWN.to_bytes(4, "little")
-    return b"RIFF" + unknown + b"WAVEfmt " + layout + b"data" + unknown
+def metadata_start(following: bytes, room: float) -> int | None:
+    """Return where metadata starts in the bytes that follow the sound, or None if it goes on.
+
+    `room` counts all bytes that follow.
+    """
+    for start in (0, 1):
+        label, size = following[start : start + 4], following[start + 4 : start + 8]
+        if len(size) < 4 or label in _KEPT or is_wav(following[start:]):
+            return start
+        if label.startswith((b"ID3", b"TAG", b"APET")) and room < _LARGEST_CHUNK:
+            return start
+        if is_label(label) and int.from_bytes(size, "little") <= min(room, _LARGEST_CHUNK):
+            return start
+    return None
+
+
+def read_trailer(file: BinaryIO) -> tuple[list[Chunk], bool]:
+    """Read the chunks after the sound.
+
+    Returns those to keep, and whether another WAV follows, whose first 12 bytes are then read.
+    """
+    chunks: list[Chunk] = []
+    opening = b""
+    while not is_wav(opening := opening + file.read(12 - len(opening))):
+        label, size = opening[:4], int.from_bytes(opening[4:8], "little")
+        if not is_label(label) or size > _LARGEST_CHUNK:
+            return chunks, False
+        rest = opening[8:] + file.read(max(0, size - 3))
+        if label in _KEPT and len(rest) >= size:
+            chunks.append((label, rest[:size]))
+        opening = rest[size:].removeprefix(b"\0")
+    return chunks, True
+
+
+def packed(chunks: Sequence[Chunk]) -> bytes:
+    return b"".join(
+        label + struct.pack("<I", len(body)) + body + bytes(len(body) % 2) for label, body in chunks
+    )
+
+
+def info_chunks(tags: Mapping[str, str]) -> list[Chunk]:
+    """Return the tags that a WAV's INFO list has a place for."""
+    items = [(label, tags[key].encode() + b"\0") for key, label in _INFO.items() if key in tags]
+    return [(b"LIST", b"INFO" + packed(items))] if items else []
+
+
+def header(
+    container: str,
+    rate: int,
+    channels: int,
+    subtype: str,
+    chunks: Sequence[Chunk] = (),
+    frames: int | None = None,
+    trailer: int = 0,
+    growing: bool = False,
+) -> bytes:
+    """Return all that precedes the samples. Its length does not depend on `frames`.
+
+    `trailer` counts the bytes after the samples. With `growing`, the header has room to become
+    RF64, and does when RIFF cannot hold the size.
+    """
+    bits, block, code = 8 * SAMPLE_BYTES[subtype], channels * SAMPLE_BYTES[subtype], _CODES[subtype]
+    extensible = container == "WAVEX"
+    layout = struct.pack(
+        "<HHIIHH", _EXTENSIBLE if extensible else code, channels, rate, rate * block, block, bits
+    )
+    if extensible:
+        layout += struct.pack("<HHII", 22, bits, 4 if channels == 1 else 0, code) + _GUID_END
+    body = packed([(b"fmt ", layout)])
+    if code != 1 and frames is not None:  # The standard asks more of what is not integer PCM.
+        count = struct.pack("<I", min(frames, _UNKNOWN))
+        body = packed([(b"fmt ", layout.ljust(18, b"\0")), (b"fact", count)])
+    body += packed(chunks)
+    label, total, size = b"RIFF", _UNKNOWN, _UNKNOWN
+    if frames is not None:
+        spare = packed([(b"JUNK", bytes(28))] if growing or container == "RF64" else [])
+        size = frames * block
+        total = 12 + len(spare) + len(body) + size + trailer
+        if spare and (container == "RF64" or total > LARGEST_RIFF):
+            spare = packed([(b"ds64", struct.pack("<QQQI", total, size, frames, 0))])
+            label, total, size = b"RF64", _UNKNOWN, _UNKNOWN
+        body = spare + body
+    return label + struct.pack("<I", total) + b"WAVE" + body + b"data" + struct.pack("<I", size)

@@ -1,93 +1,123 @@
-"""Mono audio files, written whole or not at all."""
+"""Audio and video files, written whole or not at all."""
 
-import warnings
-from collections.abc import Iterable
+import errno
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+import av
 import numpy as np
 import soundfile
 from torch import Tensor
 
-from windfuse_torch.audio.reading import SOUNDFILE_SUFFIXES, native_name
-from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
+from windfuse_torch.audio import pcm, wav
+from windfuse_torch.audio.demuxing import chunk_tags
+from windfuse_torch.audio.encodings import Encoding, too_long
+from windfuse_torch.audio.muxing import copy_with_tags, mux
+from windfuse_torch.audio.reading import native_name
+from windfuse_torch.audio.source import AudioFile, Chunk, in_blocks
+from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import atomic_path
 
-_FORMATS = {"wave": "WAV", "bwf": "WAV", "aif": "AIFF", "aifc": "AIFF", "oga": "OGG", "opus": "OGG"}
-_NEAREST = {"PCM_U8": "PCM_S8", "PCM_S8": "PCM_U8"} | dict.fromkeys(("PCM_32", "FLOAT"), "PCM_24")
-_NEAREST["DOUBLE"] = "PCM_24"
-_WAV_FAMILY = ("WAV", "WAVEX", "RF64")
-_FLOATS = ("FLOAT", "DOUBLE")
-_BLOCK = 1 << 15  # The Vorbis encoder overflows the stack on long writes.
-
-
-def choose_encoding(
-    path: Path, like_format: str, like_subtype: str, frames: int
-) -> tuple[str, str]:
-    """Return the format that the name asks for, with the sample type nearest to the input's."""
-    suffix = path.suffix.lower()
-    if suffix not in SOUNDFILE_SUFFIXES:
-        raise WindFuseError(f"{path}: cannot write this type; name it .wav, .flac, .aiff or .ogg")
-    container = _FORMATS.get(suffix[1:], suffix[1:].upper())
-    if container == "WAV" and like_format in _WAV_FAMILY:
-        container = like_format
-    if container in _WAV_FAMILY and frames * (8 if like_subtype == "DOUBLE" else 4) > 4e9:
-        container = "RF64"
-    if suffix == ".opus":
-        return container, "OPUS"
-    # Block codecs such as ADPCM would pad the length.
-    plain = like_subtype.startswith(("PCM", "ULAW", "ALAW", *_FLOATS)) or container == "OGG"
-    for subtype in (like_subtype, _NEAREST.get(like_subtype)) if plain else ():
-        if subtype and soundfile.check_format(container, subtype):
-            return container, subtype
-    return container, soundfile.default_subtype(container)
-
-
-class Limiter:
-    """Clips what an integer format cannot hold, and says so."""
-
-    def __init__(self, subtype: str) -> None:
-        self.active, self.clipped = subtype not in _FLOATS, 0
-
-    def __call__(self, block: Tensor) -> np.ndarray:
-        samples = block.detach().cpu().numpy()
-        if not self.active:
-            return samples
-        self.clipped += int((np.abs(samples) > 1).sum())
-        return samples.clip(-1, 1)
-
-    def report(self, name: object) -> None:
-        if self.clipped:
-            notice = f"{name}: {self.clipped} samples were clipped; a WAV with --float keeps them"
-            warnings.warn(notice, WindFuseWarning, stacklevel=2)
+_BLOCK = 1 << 12  # Short enough to interleave with a picture, and for the Vorbis encoder's stack.
+_PLAIN = Encoding("WAV", "PCM_16")
 
 
 def write_audio(
     path: Path,
     blocks: Iterable[Tensor],
     rate: int,
-    encoding: tuple[str, str] = ("WAV", "PCM_16"),
+    encoding: Encoding = _PLAIN,
     overwrite: bool = False,
     channels: int = 1,
+    like: AudioFile | None = None,
 ) -> None:
-    """Write (time,) or (channels, time) blocks."""
-    (container, subtype), written = encoding, 0
-    limiter = Limiter(subtype)
+    """Write (time,) or (channels, time) blocks, with the tags and the picture of `like`.
+
+    If the format cannot hold them all, it keeps what fitted, and an error says so.
+    """
+    room = encoding.capacity // channels
+    overflowed = False
+
+    def fitting() -> Iterator[np.ndarray]:
+        nonlocal overflowed
+        done = 0
+        for block in in_blocks(pcm.limited(blocks, encoding.subtype, path), _BLOCK):
+            if overflowed := done + block.shape[-1] > room:
+                yield from [block[:, : int(room - done)]] if done < room else []
+                return
+            done += block.shape[-1]
+            yield block
+
     with atomic_path(path, overwrite) as partial:
-        name = native_name(partial)
         try:
-            with soundfile.SoundFile(name, "w", rate, channels, subtype, format=container) as file:
-                for block in blocks:
-                    for piece in block.split(_BLOCK, dim=-1):
-                        file.write(limiter(piece).T)
-                    written += block.shape[-1]
-            # Encoders do not report a failure of their last write, so read the end back.
-            with soundfile.SoundFile(name) as file:
-                file.seek(max(0, written - 1))
-                complete = len(file.read(1)) == 1
-        except (soundfile.SoundFileError, AssertionError) as error:
-            cause = one_line(Exception(getattr(error, "error_string", "a write fell short")))
-            hint = "; is the disk full?" if written or "System" in cause else ""
-            raise WindFuseError(f"{path}: cannot write: {cause.rstrip('.')}{hint}") from error
-        if not complete:
-            raise WindFuseError(f"{path}: cannot write: the end is missing; is the disk full?")
-    limiter.report(path)
+            if encoding.container in wav.FAMILY:
+                _write_wav(partial, fitting(), rate, channels, encoding, like)
+            elif encoding.codec == "vorbis":
+                _write_vorbis(partial, fitting(), rate, channels, _tags(like))
+            else:
+                mux(partial, fitting(), rate, channels, encoding, _tags(like), like)
+        except av.FFmpegError as error:
+            raise WindFuseError(f"{path}: cannot write: {error.strerror}") from error
+    if overflowed:
+        raise WindFuseError(f"{path}: {too_long(encoding, rate)}; it has those, and lacks the rest")
+
+
+def wav_chunks(like: AudioFile | None) -> Sequence[Chunk]:
+    return (like.chunks or wav.info_chunks(like.tags)) if like else ()
+
+
+def _tags(like: AudioFile | None) -> Mapping[str, str]:
+    if like and like.chunks:
+        return chunk_tags(like.chunks)
+    return like.tags if like else {}
+
+
+def _write_wav(
+    path: Path,
+    blocks: Iterable[np.ndarray],
+    rate: int,
+    channels: int,
+    encoding: Encoding,
+    like: AudioFile | None,
+) -> None:
+    """Written here, because libsndfile neither carries chunks over nor turns into RF64 late."""
+    (container, subtype, _), chunks, frames = encoding, list(wav_chunks(like)), 0
+    width = channels * pcm.SAMPLE_BYTES[subtype]
+    # A size that is surely small gets the plain header, which the simplest readers expect.
+    growing = like is not None and not (like.exact and like.frames * width < wav.LARGEST_RIFF / 2)
+    layout = container, rate, channels, subtype, chunks
+    with path.open("wb") as file:
+        file.write(wav.header(*layout, frames, growing=growing))
+        for block in blocks:
+            file.write(pcm.encode(block.T.ravel(), subtype))
+            frames += block.shape[-1]
+        # On a pipe, chunks that follow the sound have arrived only now.
+        trailer = bytes(frames * width % 2) + wav.packed(wav_chunks(like)[len(chunks) :])
+        file.write(trailer)
+        file.seek(0)
+        file.write(wav.header(*layout, frames, len(trailer), growing))
+
+
+def _write_vorbis(
+    path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, tags: Mapping[str, str]
+) -> None:
+    """PyAV's wheels lack libvorbis, and libsndfile knows only ten tags, so each does its part."""
+    name, written = native_name(path), 0
+    try:
+        with soundfile.SoundFile(name, "w", rate, channels, "VORBIS", format="OGG") as file:
+            for block in blocks:
+                file.write(block.T)
+                written += block.shape[-1]
+        # The encoder does not report a failure of its last write, so read the end back.
+        with soundfile.SoundFile(name) as file:
+            file.seek(max(0, written - 1))
+            complete = len(file.read(1)) == 1
+    except (soundfile.SoundFileError, AssertionError) as error:
+        cause = one_line(Exception(getattr(error, "error_string", "a write fell short")))
+        hint = "; is the disk full?" if written or "System" in cause else ""
+        raise OSError(errno.EIO, f"{cause.rstrip('.')}{hint}") from error
+    if not complete:
+        raise OSError(errno.EIO, "the end is missing; is the disk full?")
+    if tags:
+        with atomic_path(path) as tagged:
+            copy_with_tags(path, tagged, tags)

@@ -8,6 +8,7 @@ import io
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import cast
 
@@ -15,9 +16,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from windfuse_torch.audio.pipes import NAME, RAW_FORMATS, PipeInput, write_pipe
-from windfuse_torch.audio.wav import SAMPLE_BYTES
-from windfuse_torch.audio.writing import choose_encoding, write_audio
+from windfuse_torch.audio.encodings import VIDEO_MUXERS, choose_encoding
+from windfuse_torch.audio.pcm import FLOATS, INTEGERS
+from windfuse_torch.audio.pipes import NAME, RAW_FORMATS, Pipe, open_pipe, open_raw, write_pipe
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.source import AudioFile
+from windfuse_torch.audio.writing import wav_chunks, write_audio
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, one_line
@@ -36,6 +40,7 @@ from windfuse_torch.recordings.recording import Layout, open_recording
 EXAMPLES = """examples:
   windfuse enhance ride.wav                          writes ride_enhanced.wav
   windfuse enhance air.wav --contact bone.wav -o clean.flac
+  windfuse enhance ride.mp4 -o clean.mp4             keeps the picture
   windfuse enhance takes -o cleaned --method fusion --plot
   sox ride.flac -t wav - | windfuse enhance - -o - | sox -t wav - clean.flac
 
@@ -129,9 +134,9 @@ def main(arguments: Sequence[str]) -> int:
     if args.input == "-":
         _from_pipe(args, enhancer)
     elif args.output == "-":
-        recording = open_recording(Path(args.input), args.contact, enhancer.layout)
-        audio = recording.acoustic
-        _to_pipe(args, enhancer.enhanced(recording), audio.rate, audio.subtype)
+        audio = open_audio(Path(args.input))
+        recording = open_recording(audio, args.contact, enhancer.layout)
+        _to_pipe(args, enhancer.enhanced(recording), audio)
     else:
         return _files(args, enhancer)
     return 0
@@ -163,27 +168,33 @@ def _files(args: Namespace, enhancer: FileEnhancer) -> int:
 
 
 def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
-    file = cast(io.BufferedReader, sys.stdin.buffer)
-    if args.raw:
-        source = PipeInput(file, args.rate, args.channels or 2, RAW_FORMATS[args.raw])
-    else:
-        source = PipeInput.from_wav(file)
-    channels = [
-        each for each in enhancer.layout.channels(NAME, source.channels) if each is not None
-    ]
-    chosen = (block[channels] for block in source.blocks())
-    speech = run_stream(enhancer.model.stream(source.rate), chosen, enhancer.device)
-    if args.output == "-":
-        _to_pipe(args, speech, source.rate, source.subtype)
-    else:
+    with ExitStack() as cleanup:
+        pipe = Pipe(cast(io.BufferedReader, sys.stdin.buffer), cleanup)
+        cleanup.enter_context(pipe.ended_by_interrupt(once=args.output == "-"))
+        if args.raw:
+            audio = open_raw(pipe, args.rate, args.channels or 2, RAW_FORMATS[args.raw])
+        else:
+            audio = open_pipe(pipe)
+        channels = [c for c in enhancer.layout.channels(NAME, audio.channels) if c is not None]
+        chosen = (block[channels] for block in pipe.blocks(audio))
+        speech = run_stream(enhancer.model.stream(audio.rate), chosen, enhancer.device)
+        if args.output == "-":
+            _to_pipe(args, speech, audio)
+            return
         target = Path(args.output)
-        refuse_input(target, {identity(file.fileno())})
-        encoding = choose_encoding(target, "WAV", "FLOAT" if args.float else source.subtype, 0)
-        write_audio(target, speech, source.rate, encoding, args.overwrite)
+        if pipe.descriptor is not None:
+            refuse_input(target, {identity(pipe.descriptor)})
+        encoding = choose_encoding(target, audio, args.float)
+        if audio.has_picture and not audio.seekable and encoding.container in VIDEO_MUXERS:
+            raise WindFuseError(f"{target}: a picture cannot be copied from a pipe; name the file")
+        write_audio(target, speech, audio.rate, encoding, args.overwrite, like=audio)
+        if pipe.stopped and not args.quiet:
+            print(f"Stopped. Wrote {target}", file=sys.stderr)
 
 
-def _to_pipe(args: Namespace, speech: Iterable[Tensor], rate: int, subtype: str) -> None:
+def _to_pipe(args: Namespace, speech: Iterable[Tensor], like: AudioFile) -> None:
+    subtype = like.subtype if like.subtype in INTEGERS | FLOATS else "PCM_16"
     if args.raw or args.float:
         subtype = RAW_FORMATS[args.raw or "f32le"]
-    subtype = subtype if subtype in SAMPLE_BYTES else "PCM_16"
-    write_pipe(cast(io.BufferedWriter, sys.stdout.buffer), speech, rate, subtype, bool(args.raw))
+    file = cast(io.BufferedWriter, sys.stdout.buffer)
+    write_pipe(file, speech, like.rate, subtype, bool(args.raw), wav_chunks(like))

@@ -3,6 +3,7 @@
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,10 +12,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from windfuse_torch.audio.encodings import SOUND_SUFFIXES, choose_encoding
 from windfuse_torch.audio.finding import audio_in_folder
-from windfuse_torch.audio.reading import SOUNDFILE_SUFFIXES
-from windfuse_torch.audio.writing import choose_encoding, write_audio
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.writing import write_audio
+from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import check_writable, identity, refuse_input
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.recording import Layout, Recording, open_recording
@@ -31,9 +33,12 @@ class Job(NamedTuple):
     target: Path
 
 
+_Waiting = tuple[Job, Recording, Tensor]
+
+
 def writable_name(path: Path) -> Path:
     """Sound from a video or an m4a is written as WAV."""
-    return path if path.suffix.lower() in SOUNDFILE_SUFFIXES else path.with_suffix(".wav")
+    return path if path.suffix.lower() in SOUND_SUFFIXES else path.with_suffix(".wav")
 
 
 def folder_jobs(folder: Path, contact_folder: Path | None, output: Path) -> list[Job]:
@@ -85,17 +90,19 @@ class FileEnhancer:
     def run(self, jobs: Sequence[Job]) -> Iterator[WindFuseError | None]:
         """Do every job that can be done, and yield for each its error or None."""
         inputs = {identity(p) for job in jobs for p in job[:2] if p is not None and p.exists()}
-        batch: list[tuple[Job, Recording, Tensor]] = []
+        batch: list[_Waiting] = []
         for job in jobs:
             try:
-                recording = self._open(job, inputs)
-                if len(jobs) == 1 or not self._is_short(recording):
-                    self._write(job, recording, self.enhanced(recording))
-                    yield None
-                    continue
-                channels = torch.cat(list(recording.blocks()), dim=-1)
+                with _blamed_on(job):
+                    recording = self._open(job, inputs)
+                    channels = self._if_short(recording) if len(jobs) > 1 else None
+                    if channels is None:
+                        self._write(job, recording, self.enhanced(recording))
             except WindFuseError as error:
                 yield error
+                continue
+            if channels is None:
+                yield None
                 continue
             if batch and (
                 len(batch) == _BATCH or batch[0][1].acoustic.rate != recording.acoustic.rate
@@ -124,37 +131,45 @@ class FileEnhancer:
                     bar.update(min(len(block) / audio.rate, seconds - bar.n))
                 yield block
 
-    def _is_short(self, recording: Recording) -> bool:
-        audio = recording.acoustic
-        short = 0 < audio.frames < _LONGEST_BATCHED_SECONDS * audio.rate
-        return short and recording.contact is not None and not self.live
+    def _if_short(self, recording: Recording) -> Tensor | None:
+        """Return the (2, time) samples if they suit a batch. A header's length may be a guess."""
+        room, parts = _LONGEST_BATCHED_SECONDS * recording.acoustic.rate, []
+        if recording.contact is None or self.live or recording.acoustic.frames >= room:
+            return None
+        for block in recording.blocks():
+            parts.append(block)
+            if (room := room - block.shape[-1]) <= 0:
+                return None
+        return torch.cat(parts, dim=-1)
 
     def _open(self, job: Job, inputs: set[tuple[int, int]]) -> Recording:
         for target in (job.target, *([_plot_path(job)] if self.plot else [])):
             refuse_input(target, inputs)
             check_writable(target, self.overwrite)
-        return open_recording(job.source, job.contact, self.layout)
+        audio = open_audio(job.source)
+        choose_encoding(job.target, audio, self.as_float)  # To refuse before any work.
+        return open_recording(audio, job.contact, self.layout)
 
-    def _finish(self, batch: list[tuple[Job, Recording, Tensor]]) -> Iterator[WindFuseError | None]:
-        if not batch:
-            return
-        pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
-        with torch.inference_mode():
-            results = self.model.enhance_batch(pairs, batch[0][1].acoustic.rate)
-        for (job, recording, _), speech in zip(batch, results, strict=True):
+    def _finish(self, batch: list[_Waiting]) -> Iterator[WindFuseError | None]:
+        results: Sequence[Tensor] = []
+        with suppress(Exception), torch.inference_mode():  # Then each is tried alone.
+            pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
+            results = self.model.enhance_batch(pairs, batch[0][1].acoustic.rate) if batch else []
+        for index, (job, recording, _) in enumerate(batch):
             try:
-                self._write(job, recording, [speech.cpu()])
+                with _blamed_on(job):
+                    blocks = [results[index].cpu()] if results else self.enhanced(recording)
+                    self._write(job, recording, blocks)
                 yield None
             except WindFuseError as error:
                 yield error
 
     def _write(self, job: Job, recording: Recording, blocks: Iterable[Tensor]) -> None:
         audio = recording.acoustic
-        subtype = "FLOAT" if self.as_float else audio.subtype
-        encoding = choose_encoding(job.target, audio.format, subtype, audio.frames)
+        encoding = choose_encoding(job.target, audio, self.as_float)
         after = Overview(audio.rate)
         blocks = map(after.add, blocks) if self.plot else blocks
-        write_audio(job.target, blocks, audio.rate, encoding, self.overwrite)
+        write_audio(job.target, blocks, audio.rate, encoding, self.overwrite, like=audio)
         if self.plot:
             from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 
@@ -167,3 +182,15 @@ class FileEnhancer:
 
 def _plot_path(job: Job) -> Path:
     return job.target.with_name(f"{job.target.name}.png")
+
+
+@contextmanager
+def _blamed_on(job: Job) -> Iterator[None]:
+    """Turn any failure into this file's error, so that the rest of a folder is still done."""
+    try:
+        yield
+    except WindFuseError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {one_line(error)}"
+        raise WindFuseError(f"{job.source}: could not be enhanced ({cause})") from error

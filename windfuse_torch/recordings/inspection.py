@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool1d
 
 from windfuse_torch.functional.spectral import (
     FRAME,
@@ -17,9 +16,6 @@ from windfuse_torch.functional.spectral import (
 )
 from windfuse_torch.model import WindFuse
 
-LONGEST_LAG = round(0.55 * SAMPLE_RATE)
-_CERTAINTY = 6.5  # Peak over background. Unrelated channels reach about 4, real pairs 10 or more.
-
 
 def _band(low: float, high: float) -> slice:
     return slice(round(low * FRAME / SAMPLE_RATE), round(high * FRAME / SAMPLE_RATE))
@@ -27,34 +23,6 @@ def _band(low: float, high: float) -> slice:
 
 def _spectra(excerpt: Tensor) -> Tensor:
     return stft(excerpt / excerpt.std(-1, keepdim=True).clamp_min(1e-20), keep_offset=False)
-
-
-def find_lag(excerpt: Tensor) -> int | None:
-    """Return by how many samples channel 1 is late, or None if the channels seem unrelated.
-
-    Each channel is first levelled in time and frequency, so that gusts do not outweigh speech.
-    """
-    samples = excerpt.shape[-1]
-    if samples < 4 * FRAME:
-        return None
-    spectra = _spectra(excerpt)
-    powers = power(spectra)
-    nearby = avg_pool2d(powers, 3, 1, 1) + 1e-9
-    floor = avg_pool2d(nearby, (9, 1), 1, (4, 0)).median(-1, keepdim=True).values
-    levelled = spectra * nearby.rsqrt() * nearby / (nearby + 3 * floor)
-    levelled[:, : _band(0, 90).stop] = 0
-    levelled[:, _band(0, 3000).stop :] = 0
-    size = 1 << (samples + LONGEST_LAG).bit_length()
-    first, second = torch.fft.rfft(istft(levelled, samples), size)
-    # The analytic correlation's envelope does not care about polarity or phase.
-    envelope = torch.fft.ifft(second * first.conj(), size).abs()
-    reach = min(LONGEST_LAG, samples // 2)
-    envelope = envelope.roll(reach)[: 2 * reach + 1]
-    near_peak = max_pool1d((envelope == envelope.max()).float()[None], 513, 1, 256)[0] > 0
-    background = envelope[~near_peak].square().mean().sqrt()
-    if not envelope.max() > _CERTAINTY * background:
-        return None
-    return int(envelope.argmax()) - reach
 
 
 class _Differences(NamedTuple):
@@ -78,17 +46,28 @@ def _differences(excerpt: Tensor) -> _Differences:
     )
 
 
+def _treble_coherence(excerpt: Tensor) -> float:
+    """Return how much the channels share from 3 to 6 kHz, with every frame counting alike."""
+    spectra = _spectra(excerpt)[:, _band(3000, 6250)]
+    spectra = spectra * (power(spectra).sum(0) + 1e-9).rsqrt()
+    shared = (spectra[0] * spectra[1].conj()).sum(-1).abs()
+    return float((shared * (power(spectra).sum(-1).prod(0) + 1e-9).rsqrt()).mean())
+
+
 def looks_alike(excerpt: Tensor) -> bool:
     """Whether both channels seem to be ordinary microphones."""
     found = _differences(excerpt)
-    return found.colour < 3 and abs(found.brightness) < 4 and abs(found.treble_range) < 3
+    alike = found.colour < 3 and abs(found.brightness) < 4 and abs(found.treble_range) < 3
+    # Strong wind on a sensor gives it a microphone's colour, but none of its treble.
+    return alike and _treble_coherence(excerpt) > 0.1
 
 
 def looks_swapped(excerpt: Tensor, margin: float = 7) -> bool:
     """Whether channel 0 is the more muffled by `margin` dB, and not because wind covers it."""
     found = _differences(excerpt)
     muffled = found.treble_range < -2 and found.brightness + found.treble_range < -margin
-    return muffled and (found.bass_range > 0 or found.treble_range < -20)
+    # Thumps widen a sensor's range in every band, but do not make it the brighter channel.
+    return muffled and (found.bass_range > 0 or (found.treble_range < -20 and found.brightness < 0))
 
 
 @torch.no_grad()

@@ -3,21 +3,21 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, repeat
 from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from windfuse_torch.audio.reading import BLOCK, AudioFile, check_channels, open_audio
+from windfuse_torch.audio.alignment import find_alignment
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.shifting import Alignment
+from windfuse_torch.audio.source import AudioFile, check_channels, resampled
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
-from windfuse_torch.functional.resampling import Resampler, resample
+from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.recordings.inspection import find_lag, is_buried, looks_alike, looks_swapped
+from windfuse_torch.recordings.inspection import is_buried, looks_alike, looks_swapped
 
 _EXCERPT_SECONDS = 20
-_EXCERPTS = 6
 
 
 @dataclass(frozen=True)
@@ -46,92 +46,86 @@ class Layout:
 
 @dataclass(frozen=True)
 class Recording:
-    """The acoustic file sets the rate and the length. `lag`: samples by which contact is late."""
+    """The acoustic file sets the rate, the length and the timing."""
 
     acoustic: AudioFile
     acoustic_channel: int
     contact: AudioFile | None
     contact_channel: int
-    lag: int = 0
+    alignment: Alignment = Alignment()
 
     def blocks(self) -> Iterator[Tensor]:
         """Yield (2, samples), or (1, samples) without a contact channel."""
-        contact, pending = self._contact_blocks(), torch.zeros(0)
-        for block in self.acoustic.blocks():
-            acoustic = block[self.acoustic_channel]
-            if self.contact is None:
-                yield acoustic[None]
-                continue
+        if self.contact is None or (self.contact is self.acoustic and self.alignment.in_step):
+            chosen = [self.acoustic_channel, *([self.contact_channel] if self.contact else [])]
+            yield from (block[chosen] for block in self.acoustic.blocks())
+            return
+        rate, pending = self.acoustic.rate, torch.zeros(0)
+        contact = self.alignment.shifted(_channel(self.contact, self.contact_channel, rate), rate)
+        for acoustic in _channel(self.acoustic, self.acoustic_channel, rate):
             while len(pending) < len(acoustic):
                 pending = torch.cat([pending, next(contact)])
-            yield torch.stack([acoustic, pending[: len(acoustic)]])
+            if len(acoustic):
+                yield torch.stack([acoustic, pending[: len(acoustic)]])
             pending = pending[len(acoustic) :]
 
-    def _contact_blocks(self) -> Iterator[Tensor]:
-        """Yield the shifted contact channel at the acoustic rate, without end."""
+    def measured(self) -> Alignment | None:
+        """Compare the channels from end to end. Returns None if they seem unrelated."""
         assert self.contact is not None
-        resampler, skip = Resampler(self.contact.rate, self.acoustic.rate), self.lag
-        rest = torch.zeros(1)
-        for block in chain(self.contact.blocks(), [None]):
-            if block is None:
-                samples = resampler.process(rest[:0], last=True)
-            else:
-                samples = resampler.process(block[self.contact_channel])
-                rest = block[self.contact_channel].mean(0, keepdim=True)
-            if skip < 0:  # Gaps are filled with the offset, or it would click.
-                samples, skip = torch.cat([rest.expand(-skip), samples]), 0
-            yield samples[skip:]
-            skip = max(0, skip - len(samples))
-        yield from repeat(rest.expand(BLOCK))
+        return find_alignment(
+            _channel(self.acoustic, self.acoustic_channel, SAMPLE_RATE),
+            _channel(self.contact, self.contact_channel, SAMPLE_RATE),
+        )
 
-    def excerpts(self) -> Iterator[Tensor]:
-        """Yield the opening stretches at 16 kHz, (2, time) each."""
-        rate, parts, count = self.acoustic.rate, [], 0
-        for block in chain(self.blocks(), [None]):
-            parts += [] if block is None else [block]
-            enough = sum(part.shape[-1] for part in parts) >= _EXCERPT_SECONDS * rate
-            if parts and (enough or block is None):
-                excerpt = resample(torch.cat(parts, dim=-1), rate, SAMPLE_RATE)
-                yield excerpt - excerpt.mean(-1, keepdim=True)
-                parts, count = [], count + 1
-            if count == _EXCERPTS:
-                return
+    def excerpt(self) -> Tensor:
+        """Return (2, time) at 16 kHz, from where the channels first share a sound."""
+        rate, parts, done = self.acoustic.rate, [], 0
+        start = round(max(0, self.alignment.first_match - 3) * rate)
+        for block in self.blocks():
+            parts += [block[:, max(0, start - done) :]] if done + block.shape[-1] > start else []
+            done += block.shape[-1]
+            if done >= start + _EXCERPT_SECONDS * rate:
+                break
+        excerpt = resample(torch.cat(parts, dim=-1), rate, SAMPLE_RATE)
+        return excerpt - excerpt.mean(-1, keepdim=True)
+
+
+def _channel(audio: AudioFile, channel: int, rate: int) -> Iterator[Tensor]:
+    return resampled((block[channel] for block in audio.blocks()), audio.rate, rate)
 
 
 def _notice(path: Path, message: str) -> None:
     warnings.warn(f"{path}: {message}", WindFuseWarning, stacklevel=3)
 
 
-def open_recording(path: Path, contact_path: Path | None, layout: Layout) -> Recording:
-    """Open, check the choice of channels, and align; each correction gives a warning."""
-    audio = open_audio(path)
+def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) -> Recording:
+    """Check the choice of channels, and align; each correction gives a warning."""
     if contact_path is None:
-        acoustic, contact = layout.channels(path, audio.channels)
+        acoustic, contact = layout.channels(audio.path, audio.channels)
         if contact is None:
             return Recording(audio, acoustic, None, 0)
-        recording = Recording(audio, acoustic, audio, contact)
-    else:
-        other = open_audio(contact_path)
-        acoustic, contact = layout.acoustic_channel or 0, layout.contact_channel or 0
-        check_channels(path, audio.channels, [acoustic])
-        check_channels(contact_path, other.channels, [contact])
-        recording = Recording(audio, acoustic, other, contact)
-        lengths = audio.frames / audio.rate, other.frames / other.rate
-        if all(lengths) and abs(lengths[0] - lengths[1]) > 1:
-            _notice(contact_path, "lasts {1:.1f} s, the acoustic file {0:.1f} s".format(*lengths))
-    return _inspected(recording, layout)
+        return _inspected(Recording(audio, acoustic, audio, contact), layout)
+    other = open_audio(contact_path)
+    acoustic, contact = layout.acoustic_channel or 0, layout.contact_channel or 0
+    check_channels(audio.path, audio.channels, [acoustic])
+    check_channels(contact_path, other.channels, [contact])
+    lengths = audio.frames / audio.rate, other.frames / other.rate
+    if audio.exact and other.exact and abs(lengths[0] - lengths[1]) > 1:
+        _notice(contact_path, "lasts {1:.1f} s, the acoustic file {0:.1f} s".format(*lengths))
+    return _inspected(Recording(audio, acoustic, other, contact), layout)
 
 
 def _inspected(recording: Recording, layout: Layout) -> Recording:
-    path, lag, evidence = recording.acoustic.path, None, None
-    for excerpt in recording.excerpts():  # Until one has enough speech to tell.
-        if (lag := find_lag(excerpt)) is not None:
-            shifted = pad(excerpt[1], (-lag, lag))
-            evidence = torch.stack([excerpt[0], shifted])
-            break
-    if lag is None or evidence is None:
+    path, one_file = recording.acoustic.path, recording.contact is recording.acoustic
+    named = layout.acoustic_channel is not None or layout.contact_channel is not None
+    if named and not layout.align:
         return recording
-    if layout.acoustic_channel is None and layout.contact_channel is None:
+    if (alignment := recording.measured()) is None:
+        if layout.align and not one_file:
+            _notice(path, "shares no speech with the contact file, so they are taken as in step")
+        return recording
+    if not named:
+        evidence = replace(recording, alignment=alignment).excerpt()
         if looks_alike(evidence):
             _notice(
                 path,
@@ -140,7 +134,7 @@ def _inspected(recording: Recording, layout: Layout) -> Recording:
             )
             return replace(recording, contact=None)
         if looks_swapped(evidence):
-            if recording.contact is not recording.acoustic:
+            if not one_file:
                 _notice(path, "the files look swapped; --contact names the contact sensor's file")
             # Swapping a proper recording would ruin it, so that takes twice the evidence, and a
             # first channel that is not merely drowned by wind.
@@ -152,10 +146,9 @@ def _inspected(recording: Recording, layout: Layout) -> Recording:
                     "the channels look swapped, so channel 1 is taken as the acoustic one; "
                     "--acoustic-channel 1 confirms this, --acoustic-channel 0 overrules it",
                 )
-                recording, lag = replace(recording, acoustic_channel=1, contact_channel=0), -lag
-    # A few milliseconds are the body's own delay, which the RTF takes up.
-    if layout.align and abs(lag) > 0.003 * SAMPLE_RATE:
-        milliseconds, when = 1000 * abs(lag) / SAMPLE_RATE, "late" if lag > 0 else "early"
-        _notice(path, f"the contact channel was {milliseconds:.1f} ms {when}, and is now aligned")
-        recording = replace(recording, lag=round(lag * recording.acoustic.rate / SAMPLE_RATE))
-    return recording
+                swapped = replace(recording, acoustic_channel=1, contact_channel=0)
+                return _inspected(swapped, replace(layout, acoustic_channel=1))
+    if not layout.align or alignment.in_step:
+        return recording
+    _notice(path, alignment.describe())
+    return replace(recording, alignment=alignment)

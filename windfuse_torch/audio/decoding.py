@@ -1,0 +1,298 @@
+"""Everything but plain WAV, decoded by FFmpeg and laid out by its timestamps."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from itertools import chain, islice, tee, zip_longest
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from av.container import InputContainer
+
+from windfuse_torch.audio.demuxing import container_tags, packets, pictures
+from windfuse_torch.audio.endings import id3_size, is_placeholder
+from windfuse_torch.audio.source import (
+    BLOCK,
+    AudioFile,
+    Piece,
+    check_layout,
+    check_length,
+    conformed,
+    in_blocks,
+)
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
+
+_COUNTED = ("flac", "wv", "tta")  # Their header counts the samples.
+_SIZED = ("wav", "w64", "aiff", "caf", "au")  # Their last packet is short if the size is open.
+_SUBTYPES = {
+    "pcm_u8": "PCM_U8",
+    "pcm_s8": "PCM_U8",
+    "pcm_s32": "PCM_32",
+    "pcm_f32": "FLOAT",
+    "pcm_f64": "DOUBLE",
+    "pcm_mulaw": "ULAW",
+    "pcm_alaw": "ALAW",
+    "opus": "OPUS",
+}
+_GAP, _OVERLAP = 0.01, 0.03  # Seconds by which the sound may leave its timestamps.
+_WITNESSES = 8  # Frames that must agree on either, since single timestamps jitter.
+_PIPE_BLOCK = 1024
+
+
+class Undecodable(WindFuseError):
+    """FFmpeg finds no sound that it can decode."""
+
+
+class _Frame(NamedTuple):
+    time: float | None
+    rate: int
+    samples: np.ndarray
+
+    @property
+    def seconds(self) -> float:
+        return self.samples.shape[-1] / self.rate
+
+
+class _Damage:
+    """Warns once, however often the file is read."""
+
+    ending: av.FFmpegError | None = None  # Why no more packets could be read.
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.told = path, False
+
+    def __call__(self, second: float) -> None:
+        if not self.told:
+            self.told = True
+            notice = f"{self.path}: cut off or damaged at {second:.1f} s; the rest is kept in place"
+            warnings.warn(notice, WindFuseWarning, stacklevel=2)
+
+
+def open_file(path: Path, opener: Callable[[], InputContainer]) -> AudioFile:
+    """Each track gets a container of its own, so that none waits in memory for another."""
+    damage = _Damage(path)
+
+    def read(stack: ExitStack) -> AudioFile:
+        def own_packets(track: av.AudioStream) -> Iterator[av.Packet]:
+            own = stack.enter_context(opener())
+            return packets(own, [own.streams[track.index]])
+
+        container = stack.enter_context(opener())
+        tracks = _tracks(path, container)
+        sources = [packets(container, tracks[:1]), *map(own_packets, tracks[1:])]
+        return _assemble(path, container, tracks, sources, damage, BLOCK)
+
+    def decode() -> Iterator[np.ndarray]:
+        with ExitStack() as stack, _explained(path):
+            yield from read(stack).decode()
+
+    with ExitStack() as stack, _explained(path):
+        return replace(read(stack), decode=decode)
+
+
+def open_stream(path: Path, opener: Callable[[], InputContainer]) -> AudioFile:
+    """Open what can be read only once."""
+
+    def only(track: av.AudioStream, every: Iterable[av.Packet]) -> Iterator[av.Packet]:
+        return (packet for packet in every if packet.stream.index == track.index)
+
+    with _explained(path):
+        container = opener()
+        tracks = _tracks(path, container)
+        sources = list(map(only, tracks, tee(packets(container, tracks), len(tracks))))
+        audio = _assemble(path, container, tracks, sources, _Damage(path), _PIPE_BLOCK)
+
+    def decode() -> Iterator[np.ndarray]:
+        with container, _explained(path):
+            yield from audio.decode()
+
+    return replace(audio, decode=decode, exact=False, seekable=False)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except av.FFmpegError as error:
+        raise Undecodable(f"{path}: not audio, damaged or cut off ({error.strerror})") from error
+
+
+def _tracks(path: Path, container: InputContainer) -> list[av.AudioStream]:
+    if not container.streams.audio:
+        raise Undecodable(f"{path}: has no sound track")
+    # Phones add a spatial track that only they decode, beside an ordinary one.
+    tracks = [track for track in container.streams.audio if track.codec_context is not None]
+    if not tracks:
+        raise Undecodable(f"{path}: its sound track cannot be decoded")
+    return tracks
+
+
+def _assemble(
+    path: Path,
+    container: InputContainer,
+    tracks: Sequence[av.AudioStream],
+    sources: Sequence[Iterator[av.Packet]],
+    damage: _Damage,
+    block: int,
+) -> AudioFile:
+    """Return the tracks as channels in their order, to be decoded once."""
+    kind, video = container.format.name.split(",")[0], pictures(container)
+    # A file that counts its samples is refused if it lacks any, and needs no warning besides.
+    damage.told |= kind in _COUNTED and bool(tracks[0].duration)
+    decoders = [_frames(each, kind, damage) for each in sources]
+    started = [(first, each) for each in decoders if (first := next(each, None))]
+    if not started:
+        raise Undecodable(f"{path}: is empty: it holds no samples that can be decoded")
+    for first, _ in started:
+        check_layout(path, first.rate, len(first.samples))
+    # Headers can be wrong about the rate and the channels; the first frame is not.
+    rate = max(first.rate for first, _ in started)
+    counts = [len(first.samples) for first, _ in started]
+    starts = [first.time or 0 for first, _ in started]
+    origin = min(starts + [_seconds(s, s.start_time) for s in video if s.start_time is not None])
+    frames, exact = _length(container, tracks[0], kind, rate, origin)
+
+    def track_blocks(first: _Frame, rest: Iterator[_Frame]) -> Iterator[np.ndarray]:
+        pieces = _in_time(path, chain([first], rest), origin, bool(video))
+        return in_blocks(conformed(pieces, rate, len(first.samples)), block)
+
+    def decode() -> Iterator[np.ndarray]:
+        done = 0
+        for parts in zip_longest(*(track_blocks(*each) for each in started)):
+            length = max(part.shape[-1] for part in parts if part is not None)
+            joined = np.zeros((sum(counts), length), np.float32)
+            for rows, part in zip(np.split(joined, np.cumsum(counts)[:-1]), parts, strict=True):
+                if part is not None:
+                    rows[:, : part.shape[-1]] = part
+            done += length
+            yield joined
+        if damage.ending:
+            cause = f"{done / rate:.1f} s ({damage.ending.strerror})"
+            raise WindFuseError(f"{path}: cut off or damaged after {cause}")
+        if kind in _COUNTED and exact and done < frames:
+            raise WindFuseError(f"{path}: cut off or damaged: it has {done} of {frames} samples")
+
+    codec = tracks[0].codec_context
+    wide = codec.format is not None and codec.format.name.startswith("s32")
+    named = (subtype for name, subtype in _SUBTYPES.items() if codec.name.startswith(name))
+    subtype = next(named, "PCM_24" if wide else "PCM_16")
+    container_name = "OGG_FLAC" if (kind, codec.name) == ("ogg", "flac") else kind.upper()
+    layout = rate, sum(counts), decode, container_name, subtype, frames, exact
+    tags = container_tags(container)
+    return AudioFile(path, *layout, tags, origin=origin, has_picture=bool(video))
+
+
+def _seconds(stream: av.stream.Stream, ticks: int | None) -> float:
+    return float((ticks or 0) * (stream.time_base or 0))
+
+
+def _length(
+    container: InputContainer, track: av.AudioStream, kind: str, rate: int, origin: float
+) -> tuple[int, bool]:
+    """Return the number of samples, and whether the container knows it or FFmpeg estimates it."""
+    if not track.duration:
+        return round(max(0, container.duration or 0) / av.time_base * rate), False
+    seconds = _seconds(track, track.duration)
+    if kind == "mov":
+        seconds += _seconds(track, track.start_time) - origin
+    if kind in _SIZED and is_placeholder(round(seconds * (track.bit_rate or 0) / 8)):
+        return 0, False
+    return round(seconds * rate), kind in (*_COUNTED, "mov", "aiff", "caf", "au", "w64")
+
+
+def _frames(source: Iterator[av.Packet], kind: str, damage: _Damage) -> Iterator[_Frame]:
+    """Decode one track. A packet that cannot be decoded becomes silence."""
+    held, done, layout, broken = None, 0.0, None, False
+    for packet, frames in _decoded(_without_tags(source) if kind == "mp3" else source, damage):
+        track = packet.stream
+        broken |= frames is None or (packet.is_corrupt and kind not in _SIZED)
+        if broken and (held or frames):  # Until then, another decoder may yet be tried.
+            damage(done)
+        found = []
+        if frames is None and held and packet.duration and kind not in _COUNTED:
+            count = round(min(1, _seconds(track, packet.duration)) * held.rate)
+            found = [_Frame(None, held.rate, np.zeros((len(held.samples), count), np.float32))]
+        for frame in frames or ():
+            if layout != (layout := (frame.format.name, frame.layout.name, frame.rate)):
+                converter = av.AudioResampler("flt")
+            # These have no timestamps, and what FFmpeg makes up goes wrong at a join.
+            untimed = frame.pts is None or kind in ("mp3", "aac", *_COUNTED, *_SIZED)
+            time = None if untimed else _seconds(track, frame.pts)
+            for part in converter.resample(frame):
+                samples = part.to_ndarray().reshape(-1, frame.layout.nb_channels).T
+                found.append(_Frame(time, frame.rate, samples))
+        for each in found:
+            if held:
+                yield held
+            held, done = each, done + each.seconds
+    if held and held.time is not None and kind == "mov" and track.name in ("aac", "mp3float"):
+        # The encoder pads its last frame; the container knows the length.
+        end = _seconds(track, (track.start_time or 0) + (track.duration or 0))
+        if (count := round((end - held.time) * held.rate)) > 0:
+            held = held._replace(samples=held.samples[:, :count])
+    if held:
+        yield held
+
+
+def _decoded(
+    source: Iterator[av.Packet], damage: _Damage
+) -> Iterator[tuple[av.Packet, list | None]]:
+    """Yield each packet with its frames, or with None if it is damaged."""
+    packet = None
+    try:
+        for packet in source:
+            try:
+                yield packet, packet.decode()
+            except av.FFmpegError:
+                yield packet, None
+    except av.FFmpegError as error:
+        damage.ending = error
+    if packet is not None:
+        with suppress(av.FFmpegError):
+            yield packet, packet.stream.codec_context.decode(None)  # type: ignore[attr-defined]
+
+
+def _without_tags(source: Iterator[av.Packet]) -> Iterator[av.Packet]:
+    """Drop the tags between joined MP3s, in whose cover art FFmpeg would find false frames."""
+    skip, after_tag = 0, False
+    for packet in source:
+        data = bytes(packet)
+        if skip <= 0 and data.startswith((b"ID3", b"TAG", b"APETAGEX")):
+            before, mark, after = data.partition(b"ID3")
+            skip = len(before) + id3_size(mark + after)
+        # A false frame can reach past the tag's end, and leave half of the first real one.
+        if skip <= 0 and (not after_tag or data.startswith(b"\xff")):
+            yield packet
+        after_tag, skip = skip > 0, max(0, skip - len(data))
+
+
+def _in_time(path: Path, frames: Iterator[_Frame], origin: float, video: bool) -> Iterator[Piece]:
+    """Fill a late start and gaps with silence. Only a picture is a reason to cut an overlap."""
+    waiting = deque(islice(frames, _WITNESSES))
+    clock, tolerance = origin, 0.001
+    while waiting:
+        leads, due = [], clock
+        for frame in waiting:
+            if frame.time is not None:
+                leads.append(frame.time - due)
+            due += frame.seconds
+        time, rate, samples = waiting.popleft()
+        waiting.extend(islice(frames, 1))
+        if time is not None and min(leads) > tolerance:
+            check_length(path, time - origin)
+            # The frame's own time is the most exact, unless the others contradict it.
+            missing = round((leads[0] if leads[0] < min(leads) + _GAP else min(leads)) * rate)
+            for done in range(0, missing, BLOCK):
+                yield rate, np.zeros((len(samples), min(BLOCK, missing - done)), np.float32)
+            clock += missing / rate
+        elif time is not None and max(leads) < -_OVERLAP:
+            if video and max(leads) > -1:
+                samples = samples[:, round(-max(leads) * rate) :]
+            else:
+                clock = time
+        yield rate, samples
+        clock, tolerance = clock + samples.shape[-1] / rate, _GAP

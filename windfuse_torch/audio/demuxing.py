@@ -1,0 +1,99 @@
+"""Containers through FFmpeg: opening them, their tags, and their packets on one clock."""
+
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+from av.container import InputContainer
+from av.stream import Discard, Disposition, Stream
+
+from windfuse_torch.audio import wav
+from windfuse_torch.audio.source import Chunk
+
+_LONGEST_SILENCE = 10  # Seconds with no packet at all, in a format whose clock may restart.
+# These describe the old encoding, not the recording.
+_STALE = tuple(
+    "encoder major_brand minor_version compatible_brands handler_name vendor_id duration bps "
+    "number_of_ _statistics itunsmpb itunnorm replaygain_ r128_ waveformatextensible id3v2_priv "
+    "tlen".split()
+)
+
+
+def open_container(source: Any, start: int = 0, end: int = 0, **options: str) -> InputContainer:
+    """Open a path, or the bytes of it from `start` to `end`, or an object that can be read."""
+    if isinstance(source, Path):
+        source = f"subfile,,start,{start},end,{end},,:file:{source}" if end else f"file:{source}"
+    # A container can be a playlist of URLs; only files are to be read.
+    options["protocol_whitelist"] = "file,subfile"
+    return av.open(source, "r", container_options=options, metadata_errors="surrogateescape")
+
+
+def pictures(container: InputContainer) -> list[Stream]:
+    """Return the moving pictures, without cover art."""
+    return [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+
+
+def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:
+    """Return the tags that are worth keeping. Text that is not UTF-8 is taken as Windows-1252."""
+
+    def text(value: str) -> str:
+        data = value.encode("utf-8", "surrogateescape")
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            return data.decode("cp1252", "replace")
+
+    tags = {text(key).lower(): text(value) for key, value in metadata.items()}
+    return {key: value for key, value in tags.items() if not key.startswith(_STALE)}
+
+
+def container_tags(container: InputContainer) -> dict[str, str]:
+    tags = tidy_tags(container.metadata)
+    for stream in container.streams:
+        own = tidy_tags(stream.metadata)
+        if container.format.name == "ogg" and stream.type == "audio":  # Ogg has no others.
+            tags = own | tags
+        elif "timecode" in own:
+            tags.setdefault("timecode", own["timecode"])
+    return tags
+
+
+def chunk_tags(chunks: Sequence[Chunk]) -> dict[str, str]:
+    """Return the tags in a WAV's chunks, under FFmpeg's names."""
+    sample = wav.header("WAV", 8000, 1, "PCM_16", chunks, frames=1) + bytes(2)
+    try:
+        with open_container(io.BytesIO(sample)) as container:
+            return tidy_tags(container.metadata)
+    except av.FFmpegError:  # A broken tag is no reason to lose the sound.
+        return {}
+
+
+def packets(container: InputContainer, wanted: Sequence[Stream]) -> Iterator[av.Packet]:
+    """Yield the packets of some streams. Where clips were joined, their clock runs on."""
+    indices = {stream.index for stream in wanted}
+    if not container.format.flags & av.format.Flags.ts_discont.value:
+        for stream in container.streams:
+            stream.discard = Discard.default if stream.index in indices else Discard.all
+        yield from (packet for packet in container.demux(*wanted) if packet.size)
+        return
+    # All streams are watched, so that a gap in one is not taken for a new clip.
+    shift = Fraction(0)
+    shifts: dict[int, Fraction] = {}
+    ends: dict[int, Fraction] = {}
+    for packet in container.demux(*container.streams.audio, *pictures(container)):
+        index, unit = packet.stream.index, packet.time_base
+        if packet.dts is not None and packet.pts is not None:
+            time = packet.dts * unit
+            if abs(time + shifts.setdefault(index, shift) - ends.get(index, time + shift)) > 0.5:
+                latest = max(ends.values())
+                if not ends[index] - 0.5 < time + shift < latest + _LONGEST_SILENCE:
+                    shift = latest - time
+                shifts[index] = shift
+            ends[index] = time + shifts[index] + (packet.duration or 0) * unit
+            ticks = round(shifts[index] / unit)
+            packet.pts, packet.dts = packet.pts + ticks, packet.dts + ticks
+        if packet.size and index in indices:
+            yield packet

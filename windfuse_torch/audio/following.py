@@ -1,0 +1,80 @@
+"""Follows the lag between two channels from window to window."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, pairwise
+
+from windfuse_torch.audio.matching import DRIFTS, IN_STEP, TRACE_RATE, Match, Trace, find_match
+
+FARTHEST_SECONDS = 65
+WINDOW = 4 * TRACE_RATE
+# Unrelated channels reach a certainty of about 4; real pairs mostly 10 or more, in a gale 5.
+CERTAIN, _LIKELY = 7.0, 5.5
+_NEAR, _FAR = TRACE_RATE, FARTHEST_SECONDS * TRACE_RATE
+
+
+def follow(acoustic: Trace, contact: Trace) -> list[Match]:
+    """Return how late the contact channel is, at the acoustic times where that shows.
+
+    The windows are cut from the contact channel, whose level tells where the wearer speaks. The
+    search starts at the loudest and works outwards, so that no other sound leads it astray.
+    """
+    if min(acoustic.samples, contact.samples) < TRACE_RATE // 4:
+        return []
+    count = max(1, round(contact.samples / WINDOW))
+    edges = (contact.samples * index // count for index in range(count + 1))
+    windows = [range(*pair) for pair in pairwise(edges)]
+    loudest = sorted(windows, key=contact.level, reverse=True)
+    tries = chain(
+        ((each, _near(contact, acoustic, each, 0)) for each in loudest[:12]),
+        ((each, find_match(contact, acoustic, each, 0, _FAR)) for each in loudest[:3]),
+    )
+    seeds = ((windows.index(each), match) for each, match in tries if match.certainty >= CERTAIN)
+    index, seed = next(seeds, (0, None))
+    speech_level = contact.level(loudest[count // 10]) / 5
+    if seed is None:
+        found = list(_onwards(contact, acoustic, windows, None, speech_level))
+    else:
+        ways = windows[index::-1], windows[index:]
+        found = [seed, *chain(*(_onwards(contact, acoustic, w, seed, speech_level) for w in ways))]
+    return sorted(Match(time + lag, -lag, certainty) for time, lag, certainty in found)
+
+
+def _near(contact: Trace, acoustic: Trace, window: range, lag: float) -> Match:
+    if abs(lag) <= IN_STEP:  # Most recordings are in step, and that is quick to confirm.
+        match = find_match(contact, acoustic, window, lag, _NEAR, drifts=[0])
+        if match.certainty >= CERTAIN and abs(match.lag) <= IN_STEP:
+            return match
+    return find_match(contact, acoustic, window, lag, _NEAR)
+
+
+def _onwards(
+    contact: Trace, acoustic: Trace, windows: Sequence[range], seed: Match | None, speech: float
+) -> Iterator[Match]:
+    """Go on from the first window, if `seed` is its match. Search far if speech fits nowhere near."""
+    lag, held = (seed.lag, [windows[0]]) if seed else (0.0, [])
+    misses = next_search = 0
+    for index, window in enumerate(windows[len(held) :]):
+        match = _near(contact, acoustic, window, lag)
+        if match.certainty < _LIKELY and index >= next_search and contact.level(window) > speech:
+            # This is slow, so it grows rarer while it finds nothing, as with a dead sensor.
+            misses += 1
+            next_search = index + 1 + min(misses // 2, 15)
+            far = find_match(contact, acoustic, window, lag, _FAR)
+            if far.certainty >= CERTAIN and not _repeats(contact, acoustic, held, far):
+                match = far
+        if match.certainty >= CERTAIN:
+            lag, misses, next_search = match.lag, 0, 0
+            held.append(window)
+        if match.certainty >= _LIKELY:
+            yield match
+
+
+def _repeats(contact: Trace, acoustic: Trace, held: Sequence[range], match: Match) -> bool:
+    """A lag that also fits where another held comes from a sound that repeats, not from a jump."""
+    earlier = held[:-1]  # The jump may lie inside the last.
+    for window in earlier[:: -max(1, len(earlier) // 3)]:
+        found = find_match(contact, acoustic, window, match.lag, _NEAR)
+        allowed = IN_STEP + DRIFTS[-1] * abs(found.time - match.time)
+        if found.certainty >= _LIKELY and abs(found.lag - match.lag) < allowed:
+            return True
+    return False

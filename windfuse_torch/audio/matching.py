@@ -1,0 +1,125 @@
+"""Where a stretch of one channel turns up in the other."""
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+from typing import IO, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from windfuse_torch.audio.source import in_blocks
+from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, power, stft
+
+TRACE_RATE = 4000  # Complex samples a second: the band under 4 kHz, analytic.
+_FRAME = FRAME * TRACE_RATE // SAMPLE_RATE
+_LOWEST, _HIGHEST = 3, 96  # Bins: 90 Hz to 3 kHz.
+_MIDDLE = 2 * math.pi * 700 / TRACE_RATE  # Where the channels have most in common.
+_STRETCH, _LEVEL_FRAMES = 512 * HOP, 32
+DRIFTS = tuple(step * 500e-6 / 3 for step in range(-3, 4))
+MILLISECOND = TRACE_RATE // 1000
+IN_STEP = 3 * MILLISECOND  # The body's own delay, which the RTF takes up.
+_PITCH_PEAKS, _NEIGHBOURHOOD = 16 * MILLISECOND, 200 * MILLISECOND
+
+
+class Trace:
+    """A channel levelled in time and frequency, so that gusts do not outweigh speech.
+
+    It lies in `store`, a temporary file, so memory stays flat and any part can be read again.
+    """
+
+    def __init__(self, blocks: Iterable[Tensor], store: IO[bytes]) -> None:
+        self.store, self.samples = store, 0
+        self.levels: list[float] = []
+        for stretch in in_blocks((block.numpy() for block in blocks), _STRETCH):
+            waveform = torch.from_numpy(stretch - stretch.mean())
+            scale = float(waveform.square().mean().sqrt().clamp_min(1e-20))
+            spectra = stft(waveform / scale, keep_offset=False)[:_HIGHEST]
+            frames = power(spectra[_LOWEST:, :-1]).sum(0)
+            self.levels += [scale**2 * float(each.mean()) for each in frames.split(_LEVEL_FRAMES)]
+            levelled = _levelled(spectra)[: len(waveform) * TRACE_RATE // SAMPLE_RATE]
+            store.write(levelled.numpy().tobytes())
+            self.samples += len(levelled)
+
+    def level(self, window: range) -> float:
+        """Return a window's power before levelling."""
+        step = _LEVEL_FRAMES * _FRAME // 2
+        return fmean(self.levels[window.start // step : -(-window.stop // step)])
+
+    def read(self, start: int, count: int) -> Tensor:
+        """Return `count` complex samples; those outside the recording are zero."""
+        result, first = torch.zeros(count, dtype=torch.complex64), max(0, start)
+        if first < min(start + count, self.samples):
+            self.store.seek(8 * first)
+            data = bytearray(self.store.read(8 * (start + count - first)))
+            found = torch.frombuffer(data, dtype=torch.complex64)
+            result[first - start :][: len(found)] = found
+        return result
+
+    def warped(self, start: float, count: int, drift: float) -> Tensor:
+        """Return samples that lie 1 + `drift` apart: the nearest ones, turned into phase."""
+        positions = start + torch.arange(count, dtype=torch.float64) * (1 + drift)
+        nearest = positions.round().long()
+        samples = self.read(int(nearest[0]), int(nearest[-1] - nearest[0]) + 1)
+        angles = (_MIDDLE * (positions - nearest)).float()
+        return samples[nearest - nearest[0]] * torch.complex(angles.cos(), angles.sin())
+
+
+def _levelled(spectra: Tensor) -> Tensor:
+    nearby = avg_pool2d(power(spectra)[None], 3, 1, 1) + 1e-9
+    floor = 3 * avg_pool2d(nearby, (9, 1), 1, (4, 0)).median(-1, keepdim=True).values
+    levelled = (spectra * nearby.sqrt() / (nearby + floor))[0]
+    levelled[:_LOWEST] = 0
+    frames = torch.fft.ifft(levelled.mT, _FRAME) * torch.hann_window(_FRAME).sqrt()
+    joined: Tensor = (frames[1:, : _FRAME // 2] + frames[:-1, _FRAME // 2 :]).flatten()
+    return joined
+
+
+class Match(NamedTuple):
+    """At `time`, the other channel is `lag` late. Both are in samples of a trace."""
+
+    time: float
+    lag: float
+    certainty: float  # The correlation's peak over its surroundings.
+
+
+def find_match(
+    trace: Trace,
+    other: Trace,
+    window: range,
+    near: float,
+    reach: int,
+    drifts: Sequence[float] = DRIFTS,
+) -> Match:
+    """Find a window of `trace` in `other`, at lags within `reach` of `near`."""
+    start, count = window.start, len(window)
+    middle, centre = start + count / 2, start + round(near)
+    # At least half of the window has to lie inside the other channel.
+    first = max(centre - reach, -count // 2)
+    places = min(centre + reach, other.samples - count // 2) - first + 1
+    if places < _NEIGHBOURHOOD:
+        return Match(middle, near, 0)
+    size = 1 << (count + places - 2).bit_length()
+    stretch = torch.fft.fft(other.read(first, count + places - 1), size)
+    # Where a sound repeats, the nearest match is the likeliest. A narrow-band sensor also shows
+    # peaks a pitch period away, nearly as high as the true one, so a change must be plain.
+    distance = (torch.arange(places) + first - centre).abs()
+    favour = 1 - 0.3 * distance / reach + (distance <= IN_STEP)
+    best, peak, envelope = 0.0, 0, torch.zeros(places)
+    for drift in drifts:
+        speech = trace.warped(start + drift * count / 2, count, -drift)
+        # The analytic correlation's envelope does not care about polarity or phase.
+        found = power(torch.fft.ifft(stretch * torch.fft.fft(speech, size).conj())[:places])
+        is_peak = (found[1:-1] > found[:-2]) & (found[1:-1] >= found[2:])
+        height, place = ((found * favour)[1:-1] * is_peak).max(0)
+        if height > best:
+            best, peak, envelope = float(height), int(place) + 1, found
+    if not best:
+        return Match(middle, near, 0)
+    before, top, after = envelope[peak - 1 : peak + 2].tolist()
+    lag = first - start + peak + (before - after) / (before - 2 * top + after) / 2
+    # A steady tone or hum raises a long comb of peaks; a true match stands alone.
+    apart = (torch.arange(places) - peak).abs()
+    around = envelope[(apart > _PITCH_PEAKS) & (apart < _NEIGHBOURHOOD)]
+    return Match(middle, lag, math.sqrt(top / max(float(around.mean()), float(envelope.mean()))))
