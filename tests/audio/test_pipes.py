@@ -1,6 +1,8 @@
 import io
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -35,6 +37,26 @@ def test_raw_pcm_is_written_as_it_is_read():
 
 
 @pytest.mark.parametrize(("data", "cause"), [(b"", "is empty"), (bytes(99), "pass --raw")])
-def test_a_pipe_that_is_not_wav_is_refused(data, cause, cli, monkeypatch):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(data))))
+def test_a_pipe_that_is_not_audio_is_refused(data, cause, cli, stdin):
+    stdin(data)
     cli("enhance", "-", "-o", "-").assert_refused("standard input", cause)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sends signals")
+@pytest.mark.parametrize(("stop", "target"), [(signal.SIGINT, "b.wav"), (signal.SIGTERM, "b.caf")])
+def test_an_interrupt_finishes_a_live_capture(stop, target, tmp_path):
+    with subprocess.Popen(
+        [*COMMAND[:-1], target, "--raw=s16le", "--rate=16000"],
+        cwd=tmp_path,
+        stdin=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        process.stdin.write(bytes(40_000))
+        process.stdin.flush()
+        while process.poll() is None and not any(tmp_path.iterdir()):
+            time.sleep(0.05)
+        process.send_signal(stop)
+        assert process.stderr.read() == f"Stopped. Wrote {target}\n".encode()
+    assert (process.returncode, [path.name for path in tmp_path.iterdir()]) == (0, [target])
+    assert soundfile.info(tmp_path / target).frames == 10_000

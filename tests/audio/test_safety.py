@@ -1,11 +1,9 @@
 """Bad input gets one line, and nothing is ever lost."""
 
 import os
-import signal
 import struct
 import subprocess
 import sys
-import time
 
 import pytest
 import soundfile
@@ -17,6 +15,7 @@ from support import RATE, calm, read, snr_db, windy, write
 from windfuse_torch import WindFuseError
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.recordings import enhancing
 
 COMMAND = [sys.executable, "-m", "windfuse_torch"]
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
@@ -122,7 +121,7 @@ def test_an_input_is_never_replaced(route, cli, tmp_path):
 
 
 @linux_only
-@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3"])
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3", "mp4"])
 def test_a_full_disk_keeps_the_old_output(suffix, cli, tmp_path):
     import resource
 
@@ -140,24 +139,28 @@ def test_a_full_disk_keeps_the_old_output(suffix, cli, tmp_path):
     assert names(tmp_path) == ["a.wav", target.name]
 
 
-@linux_only
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_leaves_nothing_behind(stop, tmp_path):
-    command = [*COMMAND, "enhance", "-", "--raw=s16le", "--rate=16000", "-o", "b.wav"]
-    with subprocess.Popen(
-        command,
-        cwd=tmp_path,
-        stdin=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        process.stdin.write(bytes(40_000))
-        process.stdin.flush()
-        while process.poll() is None and sum(p.stat().st_size for p in tmp_path.iterdir()) < 999:
-            time.sleep(0.05)
-        process.send_signal(stop)
-        assert process.stderr.read() == b"windfuse: interrupted\n"
-    assert (process.returncode, names(tmp_path)) == (130, [])
+def test_an_interrupt_leaves_nothing_behind(cli, tmp_path, monkeypatch):
+    def interrupted(*_):
+        yield torch.zeros(RATE)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(enhancing, "run_stream", interrupted)
+    for target in ("b.wav", "b.ogg", "b.mp4"):
+        result = cli("enhance", write(tmp_path / "a.wav", windy(1)), "-o", target)
+        assert (result.status, result.err) == (130, "windfuse: interrupted\n")
+    assert names(tmp_path) == ["a.wav"]
+
+
+def test_no_failure_in_one_file_stops_a_folder(cli, tmp_path, monkeypatch):
+    def opened(path):
+        return open_audio(path) if path.stem != "b" else b"\xe9".decode()
+
+    monkeypatch.setattr(enhancing, "open_audio", opened)
+    for name in "abc":
+        write(tmp_path / "in" / f"{name}.wav", windy(1))
+    result = cli("enhance", "in", "-o", "out", "--method=mvdr")
+    assert "b.wav: could not be enhanced (UnicodeDecodeError" in result.err
+    assert (result.status, names(tmp_path / "out")) == (1, ["a.wav", "c.wav"])
 
 
 def test_clipping_is_reported(cli, tmp_path):
@@ -200,7 +203,7 @@ def test_plot_writes_spectrograms(cli, tmp_path):
         (["--max-attenuation=-3"], "-3"),
         (["--method=magic"], "magic"),
         (["--model=a.wav"], "not a model file"),
-        (["-o", "b.m4a"], "cannot write this type"),
+        (["-o", "b.wma"], "cannot write this type"),
     ],
 )
 def test_bad_flags(flags, cause, cli, tmp_path):

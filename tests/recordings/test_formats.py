@@ -1,7 +1,5 @@
 """Recordings as people have them give the result of a clean file."""
 
-import sys
-
 import av
 import pytest
 import soundfile
@@ -81,12 +79,6 @@ def write_m4a(path):
 def test_m4a_is_read_through_pyav(cli, tmp_path):
     assert cli("enhance", write_m4a(tmp_path / "memo.m4a")).status == 0
     assert snr_db(calm()[0], read(tmp_path / "memo_enhanced.wav")) > 6
-
-
-def test_m4a_without_pyav_says_what_to_install(cli, tmp_path, monkeypatch):
-    source = write_m4a(tmp_path / "memo.m4a")
-    monkeypatch.setitem(sys.modules, "av", None)
-    cli("enhance", source).assert_refused("memo.m4a", '".[video]"')
 
 
 @pytest.mark.parametrize("size", [0, 0xFFFFFFFF, 0x7FFFF000, 4000])

@@ -13,6 +13,8 @@ from windfuse_torch.audio.shifting import Alignment, Span
 
 # Times and lags are in samples of a trace, except in spans.
 _JUMP = 2.5 * MILLISECOND
+_JUMP_COST = 0.8  # In heights of a window's best peak.
+_DOUBT = 100e-6  # How far the drift may be from its estimate.
 _SMOOTHING = 30 * TRACE_RATE
 _STEP = TRACE_RATE // 16  # A jump is placed to within this.
 
@@ -21,7 +23,9 @@ def find_alignment(acoustic: Iterable[Tensor], contact: Iterable[Tensor]) -> Ali
     """Take each channel as (time,) blocks at 16 kHz. Returns None if they seem unrelated."""
     with SpooledTemporaryFile(1 << 21) as one, SpooledTemporaryFile(1 << 21) as other:
         traces = Trace(acoustic, one), Trace(contact, other)
-        runs = _steady_runs(follow(*traces))
+        runs = _steady_runs(matches := follow(*traces))
+        if any(abs(match.lag) > IN_STEP for run in runs for match in run):
+            runs = _steady_runs(max(_best_path(matches, drift) for drift in DRIFTS)[1])
         if not runs:
             return None
         drift = _common_drift(runs)
@@ -32,6 +36,27 @@ def find_alignment(acoustic: Iterable[Tensor], contact: Iterable[Tensor]) -> Ali
             jump = _jump_time(*traces, spans[index - 1], spans[index], range(start, end))
             spans[index] = spans[index]._replace(start=jump / TRACE_RATE)
         return Alignment(spans, drift, runs[0][0].time / TRACE_RATE)
+
+
+def _best_path(matches: Sequence[Match], drift: float) -> tuple[float, list[Match]]:
+    """Choose among each match's rivals, for high peaks and few jumps. Returns the score too.
+
+    On a narrow-band sensor, a peak one pitch period away can win in a window, but not for long.
+    """
+    rivals = [np.array(match.rivals).T for match in matches]
+    lags = [match.lag + offsets for match, (offsets, _) in zip(matches, rivals, strict=True)]
+    scores, choices = rivals[0][1], []
+    for index, (one, other) in enumerate(pairwise(matches)):
+        elapsed = other.time - one.time
+        steps = lags[index + 1][:, None] - lags[index] - drift * elapsed
+        totals = scores - _JUMP_COST * np.minimum(1, (steps / (_JUMP + _DOUBT * elapsed)) ** 2)
+        scores = totals.max(1) + rivals[index + 1][1]
+        choices.append(totals.argmax(1))
+    path = [int(scores.argmax())]
+    for choice in reversed(choices):
+        path.append(choice[path[-1]])
+    chosen = zip(matches, lags, reversed(path), strict=True)
+    return float(scores.max()), [match._replace(lag=each[place]) for match, each, place in chosen]
 
 
 def _agree(one: Match, other: Match, drift: float, doubt: float) -> bool:
@@ -51,7 +76,7 @@ def _steady_runs(matches: Sequence[Match]) -> list[list[Match]]:
     def split(kept: Iterable[Match]) -> list[list[Match]]:
         runs: list[list[Match]] = []
         for match in kept:
-            if not (runs and _agree(runs[-1][-1], match, drift, 100e-6)):
+            if not (runs and _agree(runs[-1][-1], match, drift, _DOUBT)):
                 runs.append([])
             runs[-1].append(match)
         return runs
@@ -62,14 +87,14 @@ def _steady_runs(matches: Sequence[Match]) -> list[list[Match]]:
     strays = [
         run[0]
         for before, run, after in zip(runs, runs[1:], runs[2:], strict=False)
-        if len(run) == 1 and _agree(before[-1], after[0], drift, 100e-6)
+        if len(run) == 1 and _agree(before[-1], after[0], drift, _DOUBT)
     ]
     return split(match for run in runs for match in run if match not in strays)
 
 
 def _common_drift(runs: Sequence[Sequence[Match]]) -> float:
     """Return the least-squares slope that all runs share, or 0 if it adds up to little."""
-    points = [np.array(run)[:, :2] for run in runs]
+    points = [np.array([match[:2] for match in run]) for run in runs]
     times, lags = np.concatenate([each - each.mean(0) for each in points]).T
     drift = float(times @ lags / max(times @ times, 1))
     length = sum(run[-1].time - run[0].time for run in runs)
@@ -78,7 +103,7 @@ def _common_drift(runs: Sequence[Sequence[Match]]) -> float:
 
 def _fitted(run: Sequence[Match], drift: float, samples: int) -> Span:
     """Smooth a run by local lines, since clocks wander, and continue it to both ends."""
-    times, lags = np.array(run)[:, :2].T
+    times, lags = np.array([match[:2] for match in run]).T
     knots = np.concatenate([[min(0, times[0])], times, [max(samples, times[-1])]])
     rest, fitted = lags - drift * times, []
     for knot in knots:

@@ -1,13 +1,14 @@
-"""Everything but plain WAV, decoded by FFmpeg and laid out by its timestamps."""
+"""Everything but plain WAV, decoded by FFmpeg to its real end, with tracks as channels."""
 
+import math
+import re
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from itertools import chain, islice, tee, zip_longest
+from itertools import chain, tee, zip_longest
 from pathlib import Path
-from typing import NamedTuple
+from typing import cast
 
 import av
 import numpy as np
@@ -18,12 +19,11 @@ from windfuse_torch.audio.endings import id3_size, is_placeholder
 from windfuse_torch.audio.source import (
     BLOCK,
     AudioFile,
-    Piece,
     check_layout,
-    check_length,
     conformed,
     in_blocks,
 )
+from windfuse_torch.audio.timeline import Frame, in_time
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 
 _COUNTED = ("flac", "wv", "tta")  # Their header counts the samples.
@@ -38,23 +38,12 @@ _SUBTYPES = {
     "pcm_alaw": "ALAW",
     "opus": "OPUS",
 }
-_GAP, _OVERLAP = 0.01, 0.03  # Seconds by which the sound may leave its timestamps.
-_WITNESSES = 8  # Frames that must agree on either, since single timestamps jitter.
+_VORBIS_LEAD = 256  # Samples that FFmpeg can trim from the end as well as from the start.
 _PIPE_BLOCK = 1024
 
 
 class Undecodable(WindFuseError):
     """FFmpeg finds no sound that it can decode."""
-
-
-class _Frame(NamedTuple):
-    time: float | None
-    rate: int
-    samples: np.ndarray
-
-    @property
-    def seconds(self) -> float:
-        return self.samples.shape[-1] / self.rate
 
 
 class _Damage:
@@ -68,7 +57,7 @@ class _Damage:
     def __call__(self, second: float) -> None:
         if not self.told:
             self.told = True
-            notice = f"{self.path}: cut off or damaged at {second:.1f} s; the rest is kept in place"
+            notice = f"{self.path}: cut off or damaged at {second:.1f} s; what can be read is kept"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
 
@@ -146,7 +135,7 @@ def _assemble(
     decoders = [_frames(each, kind, damage) for each in sources]
     started = [(first, each) for each in decoders if (first := next(each, None))]
     if not started:
-        raise Undecodable(f"{path}: is empty: it holds no samples that can be decoded")
+        raise Undecodable(f"{path}: empty or cut off: it holds no samples that can be decoded")
     for first, _ in started:
         check_layout(path, first.rate, len(first.samples))
     # Headers can be wrong about the rate and the channels; the first frame is not.
@@ -155,9 +144,10 @@ def _assemble(
     starts = [first.time or 0 for first, _ in started]
     origin = min(starts + [_seconds(s, s.start_time) for s in video if s.start_time is not None])
     frames, exact = _length(container, tracks[0], kind, rate, origin)
+    end = _matroska_end(container, tracks[0]) if kind == "matroska" else -math.inf
 
-    def track_blocks(first: _Frame, rest: Iterator[_Frame]) -> Iterator[np.ndarray]:
-        pieces = _in_time(path, chain([first], rest), origin, bool(video))
+    def track_blocks(first: Frame, rest: Iterator[Frame]) -> Iterator[np.ndarray]:
+        pieces = in_time(path, chain([first], rest), origin, bool(video))
         return in_blocks(conformed(pieces, rate, len(first.samples)), block)
 
     def decode() -> Iterator[np.ndarray]:
@@ -173,6 +163,8 @@ def _assemble(
         if damage.ending:
             cause = f"{done / rate:.1f} s ({damage.ending.strerror})"
             raise WindFuseError(f"{path}: cut off or damaged after {cause}")
+        if origin + done / rate < end - 0.25:
+            damage(done / rate)  # FFmpeg skips what it cannot parse, and does not tell.
         if kind in _COUNTED and exact and done < frames:
             raise WindFuseError(f"{path}: cut off or damaged: it has {done} of {frames} samples")
 
@@ -204,38 +196,57 @@ def _length(
     return round(seconds * rate), kind in (*_COUNTED, "mov", "aiff", "caf", "au", "w64")
 
 
-def _frames(source: Iterator[av.Packet], kind: str, damage: _Damage) -> Iterator[_Frame]:
+def _matroska_end(container: InputContainer, track: av.AudioStream) -> float:
+    """Return when the file says that a track ends, or 0."""
+    end = (container.duration or 0) / av.time_base
+    if len(container.streams) == 1:
+        return end
+    found = re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", track.metadata.get("DURATION", ""))
+    return min(end, 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3])) if found else 0
+
+
+def _frames(source: Iterator[av.Packet], kind: str, damage: _Damage) -> Iterator[Frame]:
     """Decode one track. A packet that cannot be decoded becomes silence."""
     held, done, layout, broken = None, 0.0, None, False
     for packet, frames in _decoded(_without_tags(source) if kind == "mp3" else source, damage):
-        track = packet.stream
+        track = cast(av.AudioStream, packet.stream)
         broken |= frames is None or (packet.is_corrupt and kind not in _SIZED)
         if broken and (held or frames):  # Until then, another decoder may yet be tried.
             damage(done)
         found = []
         if frames is None and held and packet.duration and kind not in _COUNTED:
             count = round(min(1, _seconds(track, packet.duration)) * held.rate)
-            found = [_Frame(None, held.rate, np.zeros((len(held.samples), count), np.float32))]
+            found = [Frame(None, held.rate, np.zeros((len(held.samples), count), np.float32))]
         for frame in frames or ():
             if layout != (layout := (frame.format.name, frame.layout.name, frame.rate)):
                 converter = av.AudioResampler("flt")
             # These have no timestamps, and what FFmpeg makes up goes wrong at a join.
             untimed = frame.pts is None or kind in ("mp3", "aac", *_COUNTED, *_SIZED)
             time = None if untimed else _seconds(track, frame.pts)
+            # An MP3 frame bears the rate of the one before it.
+            rate = track.codec_context.sample_rate if kind == "mp3" else frame.rate
             for part in converter.resample(frame):
                 samples = part.to_ndarray().reshape(-1, frame.layout.nb_channels).T
-                found.append(_Frame(time, frame.rate, samples))
+                found.append(Frame(time, rate, samples))
         for each in found:
             if held:
                 yield held
             held, done = each, done + each.seconds
-    if held and held.time is not None and kind == "mov" and track.name in ("aac", "mp3float"):
-        # The encoder pads its last frame; the container knows the length.
-        end = _seconds(track, (track.start_time or 0) + (track.duration or 0))
-        if (count := round((end - held.time) * held.rate)) > 0:
-            held = held._replace(samples=held.samples[:, :count])
     if held:
-        yield held
+        yield _without_padding(held, track, kind, done)
+
+
+def _without_padding(last: Frame, track: av.AudioStream, kind: str, done: float) -> Frame:
+    """An encoder fills up its last frame. Here FFmpeg misjudges by how much."""
+    seconds = 0.0
+    if kind == "mov" and track.name in ("aac", "mp3float") and last.time is not None:
+        seconds = _seconds(track, (track.start_time or 0) + (track.duration or 0)) - last.time
+    elif kind == "ogg" and track.name == "vorbis":  # If all its sound fits one page.
+        seconds = _seconds(track, track.duration) - done + last.seconds
+        if 0 < (missing := round((seconds - last.seconds) * last.rate)) <= _VORBIS_LEAD:
+            return last._replace(samples=np.pad(last.samples, [(0, 0), (0, missing)]))
+    count = round(seconds * last.rate)
+    return last._replace(samples=last.samples[:, :count]) if count > 0 else last
 
 
 def _decoded(
@@ -265,34 +276,7 @@ def _without_tags(source: Iterator[av.Packet]) -> Iterator[av.Packet]:
             before, mark, after = data.partition(b"ID3")
             skip = len(before) + id3_size(mark + after)
         # A false frame can reach past the tag's end, and leave half of the first real one.
-        if skip <= 0 and (not after_tag or data.startswith(b"\xff")):
+        filler = after_tag or data.startswith((b"\0", b"LYRICSBEGIN"))
+        if skip <= 0 and (not filler or data.startswith(b"\xff")):
             yield packet
         after_tag, skip = skip > 0, max(0, skip - len(data))
-
-
-def _in_time(path: Path, frames: Iterator[_Frame], origin: float, video: bool) -> Iterator[Piece]:
-    """Fill a late start and gaps with silence. Only a picture is a reason to cut an overlap."""
-    waiting = deque(islice(frames, _WITNESSES))
-    clock, tolerance = origin, 0.001
-    while waiting:
-        leads, due = [], clock
-        for frame in waiting:
-            if frame.time is not None:
-                leads.append(frame.time - due)
-            due += frame.seconds
-        time, rate, samples = waiting.popleft()
-        waiting.extend(islice(frames, 1))
-        if time is not None and min(leads) > tolerance:
-            check_length(path, time - origin)
-            # The frame's own time is the most exact, unless the others contradict it.
-            missing = round((leads[0] if leads[0] < min(leads) + _GAP else min(leads)) * rate)
-            for done in range(0, missing, BLOCK):
-                yield rate, np.zeros((len(samples), min(BLOCK, missing - done)), np.float32)
-            clock += missing / rate
-        elif time is not None and max(leads) < -_OVERLAP:
-            if video and max(leads) > -1:
-                samples = samples[:, round(-max(leads) * rate) :]
-            else:
-                clock = time
-        yield rate, samples
-        clock, tolerance = clock + samples.shape[-1] / rate, _GAP

@@ -31,7 +31,7 @@ def open_container(source: Any, start: int = 0, end: int = 0, **options: str) ->
     return av.open(source, "r", container_options=options, metadata_errors="surrogateescape")
 
 
-def pictures(container: InputContainer) -> list[Stream]:
+def pictures(container: InputContainer) -> list[av.VideoStream]:
     """Return the moving pictures, without cover art."""
     return [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
 

@@ -29,19 +29,6 @@ def check_complete(file: BinaryIO, size: int, name: object) -> None:
         raise WindFuseError(f"{name}: cut off: its header claims {claimed} bytes, it has {size}")
 
 
-def ogg_links(file: BinaryIO, size: int, name: object) -> list[int]:
-    """Return where each recording in a chained Ogg file starts."""
-    starts, position, opening = [0], 0, True
-    while (page := _read(file, position, 27 + 255)).startswith(b"OggS"):
-        body = 27 + (page[26] if len(page) > 26 else 0)
-        if (end := position + body + sum(page[27:body])) > size:
-            raise WindFuseError(f"{name}: cut off inside an Ogg page")
-        if page[5] & 2 and not opening:
-            starts.append(position)
-        position, opening = end, bool(page[5] & 2)
-    return starts
-
-
 def _read(file: BinaryIO, position: int, count: int) -> bytes:
     file.seek(position)
     return file.read(count)

@@ -36,7 +36,7 @@ def follow(acoustic: Trace, contact: Trace) -> list[Match]:
     else:
         ways = windows[index::-1], windows[index:]
         found = [seed, *chain(*(_onwards(contact, acoustic, w, seed, speech_level) for w in ways))]
-    return sorted(Match(time + lag, -lag, certainty) for time, lag, certainty in found)
+    return sorted(match.mirrored() for match in found)
 
 
 def _near(contact: Trace, acoustic: Trace, window: range, lag: float) -> Match:
@@ -50,18 +50,26 @@ def _near(contact: Trace, acoustic: Trace, window: range, lag: float) -> Match:
 def _onwards(
     contact: Trace, acoustic: Trace, windows: Sequence[range], seed: Match | None, speech: float
 ) -> Iterator[Match]:
-    """Go on from the first window, if `seed` is its match. Search far if speech fits nowhere near."""
+    """Go on from the first window, whose match `seed` is. Search far if nothing near fits."""
     lag, held = (seed.lag, [windows[0]]) if seed else (0.0, [])
     misses = next_search = 0
-    for index, window in enumerate(windows[len(held) :]):
+    for index, window in enumerate(windows[len(held) :], len(held)):
         match = _near(contact, acoustic, window, lag)
         if match.certainty < _LIKELY and index >= next_search and contact.level(window) > speech:
             # This is slow, so it grows rarer while it finds nothing, as with a dead sensor.
             misses += 1
             next_search = index + 1 + min(misses // 2, 15)
             far = find_match(contact, acoustic, window, lag, _FAR)
-            if far.certainty >= CERTAIN and not _repeats(contact, acoustic, held, far):
-                match = far
+            following = windows[index + 1 : index + 3]
+            # A lag that also fits where another held comes from a sound that repeats, not from a
+            # jump. The jump may lie inside the last of those.
+            earlier = held[:-1][:: -max(1, (len(held) - 1) // 3)]
+            if (
+                far.certainty >= _LIKELY
+                and (far.certainty >= CERTAIN or _fits(contact, acoustic, following, far))
+                and not _fits(contact, acoustic, earlier, far)
+            ):
+                match = far._replace(certainty=max(far.certainty, CERTAIN))
         if match.certainty >= CERTAIN:
             lag, misses, next_search = match.lag, 0, 0
             held.append(window)
@@ -69,10 +77,9 @@ def _onwards(
             yield match
 
 
-def _repeats(contact: Trace, acoustic: Trace, held: Sequence[range], match: Match) -> bool:
-    """A lag that also fits where another held comes from a sound that repeats, not from a jump."""
-    earlier = held[:-1]  # The jump may lie inside the last.
-    for window in earlier[:: -max(1, len(earlier) // 3)]:
+def _fits(contact: Trace, acoustic: Trace, windows: Sequence[range], match: Match) -> bool:
+    """Whether one of the windows shows the lag of `match` too."""
+    for window in windows:
         found = find_match(contact, acoustic, window, match.lag, _NEAR)
         allowed = IN_STEP + DRIFTS[-1] * abs(found.time - match.time)
         if found.certainty >= _LIKELY and abs(found.lag - match.lag) < allowed:

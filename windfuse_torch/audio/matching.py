@@ -82,6 +82,13 @@ class Match(NamedTuple):
     time: float
     lag: float
     certainty: float  # The correlation's peak over its surroundings.
+    # The peaks close by, with its own: how far each lies from `lag`, and its share of the highest.
+    rivals: tuple[tuple[int, float], ...] = ((0, 1.0),)
+
+    def mirrored(self) -> "Match":
+        """Return the match as the other channel sees it."""
+        rivals = tuple((-offset, height) for offset, height in self.rivals)
+        return Match(self.time + self.lag, -self.lag, self.certainty, rivals)
 
 
 def find_match(
@@ -111,8 +118,7 @@ def find_match(
         speech = trace.warped(start + drift * count / 2, count, -drift)
         # The analytic correlation's envelope does not care about polarity or phase.
         found = power(torch.fft.ifft(stretch * torch.fft.fft(speech, size).conj())[:places])
-        is_peak = (found[1:-1] > found[:-2]) & (found[1:-1] >= found[2:])
-        height, place = ((found * favour)[1:-1] * is_peak).max(0)
+        height, place = ((found * favour)[1:-1] * _peaks(found)).max(0)
         if height > best:
             best, peak, envelope = float(height), int(place) + 1, found
     if not best:
@@ -122,4 +128,13 @@ def find_match(
     # A steady tone or hum raises a long comb of peaks; a true match stands alone.
     apart = (torch.arange(places) - peak).abs()
     around = envelope[(apart > _PITCH_PEAKS) & (apart < _NEIGHBOURHOOD)]
-    return Match(middle, lag, math.sqrt(top / max(float(around.mean()), float(envelope.mean()))))
+    certainty = math.sqrt(top / max(float(around.mean()), float(envelope.mean())))
+    close = (_peaks(envelope) & (apart[1:-1] <= _PITCH_PEAKS)).nonzero()[:, 0] + 1
+    heights = envelope[close] / envelope[close].max()
+    rivals = tuple(zip((close - peak).tolist(), heights.tolist(), strict=True))
+    return Match(middle, lag, certainty, tuple(each for each in rivals if each[1] > 0.2))
+
+
+def _peaks(curve: Tensor) -> Tensor:
+    """Mark the local maxima in `curve[1:-1]`."""
+    return (curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])

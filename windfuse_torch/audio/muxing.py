@@ -19,6 +19,7 @@ from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.errors import WindFuseError
 
 _BITS_PER_SAMPLE = {"aac": 2.7, "libmp3lame": 2.7, "libopus": 2}  # 128 and 96 kbit/s at 48 kHz.
+_REFUSED_LATE = {("mov", "vp8"), ("mov", "vp9"), ("mov", "av1")}  # And with no reason given.
 _COVERED = ("mp3", "flac", "ipod")  # These hold cover art.
 
 
@@ -33,7 +34,7 @@ def mux(
 ) -> None:
     """Write (channels, samples) blocks. The header is written before the first is asked for."""
     with ExitStack() as stack:
-        output = stack.enter_context(_create(path, encoding.container, tags))
+        output = stack.enter_context(_create(path, encoding.container, tags, rate))
         copied: Iterable[av.Packet] = ()
         if like and like.seekable and encoding.container in (*VIDEO_MUXERS, *_COVERED):
             copied = _copy_pictures(stack, output, encoding.container, like)
@@ -43,17 +44,10 @@ def mux(
             output.mux(packet)
 
 
-def copy_with_tags(source: Path, target: Path, tags: Mapping[str, str]) -> None:
-    """Copy an Ogg file."""
-    with open_container(source) as container, _create(target, "ogg", tags) as output:
-        track = output.add_stream_from_template(container.streams[0])
-        for packet in packets(container, container.streams.audio):
-            packet.stream = track
-            output.mux(packet)
-
-
-def _create(path: Path, container: str, tags: Mapping[str, str]) -> OutputContainer:
+def _create(path: Path, container: str, tags: Mapping[str, str], rate: int) -> OutputContainer:
     options = {"write_id3v2": "1"} if container == "aiff" and tags else {}
+    if container in ("mp4", "mov", "ipod"):
+        options["movie_timescale"] = str(rate)  # Or the length is rounded to a millisecond.
     if container in ("mp4", "mov") and any(key.startswith("com.") for key in tags):
         options["movflags"] = "use_metadata_tags"  # A phone's place, make and model.
     output = av.open(f"file:{path}", "w", container, container_options=options)
@@ -112,22 +106,27 @@ def _copy_pictures(
     return copied if moving else list(islice(copied, len(copies)))
 
 
-def _add_copy(output: OutputContainer, container: str, stream: Stream, like: AudioFile) -> Stream:
+def _add_copy(
+    output: OutputContainer, container: str, stream: av.VideoStream, like: AudioFile
+) -> Stream:
+    codec = stream.codec_context.name if stream.codec_context else ""
     try:
+        if (container, codec) in _REFUSED_LATE:
+            raise ValueError(codec)
         copy = output.add_stream_from_template(stream, opaque=True)
     except ValueError as error:
-        other = "mov" if container == "matroska" else "mkv"
+        others = {"mp4": ".mov or .mkv", "mov": ".mp4 or .mkv"}.get(container, ".mov")
         raise WindFuseError(
-            f"{like.path}: its picture cannot be copied into this type; name the output .{other}"
+            f"{like.path}: its picture cannot be copied into this type; try {others}"
         ) from error
     copy.metadata.update(tidy_tags(stream.metadata))
     copy.disposition = stream.disposition
-    if stream.codec_context and container in ("mp4", "mov"):
-        # Apple's players need HEVC under this name, and an editor tells ProRes flavours by theirs.
-        if stream.codec_context.name == "hevc":
-            copy.codec_tag = "hvc1"
-        elif container == "mov" and like.format == "MOV" and stream.name == "prores":
-            copy.codec_tag = stream.codec_tag
+    if codec and (rate := stream.average_rate or stream.guessed_rate):
+        copy.codec_context.framerate = rate  # Without it, no timecode track is written.
+    if codec == "hevc" and container != "matroska":
+        copy.codec_tag = "hvc1"  # Apple's players know it by no other name.
+    elif codec == "prores" and stream.codec_tag.startswith("ap"):
+        copy.codec_tag = stream.codec_tag  # It tells the flavour, and so the bit depth.
     return copy
 
 

@@ -12,6 +12,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import SpooledTemporaryFile, TemporaryDirectory
@@ -21,7 +22,7 @@ from typing import BinaryIO, cast
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio import decoding, pcm, wav
+from windfuse_torch.audio import decoding, ogg, pcm, wav
 from windfuse_torch.audio.demuxing import open_container
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import BLOCK, AudioFile, Chunk, Piece, conformed
@@ -146,7 +147,7 @@ def open_pipe(pipe: Pipe) -> AudioFile:
     opening, options = pipe.read(12), {}
     if not opening:
         raise WindFuseError(f"{NAME}: is empty")
-    if opening.startswith(b"RIFX"):
+    if opening.startswith((b"RIFX", b"wvpk")):  # FFmpeg misreads these unless it can seek.
         return open_audio(pipe.saved())
     if wav.is_wav(opening):
         header = wav.read_header(cast(BinaryIO, pipe), NAME)
@@ -154,6 +155,8 @@ def open_pipe(pipe: Pipe) -> AudioFile:
             return _open_wav(pipe, header)
         options = {} if header.data_bytes else {"ignore_length": "1"}
     pipe.rewind()
+    if opening.startswith(ogg.MARK):
+        return _open_ogg(pipe)
     reader = SimpleNamespace(read=pipe.read_some)
     try:
         return decoding.open_stream(NAME, partial(open_container, reader, **options))
@@ -161,6 +164,24 @@ def open_pipe(pipe: Pipe) -> AudioFile:
         if opening[4:8] != b"ftyp" and not opening.startswith((b"caff", b"FORM", b"riff")):
             raise WindFuseError(f"{error}; for raw PCM pass --raw and --rate") from error
     return open_audio(pipe.saved())  # These can keep their index at the end.
+
+
+def _open_ogg(pipe: Pipe) -> AudioFile:
+    file = cast(BinaryIO, pipe)
+
+    def opened(link: ogg.Link) -> AudioFile:
+        return decoding.open_stream(NAME, partial(open_container, link))
+
+    def pieces(link: ogg.Link, audio: AudioFile) -> Iterator[Piece]:
+        while True:
+            yield from ((audio.rate, block) for block in audio.decode())
+            if not link.next_page:
+                return
+            audio = opened(link := ogg.Link(file, link.next_page))
+
+    first = opened(link := ogg.Link(file))
+    decode = partial(conformed, pieces(link, first), first.rate, first.channels)
+    return replace(first, decode=decode)
 
 
 def _open_wav(pipe: Pipe, first: wav.WavHeader) -> AudioFile:

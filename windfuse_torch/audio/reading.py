@@ -10,9 +10,9 @@ from typing import BinaryIO
 import numpy as np
 import soundfile
 
-from windfuse_torch.audio import decoding, pcm, wav
+from windfuse_torch.audio import decoding, ogg, pcm, wav
 from windfuse_torch.audio.demuxing import open_container
-from windfuse_torch.audio.endings import check_complete, ogg_links
+from windfuse_torch.audio.endings import check_complete
 from windfuse_torch.audio.source import BLOCK, AudioFile, one_after_another
 from windfuse_torch.errors import WindFuseError
 
@@ -49,7 +49,7 @@ def _parts(path: Path, file: BinaryIO, size: int) -> Iterator[AudioFile]:
         while more:
             part, more = _wav_part(path, file, size)
             yield part
-    elif opening.startswith(b"OggS") and len(starts := ogg_links(file, size, path)) > 1:
+    elif opening.startswith(ogg.MARK) and len(starts := ogg.link_starts(file, path)) > 1:
         for start, end in zip(starts, [*starts[1:], size], strict=True):
             yield decoding.open_file(path, partial(open_container, path, start, end))
     else:

@@ -166,14 +166,17 @@ def header(
     if code != 1 and frames is not None:  # The standard asks more of what is not integer PCM.
         count = struct.pack("<I", min(frames, _UNKNOWN))
         body = packed([(b"fmt ", layout.ljust(18, b"\0")), (b"fact", count)])
-    body += packed(chunks)
+    metadata = packed(chunks)
     label, total, size = b"RIFF", _UNKNOWN, _UNKNOWN
     if frames is not None:
         spare = packed([(b"JUNK", bytes(28))] if growing or container == "RF64" else [])
         size = frames * block
-        total = 12 + len(spare) + len(body) + size + trailer
+        total = 12 + len(spare) + len(body) + len(metadata) + size + trailer
         if spare and (container == "RF64" or total > LARGEST_RIFF):
             spare = packed([(b"ds64", struct.pack("<QQQI", total, size, frames, 0))])
             label, total, size = b"RF64", _UNKNOWN, _UNKNOWN
+            # In RF64, libsndfile does not skip a padding byte unless the size counts it.
+            metadata = packed([(name, data + bytes(len(data) % 2)) for name, data in chunks])
         body = spare + body
-    return label + struct.pack("<I", total) + b"WAVE" + body + b"data" + struct.pack("<I", size)
+    opening = label + struct.pack("<I", total) + b"WAVE"
+    return opening + body + metadata + b"data" + struct.pack("<I", size)

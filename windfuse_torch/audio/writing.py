@@ -9,10 +9,10 @@ import numpy as np
 import soundfile
 from torch import Tensor
 
-from windfuse_torch.audio import pcm, wav
+from windfuse_torch.audio import ogg, pcm, wav
 from windfuse_torch.audio.demuxing import chunk_tags
 from windfuse_torch.audio.encodings import Encoding, too_long
-from windfuse_torch.audio.muxing import copy_with_tags, mux
+from windfuse_torch.audio.muxing import mux
 from windfuse_torch.audio.reading import native_name
 from windfuse_torch.audio.source import AudioFile, Chunk, in_blocks
 from windfuse_torch.errors import WindFuseError, one_line
@@ -52,8 +52,11 @@ def write_audio(
         try:
             if encoding.container in wav.FAMILY:
                 _write_wav(partial, fitting(), rate, channels, encoding, like)
-            elif encoding.codec == "vorbis":
-                _write_vorbis(partial, fitting(), rate, channels, _tags(like))
+            elif encoding.codec == "vorbis" or encoding.container == "w64":
+                _write_with_soundfile(partial, fitting(), rate, channels, encoding)
+                if encoding.container == "ogg" and (tags := _tags(like)):
+                    with atomic_path(partial) as tagged:
+                        ogg.copy_with_tags(partial, tagged, tags)
             else:
                 mux(partial, fitting(), rate, channels, encoding, _tags(like), like)
         except av.FFmpegError as error:
@@ -98,13 +101,16 @@ def _write_wav(
         file.write(wav.header(*layout, frames, len(trailer), growing))
 
 
-def _write_vorbis(
-    path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, tags: Mapping[str, str]
+def _write_with_soundfile(
+    path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, encoding: Encoding
 ) -> None:
-    """PyAV's wheels lack libvorbis, and libsndfile knows only ten tags, so each does its part."""
+    """PyAV's wheels lack libvorbis, and FFmpeg counts the padding of Wave64 as sound."""
+    subtype = "VORBIS" if encoding.codec == "vorbis" else encoding.subtype
     name, written = native_name(path), 0
     try:
-        with soundfile.SoundFile(name, "w", rate, channels, "VORBIS", format="OGG") as file:
+        with soundfile.SoundFile(
+            name, "w", rate, channels, subtype, format=encoding.container
+        ) as file:
             for block in blocks:
                 file.write(block.T)
                 written += block.shape[-1]
@@ -118,6 +124,3 @@ def _write_vorbis(
         raise OSError(errno.EIO, f"{cause.rstrip('.')}{hint}") from error
     if not complete:
         raise OSError(errno.EIO, "the end is missing; is the disk full?")
-    if tags:
-        with atomic_path(path) as tagged:
-            copy_with_tags(path, tagged, tags)

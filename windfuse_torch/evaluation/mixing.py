@@ -51,7 +51,8 @@ def load_noise(source: Source | None, channels: Sequence[int] = (0, 1)) -> Tenso
     if any(paired) and not all(paired):
         mono, multi = paths[paired.index(False)], paths[paired.index(True)]
         raise WindFuseError(f"{mono} is mono and {multi} is not; noise must be of one kind")
-    clips = [remove_rumble(load_clip(path, channels if paired[0] else [0])) for path in paths]
+    chosen = channels if paired[0] else [0]
+    clips = [remove_rumble(load_clip(path, chosen, align=False)) for path in paths]
     for path, clip in zip(paths, clips, strict=True):
         if not clip[0].any():
             raise WindFuseError(f"{path}: this noise recording is silent")

@@ -1,5 +1,6 @@
 """Enhancement from files to files."""
 
+import glob
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from windfuse_torch.audio.encodings import SOUND_SUFFIXES, choose_encoding
-from windfuse_torch.audio.finding import audio_in_folder
+from windfuse_torch.audio.finding import audio_in_folder, is_audio
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.errors import WindFuseError, one_line
@@ -64,9 +65,18 @@ def folder_jobs(folder: Path, contact_folder: Path | None, output: Path) -> list
         targets[name] = target
         taken.add(key)
     return [
-        Job(folder / name, contact_folder and contact_folder / name, output / targets[name])
-        for name in names
+        Job(folder / n, contact_folder and _partner(contact_folder / n), output / targets[n])
+        for n in names
     ]
+
+
+def _partner(path: Path) -> Path:
+    """A camera and a recorder differ in suffix, so `a.wav` stands in for a missing `a.mp4`."""
+    if path.exists():
+        return path
+    found = path.parent.glob(f"{glob.escape(path.stem)}.*")
+    others = [each for each in found if each.stem == path.stem and is_audio(each)]
+    return others[0] if len(others) == 1 else path
 
 
 def run_stream(stream: Stream, blocks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
