@@ -1,69 +1,87 @@
-"""The streaming step as an ONNX graph with explicit state."""
+"""The streaming step as an ONNX graph with explicit state: in a file, or in onnxruntime."""
 
 import logging
-import warnings
+from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor, nn
+import numpy as np
 
 from windfuse_torch.errors import import_extra
+from windfuse_torch.export.lowering import NotExportable
+from windfuse_torch.export.tracing import trace
 from windfuse_torch.files import atomic_path
-from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
+from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.storage import FORMAT_VERSION
 
+if TYPE_CHECKING:
+    from onnx import ModelProto
 
-class FlatStep(nn.Module):
-    """One frame, with the whole state as one vector that starts as zeros."""
+Step = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 
-    def __init__(self, network: LearnedFilter, wearer: float = 0.0) -> None:
-        super().__init__()
-        self.network, self.wearer = network, wearer
-        self.layout = network.initial_state(1)
-        self.sizes = [part.numel() for part in self.layout.tensors()]
 
-    def forward(self, spectra: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Map (channel, re/im, 257) to the (re/im, 257) speech of the frame before."""
-        before = self.layout.refilled(state.split(self.sizes))
-        speech, after = self.network(spectra[None, None], before, self.wearer)
-        return speech[0, 0], torch.cat([part.flatten() for part in after.tensors()])
+def _model(network: LearnedFilter, wearer: float) -> "ModelProto":
+    from windfuse_torch.export.onnx_graph import to_onnx
+
+    model = to_onnx(trace(network), {"wearer": wearer})
+    facts = {"format_version": FORMAT_VERSION, "sample_rate": SAMPLE_RATE}
+    facts |= {"frame": FRAME, "hop": HOP, "delay_frames": network.lookahead}
+    for key, value in facts.items():
+        model.metadata_props.add(key=key, value=str(value))
+    return model
 
 
 def export_onnx(
-    network: LearnedFilter, path: Path, overwrite: bool = False, keep: str = "voices"
+    network: LearnedFilter,
+    path: Path,
+    overwrite: bool = False,
+    keep: str = "voices",
+    int8: bool = False,
 ) -> None:
-    for module in ("onnx", "onnxscript"):
-        import_extra(module, "export", "ONNX export")
-    step = FlatStep(network, wearer_input(keep, network)).requires_grad_(False).eval()
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    with atomic_path(path, overwrite) as partial, warnings.catch_warnings():
-        # The exporter's remarks are about torch's internals.
-        warnings.simplefilter("ignore")
-        logger.setLevel(logging.ERROR)
-        try:
-            program = torch.onnx.export(
-                step,
-                (torch.zeros(2, 2, BINS), torch.zeros(sum(step.sizes))),
-                input_names=["spectra", "state"],
-                output_names=["speech", "next_state"],
-                opset_version=18,
-                dynamo=True,
-                verbose=False,
-                # The optimiser takes the tracker's small floors for zero, and removes them.
-                optimize=False,
-            )
-        finally:
-            logger.setLevel(level)
-        assert program is not None
-        optimiser = import_extra("onnxscript.optimizer", "export", "ONNX export")
-        optimiser.inline(program.model)
-        optimiser.fold_constants(program.model)
-        optimiser.remove_unused_nodes(program.model)
-        for node in program.model.graph:
-            node.metadata_props.clear()  # Stack traces, with paths of the exporting computer.
-        facts = {"format_version": FORMAT_VERSION, "sample_rate": SAMPLE_RATE}
-        facts |= {"frame": FRAME, "hop": HOP, "delay_frames": network.lookahead}
-        program.model.metadata_props.update({key: str(value) for key, value in facts.items()})
-        program.save(partial, external_data=False)
+    import_extra("onnx", "export", "ONNX export")
+    wearer = wearer_input(keep, network)
+    with atomic_path(path, overwrite) as partial:
+        model = _model(network, wearer)
+        if int8:
+            _write_quantised(model, partial)
+        else:
+            partial.write_bytes(model.SerializeToString())
+
+
+def _write_quantised(model: "ModelProto", path: Path) -> None:
+    """Quantise the layers alone: the tracker's products span too many orders of magnitude."""
+    from windfuse_torch.export.onnx_graph import LAYER_PREFIX
+
+    quantization = import_extra("onnxruntime.quantization", "export", "--int8")
+    layers = [node.name for node in model.graph.node if node.name.startswith(LAYER_PREFIX)]
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)  # It advises a preparation that this graph does not need.
+    try:
+        quantization.quantize_dynamic(model, path, nodes_to_quantize=layers, per_channel=True)
+    finally:
+        logging.disable(disabled)
+
+
+def runtime_step(network: LearnedFilter, wearer: float) -> Step | None:
+    """Return a function from spectra and state to speech and next state, with today's weights.
+
+    It is None if onnx or onnxruntime is missing, or the network is one that cannot be exported.
+    """
+    try:
+        import onnxruntime  # noqa: F401
+
+        return _loaded(_model(network, wearer).SerializeToString())
+    except (ImportError, NotExportable):
+        return None
+
+
+@lru_cache(maxsize=2)
+def _loaded(model: bytes) -> Step:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+    return lambda spectra, state: session.run(None, {"spectra": spectra, "state": state})

@@ -1,15 +1,18 @@
 """The `learned` method on complex spectra, with its look-ahead hidden."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from windfuse_torch.export.onnx import Step, runtime_step
+from windfuse_torch.export.tracing import flat_state, shaped_state
 from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.memory import reuse_freed_memory
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
-from windfuse_torch.learned.single_frame import SingleFrameFilter
 from windfuse_torch.methods.protocol import Context, Method
 
 PRIMING_FRAMES = 256
@@ -36,9 +39,18 @@ class Learned(Method):
         return leftovers(spectra, speech, least_squares_rtf(spectra[:, 1], speech))
 
 
-def _suits_numpy(spectra: Tensor) -> bool:
+def _suits_onnxruntime(spectra: Tensor) -> bool:
+    """On so few values the cost is that of each call, and onnxruntime's is far under torch's."""
     few = spectra.shape[0] == 1 and spectra.shape[-1] <= 8
     return few and spectra.is_cpu and spectra.dtype == torch.complex64
+
+
+def _frame_by_frame(step: Step, spectra: Tensor, state: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    frames = spectra.numpy()[0].transpose(2, 0, 1)
+    speech = np.empty_like(frames[:, 0])
+    for frame, result in zip(frames, speech, strict=True):
+        (result.real, result.imag), state = step(np.stack([frame.real, frame.imag], 1), state)
+    return torch.from_numpy(speech.T[None]), state
 
 
 class LearnedFrames:
@@ -49,8 +61,12 @@ class LearnedFrames:
         reuse_freed_memory()
         self.network, self.wearer, self.primed = context.network, context.wearer, primed
         self.state: FilterState | None = None
-        self.single: SingleFrameFilter | None = None  # While set, it holds the state.
+        self.flat: np.ndarray | None = None  # While set, it is the state.
         self.waiting: list[Tensor] = []
+
+    @cached_property
+    def step(self) -> Step | None:
+        return runtime_step(self.network, self.wearer)
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
         """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
@@ -65,12 +81,12 @@ class LearnedFrames:
             if self.primed:
                 opening = as_pairs(spectra[..., :PRIMING_FRAMES].permute(0, 3, 1, 2))
                 self.state = self.state._replace(tracker=self.network.tracker.primed_state(opening))
-        if lookahead and not (last or starting or self.primed) and _suits_numpy(spectra):
-            self.single = self.single or SingleFrameFilter(self.network, self.state, self.wearer)
-            frames = [self.single(frame) for frame in spectra.numpy()[0].transpose(2, 0, 1)]
-            return torch.from_numpy(np.array(frames).T[None])
-        if self.single:
-            self.state, self.single = self.single.state(), None
+        if not (last or self.primed) and _suits_onnxruntime(spectra) and self.step:
+            flat = flat_state(self.state).numpy() if self.flat is None else self.flat
+            speech, self.flat = _frame_by_frame(self.step, spectra, flat)
+            return speech[..., lookahead:] if starting else speech
+        if self.flat is not None:
+            self.state, self.flat = shaped_state(torch.from_numpy(self.flat), self.state), None
         if last:
             spectra = pad(spectra, (0, lookahead))
         done = []

@@ -1,0 +1,158 @@
+"""Writes a `Graph` as a C function over the kernels of c/kernels.h."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from windfuse_torch.export.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
+from windfuse_torch.export.loops import Call, Formula, Loop, allocate, plan
+
+PANEL = 16  # Columns that are stored together; kernels.h reads this as PANEL.
+
+_FORMS = {
+    "add": "({} + {})",
+    "sub": "({} - {})",
+    "mul": "({} * {})",
+    "div": "({} / {})",
+    "gt": "({} > {} ? 1.0f : 0.0f)",
+    "maximum": "larger({}, {})",
+    "minimum": "smaller({}, {})",
+    "relu": "larger({}, 0.0f)",
+    "sqrt": "sqrtf({})",
+    "exp": "exponential({})",
+    "log": "logarithm({})",
+    "sigmoid": "sigmoid({})",
+    "tanh": "hyperbolic_tangent({})",
+}
+
+
+class Constants:
+    """Collects C arrays. Equal ones are stored once."""
+
+    def __init__(self) -> None:
+        self.names: dict[tuple[str, bytes], str] = {}
+        self.definitions: list[str] = []
+
+    def add(self, values: np.ndarray, name: str | None = None) -> str:
+        whole = values.dtype.kind == "i"
+        kind, values = ("int", values) if whole else ("float", values.astype(np.float32))
+        key = name or kind, values.tobytes()
+        if key not in self.names:
+            name = self.names[key] = name or f"table_{len(self.names)}"
+            words, suffix = values.ravel().astype(str).tolist(), "," if whole else "f,"
+            rows = (suffix.join(words[at : at + 8]) + suffix for at in range(0, len(words), 8))
+            head = f"static const {kind} {name}[{len(words)}] ALIGNED = {{"
+            self.definitions.append("\n".join([head, *rows, "};"]))
+        return self.names[key]
+
+
+class StepCode(NamedTuple):
+    text: str
+    state: int  # The sizes are in floats.
+    arena: int
+    multiply_adds: int  # Of the products, as they are stored.
+
+
+def write_step(graph: Graph, constants: Constants) -> StepCode:
+    loops = plan(graph)
+    named = {buffer: name for name, buffer in graph.inputs.items()}
+    named[graph.outputs["speech"].buffer] = "speech"
+    offsets = allocate(loops, set(named))
+    writer = _Writer(named, offsets, constants)
+    calls = [f"    {writer.call(loop)};" for loop in loops]
+    functions = [f"static void {name}{text}\n" for text, name in writer.functions.items()]
+    head = (
+        "static void step(const float *spectra, const float *wearer, float *state, float *arena,\n"
+        "                 float *speech)\n{"
+    )
+    arena = max(offset + buffer.size for buffer, offset in offsets.items())
+    text = "\n".join([*functions, head, *calls, "}"])
+    return StepCode(text, graph.inputs["state"].size, arena, writer.multiply_adds)
+
+
+def _panels(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut (k, n) into panels of columns, each without the rows of zeros at its top and bottom.
+
+    Returns their values, and each one's first row and number of rows.
+    """
+    padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % PANEL)])
+    values, spans = [], []
+    for panel in np.split(padded, padded.shape[1] // PANEL, axis=1):
+        used = np.flatnonzero(panel.any(1))
+        first, end = (used[0], used[-1] + 1) if len(used) else (0, 1)
+        values.append(panel[first:end])
+        spans.append((first, end - first))
+    return np.concatenate(values), np.array(spans)
+
+
+def _axes(views: Sequence[View], rank: int) -> list[tuple[int, list[int]]]:
+    """Return the length, and each view's stride, of the fewest loops over the first axes."""
+    axes: list[tuple[int, list[int]]] = []
+    for axis, size in enumerate(views[0].shape[:rank]):
+        strides = [view.strides[axis] for view in views]
+        if size > 1 and axes and axes[-1][1] == [stride * size for stride in strides]:
+            axes[-1] = axes[-1][0] * size, strides
+        elif size > 1:
+            axes.append((size, strides))
+    return axes
+
+
+def _expression(formula: Formula, elements: dict[View, str]) -> str:
+    if isinstance(formula, Call):
+        return _FORMS[formula.op].format(*(_expression(a, elements) for a in formula.arguments))
+    return elements[formula] if isinstance(formula, View) else f"{np.float32(formula)!s}f"
+
+
+class _Writer:
+    def __init__(
+        self, named: dict[Buffer, str], offsets: dict[Buffer, int], constants: Constants
+    ) -> None:
+        self.named, self.offsets, self.constants = named, offsets, constants
+        self.functions: dict[str, str] = {}  # Names by text, so that equal loops share one.
+        self.multiply_adds = 0
+
+    def pointer(self, view: View) -> str:
+        if view.buffer.values is not None:
+            base = self.constants.add(view.buffer.values)
+        else:
+            base = self.named.get(view.buffer, "arena")
+        offset = self.offsets.get(view.buffer, 0) + view.offset
+        return f"{base} + {offset}" if offset else base
+
+    def call(self, loop: Loop) -> str:
+        target, sources, formula = loop.target, loop.sources, loop.formula
+        if isinstance(formula, Call) and formula.op in PRODUCTS:
+            return self.product(target, *sources)
+        views = [target, *sources]
+        names, axes = ["y", *(f"x{n}" for n in range(len(sources)))], _axes(views, len(target.shape))
+        lines = [f"for (int i{n} = 0; i{n} < {size}; i{n}++)" for n, (size, _) in enumerate(axes)]
+        places = []
+        for index, name in enumerate(names):
+            steps = [(strides[index], f"i{n}") for n, (_, strides) in enumerate(axes)]
+            terms = [i if step == 1 else f"{step} * {i}" for step, i in steps if step]
+            places.append(f"{name}[{' + '.join(terms) or 0}]")
+        if isinstance(formula, Call) and formula.op in REDUCTIONS:
+            count, stride = sources[0].shape[-1], sources[0].strides[-1]
+            value = f"{formula.op}(&{places[1]}, {count}, {stride})"
+        else:
+            value = _expression(formula, dict(zip(sources, places[1:], strict=True)))
+        lines.append(f"{places[0]} = {value};")
+        # A function for each loop, because compilers trust `restrict` on parameters alone.
+        parameters = ", const ".join(f"float *restrict {name}" for name in names)
+        body = "\n".join("    " * (depth + 1) + line for depth, line in enumerate(lines))
+        text = f"({parameters})\n{{\n{body}\n}}"
+        function = self.functions.setdefault(text, f"loop_{len(self.functions)}")
+        return f"{function}({', '.join(map(self.pointer, views))})"
+
+    def product(self, target: View, source: View, matrix: View, bias: View | None = None) -> str:
+        assert matrix.buffer.values is not None
+        (rows, columns), add = target.shape, self.constants.add
+        panels, spans = _panels(matrix.buffer.values)
+        self.multiply_adds += rows * panels.size
+        start = "NULL"
+        if bias is not None and bias.buffer.values is not None:
+            start = add(np.pad(bias.buffer.values, (0, -columns % PANEL)))
+        sides = (f"{self.pointer(each)}, {each.strides[0]}" for each in (target, source))
+        weights = f"{add(panels)}, {add(spans)}, {start}"
+        return f"product({', '.join(sides)}, {rows}, {columns}, {weights})"

@@ -1,0 +1,170 @@
+"""Records one step of `LearnedFilter` as a `Graph`, by watching it run.
+
+`torch.export` takes seconds, and a live stream traces at every start. This takes little longer
+than the step. Views need no translation: a tensor's storage and strides say what it shows.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from windfuse_torch.export.graph import BINARY, PRODUCTS, REDUCTIONS, UNARY
+from windfuse_torch.export.graph import Buffer, Graph, Node, View
+from windfuse_torch.export.lowering import LOWERED, NotExportable
+from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.learned.filter import FilterState, LearnedFilter
+
+_QUERIES = {"get", "len", "dim", "size", "stride", "numel"}
+_VIEWS = set("getitem view permute transpose unbind split squeeze unsqueeze unflatten".split())
+_VIEWS |= {"as_strided", "chunk", "expand", "narrow"}
+_VIEWS_OR_COPIES = {"clone", "contiguous", "flatten", "reshape", "to"}
+
+
+def flat_state(state: FilterState) -> Tensor:
+    return torch.cat([part.flatten() for part in state.tensors()])
+
+
+def shaped_state(flat: Tensor, layout: FilterState) -> FilterState:
+    return layout.refilled(flat.split([part.numel() for part in layout.tensors()]))
+
+
+class FlatStep(nn.Module):
+    """One frame, with the whole state as one vector that starts as zeros."""
+
+    def __init__(self, network: LearnedFilter) -> None:
+        super().__init__()
+        self.network, self.layout = network, network.initial_state(1)
+
+    def forward(self, spectra: Tensor, state: Tensor, wearer: Tensor) -> tuple[Tensor, Tensor]:
+        """Map (channel, re/im, 257) to (re/im, 257) speech, `lookahead` frames late."""
+        speech, after = self.network(spectra[None, None], shaped_state(state, self.layout), wearer)
+        return speech[0, 0], flat_state(after)
+
+
+def trace(network: LearnedFilter) -> Graph:
+    """Return the step of a float32 network on the CPU, with a copy of its present weights."""
+    step, recorder = FlatStep(network), _Recorder()
+    state = flat_state(step.layout)
+    if state.dtype != torch.float32 or not state.is_cpu:
+        raise NotExportable(f"{state.dtype} on {state.device}, not float32 on the CPU")
+    given = {"spectra": torch.zeros(2, 2, BINS), "state": state, "wearer": torch.zeros(1)}
+    inputs = {name: recorder.adopt(value) for name, value in given.items()}
+    with torch.no_grad(), recorder:
+        speech, following = step(**given)
+    outputs = {"speech": recorder.view(speech), "next_state": recorder.view(following)}
+    return Graph(inputs, recorder.nodes, outputs)
+
+
+def _tensors(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _tensors(each)
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+class _Recorder(TorchFunctionMode):
+    """Whatever does not depend on an adopted tensor is computed at once, and is a constant."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.nodes: list[Node] = []
+        # The tensor is kept, so that no other gets its address.
+        self.known: dict[int, tuple[Buffer, Tensor]] = {}
+
+    def adopt(self, tensor: Tensor) -> Buffer:
+        buffer = Buffer(tuple(tensor.shape))
+        self.known[_address(tensor)] = buffer, tensor
+        return buffer
+
+    def follows(self, tensor: Tensor) -> bool:
+        return _address(tensor) in self.known
+
+    def view(self, value: Tensor | float) -> View:
+        if isinstance(value, Tensor) and self.follows(value):
+            buffer, offset = self.known[_address(value)][0], int(value.storage_offset())
+            return View(buffer, offset, tuple(value.shape), value.stride())
+        values = torch.as_tensor(value, dtype=torch.float32).detach().numpy().copy()
+        return Buffer(values.shape, values).whole()
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, func.__name__.strip("_")
+        if not any(map(self.follows, _tensors([args, list(kwargs.values())]))):
+            return func(*args, **kwargs)
+        if name in _QUERIES | _VIEWS | _VIEWS_OR_COPIES:
+            return self._rearranged(name, args[0], func(*args, **kwargs))
+        in_place = func.__name__.endswith("_") and not func.__name__.endswith("__")
+        if name in LOWERED and not in_place:
+            with self:
+                return _call(name, LOWERED[name], args, kwargs)
+        if name in PRODUCTS and not kwargs:
+            return self._product(name, *args)
+        if name in UNARY + BINARY and len(args) == 1 + (name in BINARY) and not kwargs:
+            inputs, axis = tuple(map(self.view, args)), -1
+            if in_place and not (args[0].is_contiguous() and _is_whole(inputs[0])):
+                raise NotExportable(f"{func.__name__} on a part of a tensor")
+        elif name == "cat":
+            inputs, axis = _call(name, self._joined, args, kwargs)
+        elif name in REDUCTIONS:
+            inputs, axis = _call(name, self._reduced, args, kwargs)
+        else:
+            raise NotExportable(func.__name__)
+        return self._record(name, inputs, func(*args, **kwargs), axis)
+
+    def _record(self, op: str, inputs: tuple[View, ...], result: Tensor, axis: int = -1) -> Tensor:
+        if result.dtype not in (torch.float32, torch.bool):
+            raise NotExportable(str(result.dtype))
+        result = result.float().contiguous()
+        self.nodes.append(Node(op, inputs, self.adopt(result), axis))
+        return result
+
+    def _rearranged(self, name: str, source: Tensor, result: Any) -> Any:
+        if all(self.follows(each) and each.dtype == source.dtype for each in _tensors(result)):
+            return result
+        if name not in _VIEWS_OR_COPIES:
+            raise NotExportable(f"{name} in a way that is no view")
+        copy = self._record("copy", (self.view(source),), result.reshape(source.shape))
+        return copy.view(result.shape)
+
+    def _joined(self, tensors: Sequence[Tensor], dim: int = 0) -> tuple[tuple[View, ...], int]:
+        rank = tensors[0].ndim
+        return tuple(self.view(each) for each in tensors if each.numel()), dim % rank - rank
+
+    def _reduced(self, values: Tensor, dim: int, keepdim: bool = False) -> tuple[tuple[View], int]:
+        if not isinstance(dim, int):
+            raise NotExportable("a reduction over several axes")
+        return (self.view(values),), dim % values.ndim - values.ndim
+
+    def _product(self, op: str, values: Tensor, matrix: Tensor, bias: Any = None) -> Tensor:
+        constants = [matrix.mT if op == "linear" else matrix, *_tensors(bias)]
+        if matrix.ndim != 2 or any(map(self.follows, constants)):
+            raise NotExportable("a product by anything but a constant matrix")
+        with self:
+            rows = values.reshape(-1, values.shape[-1])
+            rows = rows if rows.stride(1) == 1 else rows.contiguous()
+        # The values of this run are never used, only its shapes.
+        result = rows.new_zeros(len(rows), constants[0].shape[1])
+        inputs = tuple(map(self.view, [rows, *constants]))
+        return self._record(op, inputs, result).view(*values.shape[:-1], -1)
+
+
+def _is_whole(view: View) -> bool:
+    return not view.constant and view.size == view.buffer.size
+
+
+def _call(name: str, function: Callable[..., Any], args: Sequence[Any], kwargs: Any) -> Any:
+    try:
+        inspect.signature(function).bind(*args, **kwargs)
+    except TypeError as error:
+        raise NotExportable(f"{name} with other arguments than are known ({error})") from error
+    return function(*args, **kwargs)
