@@ -1,21 +1,45 @@
-"""Write one 16 ms step of the `learned` method, RTF tracking included, as an ONNX file."""
+"""Write the `learned` method in a form that runs without Python.
+
+  onnx    one 16 ms step on spectra, RTF tracking included, as a file
+  c       a C99 library from samples to samples, with an example, as a folder
+  ladspa  a plug-in for PipeWire, ffmpeg and sox; it is compiled with $CC and $CFLAGS
+"""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
+from windfuse_torch.export.c_source import export_c
+from windfuse_torch.export.compiling import export_ladspa
 from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.storage import load_network, refuse_model_as_output
+
+FORMATS = {
+    "onnx": (export_onnx, "windfuse.onnx"),
+    "c": (export_c, "windfuse_c"),
+    "ladspa": (export_ladspa, "windfuse.so"),
+}
 
 
 def main(arguments: Sequence[str]) -> int:
     parser = Parser("export", __doc__)
-    parser.add_argument("-o", "--output", type=Path, default=Path("windfuse.onnx"), metavar="FILE")
+    names = ", ".join(name for _, name in FORMATS.values())
+    parser.add_argument("-o", "--output", type=Path, metavar="PATH", help=f"by format: {names}")
+    parser.add_argument("--format", choices=FORMATS, default="onnx", help="default onnx")
+    parser.add_argument("--int8", action="store_true", help="8-bit weights, for onnx")
     parser.add_model()
     parser.add_keep()
     parser.add_overwrite()
     args = parser.parse_args(arguments)
-    refuse_model_as_output(args.output, args.model)
-    export_onnx(load_network(args.model), args.output, args.overwrite, args.keep)
-    print(f"Wrote {args.output}")
+    if args.int8 and args.format != "onnx":
+        parser.error(f"--int8 is for --format onnx, not {args.format}")
+    export, name = FORMATS[args.format]
+    output = args.output or Path(name)
+    if args.format == "onnx" and output.suffix == ".so":
+        parser.error(f"{output} would be an ONNX file; for a plug-in, add --format ladspa")
+    refuse_model_as_output(output, args.model)
+    export = partial(export_onnx, int8=True) if args.int8 else export
+    export(load_network(args.model), output, args.overwrite, args.keep)
+    print(f"Wrote {output}")
     return 0

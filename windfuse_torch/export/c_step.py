@@ -1,12 +1,12 @@
 """Writes a `Graph` as a C function over the kernels of c/kernels.h."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from windfuse_torch.export.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
 from windfuse_torch.export.loops import Call, Formula, Loop, allocate, plan
+from windfuse_torch.export.lowering import NotExportable
 
 PANEL = 16  # Columns that are stored together; kernels.h reads this as PANEL.
 
@@ -25,50 +25,6 @@ _FORMS = {
     "sigmoid": "sigmoid({})",
     "tanh": "hyperbolic_tangent({})",
 }
-
-
-class Constants:
-    """Collects C arrays. Equal ones are stored once."""
-
-    def __init__(self) -> None:
-        self.names: dict[tuple[str, bytes], str] = {}
-        self.definitions: list[str] = []
-
-    def add(self, values: np.ndarray, name: str | None = None) -> str:
-        whole = values.dtype.kind == "i"
-        kind, values = ("int", values) if whole else ("float", values.astype(np.float32))
-        key = name or kind, values.tobytes()
-        if key not in self.names:
-            name = self.names[key] = name or f"table_{len(self.names)}"
-            words, suffix = values.ravel().astype(str).tolist(), "," if whole else "f,"
-            rows = (suffix.join(words[at : at + 8]) + suffix for at in range(0, len(words), 8))
-            head = f"static const {kind} {name}[{len(words)}] ALIGNED = {{"
-            self.definitions.append("\n".join([head, *rows, "};"]))
-        return self.names[key]
-
-
-class StepCode(NamedTuple):
-    text: str
-    state: int  # The sizes are in floats.
-    arena: int
-    multiply_adds: int  # Of the products, as they are stored.
-
-
-def write_step(graph: Graph, constants: Constants) -> StepCode:
-    loops = plan(graph)
-    named = {buffer: name for name, buffer in graph.inputs.items()}
-    named[graph.outputs["speech"].buffer] = "speech"
-    offsets = allocate(loops, set(named))
-    writer = _Writer(named, offsets, constants)
-    calls = [f"    {writer.call(loop)};" for loop in loops]
-    functions = [f"static void {name}{text}\n" for text, name in writer.functions.items()]
-    head = (
-        "static void step(const float *spectra, const float *wearer, float *state, float *arena,\n"
-        "                 float *speech)\n{"
-    )
-    arena = max(offset + buffer.size for buffer, offset in offsets.items())
-    text = "\n".join([*functions, head, *calls, "}"])
-    return StepCode(text, graph.inputs["state"].size, arena, writer.multiply_adds)
 
 
 def _panels(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,20 +60,50 @@ def _expression(formula: Formula, elements: dict[View, str]) -> str:
     return elements[formula] if isinstance(formula, View) else f"{np.float32(formula)!s}f"
 
 
-class _Writer:
-    def __init__(
-        self, named: dict[Buffer, str], offsets: dict[Buffer, int], constants: Constants
-    ) -> None:
-        self.named, self.offsets, self.constants = named, offsets, constants
-        self.functions: dict[str, str] = {}  # Names by text, so that equal loops share one.
-        self.multiply_adds = 0
+class StepWriter:
+    """Collects C definitions. Equal tables are stored once, and equal loops share a function."""
+
+    def __init__(self) -> None:
+        self.tables: list[str] = []
+        self.functions: list[str] = []
+        self.names: dict[object, str] = {}
+        self.places: dict[Buffer, tuple[str, int]] = {}  # A pointer's name, and an offset.
+
+    def step(self, name: str, graph: Graph) -> int:
+        """Define `name(inputs..., outputs..., arena)`; return the arena's size in floats."""
+        loops = plan(graph)
+        outputs = {key: view.buffer for key, view in graph.outputs.items() if key != "next_state"}
+        given = graph.inputs | outputs
+        offsets = allocate(loops, set(given.values()))
+        self.places = {buffer: (key, 0) for key, buffer in given.items()}
+        self.places |= {buffer: ("arena", offset) for buffer, offset in offsets.items()}
+        calls = [f"    {self.call(loop)};" for loop in loops]
+        constant = graph.inputs.keys() - {"state"}
+        parameters = [f"{'const ' * (key in constant)}float *{key}" for key in [*given, "arena"]]
+        head = f"static void {name}({', '.join(parameters)})"
+        self.functions.append("\n".join([head, "{", *calls, "}\n"]))
+        return max(offset + buffer.size for buffer, offset in offsets.items())
+
+    def table(self, values: np.ndarray, name: str | None = None) -> str:
+        whole = values.dtype.kind == "i"
+        kind, values = ("int", values) if whole else ("float", values.astype(np.float32))
+        if not np.isfinite(values).all():
+            raise NotExportable("weights that are not finite numbers")
+        key = name or kind, values.tobytes()
+        if key not in self.names:
+            name = self.names[key] = name or f"table_{len(self.tables)}"
+            words, suffix = values.ravel().astype(str).tolist(), "," if whole else "f,"
+            rows = (suffix.join(words[at : at + 8]) + suffix for at in range(0, len(words), 8))
+            head = f"static const {kind} {name}[{len(words)}] ALIGNED = {{"
+            self.tables.append("\n".join([head, *rows, "};"]))
+        return self.names[key]
 
     def pointer(self, view: View) -> str:
         if view.buffer.values is not None:
-            base = self.constants.add(view.buffer.values)
+            base, offset = self.table(view.buffer.values), view.offset
         else:
-            base = self.named.get(view.buffer, "arena")
-        offset = self.offsets.get(view.buffer, 0) + view.offset
+            base, offset = self.places[view.buffer]
+            offset += view.offset
         return f"{base} + {offset}" if offset else base
 
     def call(self, loop: Loop) -> str:
@@ -142,14 +128,15 @@ class _Writer:
         parameters = ", const ".join(f"float *restrict {name}" for name in names)
         body = "\n".join("    " * (depth + 1) + line for depth, line in enumerate(lines))
         text = f"({parameters})\n{{\n{body}\n}}"
-        function = self.functions.setdefault(text, f"loop_{len(self.functions)}")
-        return f"{function}({', '.join(map(self.pointer, views))})"
+        if text not in self.names:
+            self.names[text] = f"loop_{len(self.functions)}"
+            self.functions.append(f"static void {self.names[text]}{text}\n")
+        return f"{self.names[text]}({', '.join(map(self.pointer, views))})"
 
     def product(self, target: View, source: View, matrix: View, bias: View | None = None) -> str:
         assert matrix.buffer.values is not None
-        (rows, columns), add = target.shape, self.constants.add
+        (rows, columns), add = target.shape, self.table
         panels, spans = _panels(matrix.buffer.values)
-        self.multiply_adds += rows * panels.size
         start = "NULL"
         if bias is not None and bias.buffer.values is not None:
             start = add(np.pad(bias.buffer.values, (0, -columns % PANEL)))

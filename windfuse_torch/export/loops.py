@@ -144,9 +144,11 @@ def _reads(loop: Loop, buffer: Buffer) -> bool:
 def _state_in_place(loops: list[Loop], state: Buffer, following: Buffer) -> list[Loop]:
     """Write each part of the next state over the old, as soon as the old has been read."""
     result = [each for each in loops if each.target.buffer is not following]
+    if any(_reads(each, following) for each in loops):
+        raise NotExportable("its next state within the same step")
     for loop in (each for each in loops if each.target.buffer is following):
         if _reads(loop, state):
-            raise NotExportable("a part of its state for nothing but the next state")
+            raise NotExportable("a next state that is computed straight from the last")
         written, needed = loop.target.positions(), {view.buffer for view in loop.sources}
         earlier = [
             index
@@ -163,26 +165,29 @@ def _state_in_place(loops: list[Loop], state: Buffer, following: Buffer) -> list
 
 
 def plan(graph: Graph) -> list[Loop]:
-    """Return loops that fill the buffer of `speech`, and advance that of `state` in place."""
-    speech, following = graph.outputs["speech"], graph.outputs["next_state"]
-    if any(view.positions().ravel().tolist() != [*range(view.buffer.size)] for view in (speech, following)):
-        raise NotExportable("an output that is a part of a larger tensor")
-    outside = {*graph.inputs.values(), speech.buffer, following.buffer}
+    """Return loops that fill the outputs' buffers, but write `next_state` over `state`."""
+    for view in graph.outputs.values():
+        if not np.array_equal(view.positions().ravel(), np.arange(view.buffer.size)):
+            raise NotExportable("an output that is a part of a larger tensor")
+    state, following = graph.inputs["state"], graph.outputs["next_state"].buffer
+    outside = {*graph.inputs.values(), *(view.buffer for view in graph.outputs.values())}
     loops = [loop for node in graph.nodes for loop in _loops_of(node)]
     for loop in list(loops):
         buffer = loop.target.buffer
         if loop.elementwise and loop.target.size == buffer.size and buffer not in outside:
             readers = [each for each in loops if _reads(each, buffer)]
-            if _fuse(loop, readers):
+            # The state is overwritten in parts, so nothing that writes it may read it.
+            risky = _reads(loop, state) and any(e.target.buffer is following for e in readers)
+            if not risky and _fuse(loop, readers):
                 loops.remove(loop)
     for loop in list(loops):
         source = loop.formula
         if isinstance(source, View) and not source.constant and source.buffer not in outside:
             # The state is still being read when its next value is computed.
-            movable = loop.target.buffer is not following.buffer
+            movable = loop.target.buffer is not following
             if movable and _relocate(loop, source, loops):
                 loops.remove(loop)
-    return _state_in_place(loops, graph.inputs["state"], following.buffer)
+    return _state_in_place(loops, state, following)
 
 
 def allocate(loops: list[Loop], outside: set[Buffer]) -> dict[Buffer, int]:

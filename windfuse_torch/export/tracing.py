@@ -47,16 +47,22 @@ class FlatStep(nn.Module):
 
 def trace(network: LearnedFilter) -> Graph:
     """Return the step of a float32 network on the CPU, with a copy of its present weights."""
-    step, recorder = FlatStep(network), _Recorder()
+    step = FlatStep(network)
     state = flat_state(step.layout)
     if state.dtype != torch.float32 or not state.is_cpu:
         raise NotExportable(f"{state.dtype} on {state.device}, not float32 on the CPU")
-    given = {"spectra": torch.zeros(2, 2, BINS), "state": state, "wearer": torch.zeros(1)}
+    given = {"spectra": state.new_zeros(2, 2, BINS), "state": state, "wearer": state.new_zeros(1)}
+    names = "speech", "next_state"
+    return record(lambda **inputs: dict(zip(names, step(**inputs), strict=True)), given)
+
+
+def record(function: Callable[..., dict[str, Tensor]], given: dict[str, Tensor]) -> Graph:
+    """Call `function` with these contiguous tensors, which share no memory."""
+    recorder = _Recorder()
     inputs = {name: recorder.adopt(value) for name, value in given.items()}
     with torch.no_grad(), recorder:
-        speech, following = step(**given)
-    outputs = {"speech": recorder.view(speech), "next_state": recorder.view(following)}
-    return Graph(inputs, recorder.nodes, outputs)
+        results = function(**given)
+    return Graph(inputs, recorder.nodes, {n: recorder.view(each) for n, each in results.items()})
 
 
 def _tensors(value: object) -> Iterator[Tensor]:

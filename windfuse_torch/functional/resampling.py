@@ -66,11 +66,12 @@ class Resampler:
         self.pending, self.dropped = pending[..., used:], self.dropped + used
         return result
 
+    def phase_filters(self) -> np.ndarray:
+        return _phase_filters(self.step, self.phases, self.reach)
+
     def _filter(self, pending: Tensor, count: int) -> Tensor:
         if self.filters is None:
-            self.filters = torch.from_numpy(_phase_filters(self.step, self.phases, self.reach)).to(
-                pending
-            )
+            self.filters = torch.from_numpy(self.phase_filters()).to(pending)
         width, device = 2 * self.reach + 1, pending.device
         if count < 4 * self.phases + 256 or self.phases * (self.step + width) > _LARGEST_BANK:
             windows, pieces = pending.unfold(-1, width, 1), []

@@ -11,7 +11,7 @@ from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.streaming.inputs import stack_channels
 from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 
-_LARGEST_SAMPLE = 1e10  # Its square, summed over a frame, still fits in float32.
+LARGEST_SAMPLE = 1e10  # Its square, summed over a frame, still fits in float32.
 
 
 class Stream:
@@ -67,7 +67,7 @@ class Stream:
         if self._processor is None:
             return self._empty
         with torch.inference_mode(), without_autocast(chunk.device):
-            chunk = torch.where(chunk.abs() < _LARGEST_SAMPLE, chunk, 0.0)
+            chunk = torch.where(chunk.abs() < LARGEST_SAMPLE, chunk, 0.0)
             speech = self._pipeline.run(self._processor, chunk, last)
         # Copied, because the caller could not write to a tensor made in inference mode.
         shape = (*self._empty.shape[:-1], speech.shape[-1])
