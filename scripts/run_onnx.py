@@ -16,7 +16,9 @@ WINDOW = np.sin(np.pi * np.arange(FRAME) / FRAME)
 
 def enhance(model: str, channels: np.ndarray) -> np.ndarray:
     """Map float (2, time) to (time,). Each turn of the loop is one 16 ms step of a device."""
-    session = onnxruntime.InferenceSession(model)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1  # A step is too small to share.
+    session = onnxruntime.InferenceSession(model, options)
     state = np.zeros(session.get_inputs()[1].shape, np.float32)
     padded = np.pad(channels, [(0, 0), (HOP, 3 * HOP)], mode="edge")
     output = np.zeros(padded.shape[1])
@@ -27,8 +29,9 @@ def enhance(model: str, channels: np.ndarray) -> np.ndarray:
         pairs = np.stack([spectra.real, spectra.imag], axis=1).astype(np.float32)
         speech, state = session.run(None, {"spectra": pairs, "state": state})
         output[start : start + FRAME] += np.fft.irfft(speech[0] + 1j * speech[1]) * WINDOW
-    # One hop of padding, and one of look-ahead.
-    return output[2 * HOP : 2 * HOP + channels.shape[1]]
+    # One hop of padding, and the network's look-ahead.
+    late = HOP * (1 + int(session.get_modelmeta().custom_metadata_map["delay_frames"]))
+    return output[late : late + channels.shape[1]]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Whole methods, offline and streamed, beside the peers and on one thread like them."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from windfuse_torch.benchmark.peers import Peer, installed_peers
+from windfuse_torch.benchmark.peers import installed_peers
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
@@ -26,6 +27,18 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+@contextmanager
+def _without_onnxruntime() -> Iterator[None]:
+    installed = sys.modules.pop("onnxruntime", None)
+    sys.modules["onnxruntime"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules["onnxruntime"]
+        if installed:
+            sys.modules["onnxruntime"] = installed
+
+
 def resized_model(method: str, atoms: int) -> WindFuse:
     """Return a model with the first `atoms` of each shipped dictionary, repeated if need be."""
     parts = load_parts(None, DICTIONARIES)[0]
@@ -34,17 +47,12 @@ def resized_model(method: str, atoms: int) -> WindFuse:
     return WindFuse(parts, method)
 
 
-def _run_peer(peer: Peer, frames: np.ndarray) -> None:
-    for frame in frames:
-        peer.step(frame)
-
-
 @_one_thread()
 def offline(setup: Setup) -> Table:
     clip, seconds = setup.clip(10), {}
     for name, peer in installed_peers(1).items():
         frames = peer.cut(resample(clip[0].cpu(), SAMPLE_RATE, peer.rate).numpy())
-        seconds[name] = setup.seconds(partial(_run_peer, peer, frames), 3)
+        seconds[name] = setup.seconds(partial(peer.run, frames), 3)
     fastest, duration = min(seconds.values(), default=None), clip.shape[-1] / SAMPLE_RATE
     for name in METHODS:
         model = WindFuse.from_pretrained(method=name).to(setup.device)
@@ -82,6 +90,9 @@ def streamed(setup: Setup) -> Table:
         ]
 
     steps = {"learned": feeder(WindFuse.from_pretrained())}
+    plain = steps["learned, torch alone"] = feeder(WindFuse.from_pretrained())
+    with _without_onnxruntime():
+        plain(0)  # A stream chooses at its first frame.
     if gtcrn := installed_peers(1).get("GTCRN"):
         frames = gtcrn.cut(clip[0].cpu().numpy())
         steps["GTCRN"] = lambda index: gtcrn.step(frames[index])

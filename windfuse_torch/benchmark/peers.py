@@ -17,6 +17,10 @@ class Peer(NamedTuple):
     cut: Callable[[np.ndarray], np.ndarray]  # From a waveform at `rate` to a row per frame.
     step: Callable[[np.ndarray], object]
 
+    def run(self, frames: np.ndarray) -> None:
+        for frame in frames:
+            self.step(frame)
+
 
 def _folder(package: str) -> Path | None:
     # Found, not imported: installed with --no-deps, these packages cannot be imported.

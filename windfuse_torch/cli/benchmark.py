@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from windfuse_torch import __version__
-from windfuse_torch.benchmark import end_to_end, solving, training
+from windfuse_torch.benchmark import compiled, end_to_end, solving, training
 from windfuse_torch.benchmark.timing import Setup
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
@@ -21,6 +21,7 @@ SECTIONS = {
     "loop": solving.product_share,
     "offline": end_to_end.offline,
     "stream": end_to_end.streamed,
+    "c": compiled.against_peers,
     "training": training.training,
     "scaling": end_to_end.scaling,
 }

@@ -1,0 +1,64 @@
+"""The C library beside the peers, each on one thread and called a frame at a time."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from windfuse_torch.benchmark.library import CStream, load_library
+from windfuse_torch.benchmark.peers import Peer, installed_peers
+from windfuse_torch.benchmark.timing import Setup, Table
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.export.c_source import WIDE_RATE
+from windfuse_torch.functional.resampling import resample
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.storage import NAMED, load_network
+
+_BUILDS = {"-march=native": ["-march=native"], "portable": []}
+
+
+def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
+    whole = channels[:, : channels.shape[1] // hop * hop]
+    return whole.reshape(2, -1, hop).swapaxes(0, 1).copy()
+
+
+def _own(folder: Path, quick: bool) -> Iterator[tuple[str, Peer]]:
+    models = [*(name for name in ["small"] if name in NAMED), None]
+    for model in models[: 1 if quick else None]:
+        for build, flags in ({"-O0": ["-O0"]} if quick else _BUILDS).items():
+            library = load_library(load_network(model), folder / f"{model}{build}.so", flags)
+            for rate in (SAMPLE_RATE, WIDE_RATE):
+                cut = partial(_hops, hop=HOP * rate // SAMPLE_RATE)
+                name = f"C, {model or 'default'}, {rate // 1000} kHz, {build}"
+                yield name, Peer(rate, cut, CStream(library, rate).process)
+
+
+def against_peers(setup: Setup) -> Table:
+    """Ours is timed from samples to samples, and the peers on their bare frame calls."""
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        try:
+            own = dict(_own(Path(folder), setup.quick))
+        except WindFuseError as error:
+            return [["not measured"], [str(error)]]
+    clip, peers, runs = setup.clip(10).cpu(), installed_peers(1), {}
+    for name, each in (peers | own).items():
+        channels = resample(clip, SAMPLE_RATE, each.rate).numpy()
+        runs[name] = partial(each.run, each.cut(channels if name in own else channels[0]))
+    seconds = dict.fromkeys(runs, math.inf)
+    # In turns, so that a change in the machine's load meets all alike.
+    for _ in range(1 if setup.quick else 3):
+        for name, run in runs.items():
+            seconds[name] = min(seconds[name], setup.seconds(run, 1))
+    fastest = min((seconds[name] for name in peers), default=None)
+    duration, references = clip.shape[-1] / SAMPLE_RATE, (fastest, seconds.get("GTCRN"))
+    return [["one thread", "seconds per second", "times the fastest peer", "times GTCRN"]] + [
+        [
+            name,
+            f"{each / duration:.4f}",
+            *(f"{other / each:.1f}" if other else "not installed" for other in references),
+        ]
+        for name, each in seconds.items()
+    ]
