@@ -12,6 +12,8 @@ from windfuse_torch.reporting.tables import format_table
 
 if __name__ == "__main__":
     try:
-        print(format_table(on_cortex_m7(WindFuse.from_pretrained(sys.argv[1:] or "small", "learned"))))
+        print(
+            format_table(on_cortex_m7(WindFuse.from_pretrained(sys.argv[1:] or "small", "learned")))
+        )
     except WindFuseError as error:
         sys.exit(str(error))

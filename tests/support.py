@@ -12,6 +12,7 @@ from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.evaluation.metrics import METRICS
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.functional.resampling import resample
+from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
 
@@ -76,3 +77,11 @@ def complex_noise(*shape, seed=0, dtype=torch.complex64):
 def unit_atoms(bins, atoms, seed=0, dtype=torch.complex64):
     matrix = complex_noise(bins, atoms, seed=seed, dtype=dtype)
     return matrix / matrix.norm(dim=0)
+
+
+def untrained_network(channels, hidden, lookahead):
+    """Return a network in which every weight matters, even those that start as zeros."""
+    network = LearnedFilter(channels, hidden, lookahead).requires_grad_(False)
+    for weight in network.parameters():
+        weight += 0.04 * torch.randn_like(weight)
+    return network

@@ -1,4 +1,5 @@
 import gc
+import sys
 
 import pytest
 import torch
@@ -48,12 +49,16 @@ def test_the_reported_latency_holds_at_other_rates(learned):
     assert stream.latency < 0.053
 
 
-def test_the_numpy_step_matches_torch(learned):
+@pytest.mark.parametrize("installed", [True, False])
+def test_frame_by_frame_matches_one_block_with_and_without_onnxruntime(
+    learned, installed, monkeypatch
+):
+    if not installed:
+        monkeypatch.setitem(sys.modules, "onnxruntime", None)
     channels = torch.cat([windy(2), torch.zeros(2, 3000), 30 * windy(1)], dim=-1)
     stream = learned.stream()
-    stream.process(*channels[:, :1024])
     stream.process(*channels[:, :HOP])
-    assert stream._processor.single is not None
+    assert (stream._processor.flat is not None) == installed
     stream.reset()
     one = stream_through(stream, channels, HOP)
     assert snr_db(stream_through(learned.stream(), channels, channels.shape[1]), one) > 80

@@ -17,7 +17,10 @@ def load_library(network: LearnedFilter, path: Path, flags: Sequence[str] = ()) 
     build(with_main(library_files(network), None), path, [*FAST, *SHARED, *flags])
     library, pointer = ctypes.CDLL(str(path)), ctypes.c_void_p
     library.windfuse_size.argtypes, library.windfuse_size.restype = [ctypes.c_long], ctypes.c_size_t
-    library.windfuse_init.argtypes, library.windfuse_init.restype = [pointer, ctypes.c_long], pointer
+    library.windfuse_init.argtypes, library.windfuse_init.restype = (
+        [pointer, ctypes.c_long],
+        pointer,
+    )
     library.windfuse_process.argtypes = [pointer, pointer, pointer, pointer, ctypes.c_size_t]
     library.windfuse_set_max_attenuation.argtypes = [pointer, ctypes.c_float]
     return library

@@ -111,7 +111,10 @@ class StepWriter:
         if isinstance(formula, Call) and formula.op in PRODUCTS:
             return self.product(target, *sources)
         views = [target, *sources]
-        names, axes = ["y", *(f"x{n}" for n in range(len(sources)))], _axes(views, len(target.shape))
+        names, axes = (
+            ["y", *(f"x{n}" for n in range(len(sources)))],
+            _axes(views, len(target.shape)),
+        )
         lines = [f"for (int i{n} = 0; i{n} < {size}; i{n}++)" for n, (size, _) in enumerate(axes)]
         places = []
         for index, name in enumerate(names):

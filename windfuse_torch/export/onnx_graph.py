@@ -13,8 +13,16 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from windfuse_torch.export.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, Node, Shape, View
-from windfuse_torch.export.graph import dense_strides
+from windfuse_torch.export.graph import (
+    PRODUCTS,
+    REDUCTIONS,
+    Buffer,
+    Graph,
+    Node,
+    Shape,
+    View,
+    dense_strides,
+)
 
 OPSET, _IR_VERSION = 18, 8
 LAYER_PREFIX = "linear"  # Starts the name of each MatMul by trained weights.
@@ -157,7 +165,9 @@ class _Writer:
     ) -> Value:
         for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             if size < shape[axis]:
-                name = self._slice((name, (*sizes[:axis], *shape[axis:])), axis, start, start + size)
+                name = self._slice(
+                    (name, (*sizes[:axis], *shape[axis:])), axis, start, start + size
+                )
         if order != sorted(order):
             order = [axis for axis in range(len(shape)) if axis not in order] + order
             return self.add("Transpose", name, perm=order), tuple(sizes[axis] for axis in order)

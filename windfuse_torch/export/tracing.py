@@ -12,8 +12,16 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from windfuse_torch.export.graph import BINARY, PRODUCTS, REDUCTIONS, UNARY
-from windfuse_torch.export.graph import Buffer, Graph, Node, View
+from windfuse_torch.export.graph import (
+    BINARY,
+    PRODUCTS,
+    REDUCTIONS,
+    UNARY,
+    Buffer,
+    Graph,
+    Node,
+    View,
+)
 from windfuse_torch.export.lowering import LOWERED, NotExportable
 from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.learned.filter import FilterState, LearnedFilter
