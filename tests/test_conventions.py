@@ -1,5 +1,9 @@
 """`WindFuse` under torch's defaults, modes and ways of taking derivatives."""
 
+import os
+import platform
+import subprocess
+import sys
 from contextlib import contextmanager
 
 import pytest
@@ -205,3 +209,36 @@ def test_a_dynamically_quantised_model_streams(tmp_path):
     with pytest.raises(WindFuseError, match="quantised"):
         model.save(tmp_path / "mine.safetensors")
     assert not list(tmp_path.iterdir())
+
+
+HOST_STATE = """
+import ctypes, os, random, sys, warnings, numpy, torch
+
+def mapped_on_its_own(size):
+    # glibc marks such a block in the word before it. Freeing this one would raise the threshold.
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = ctypes.c_void_p
+    return bool(ctypes.c_size_t.from_address(libc.malloc(size) - 8).value & 2)
+
+def state():
+    flags = torch.get_num_threads(), torch.is_grad_enabled(), torch.backends.mkldnn.enabled
+    seeds = torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(), random.getstate()
+    return flags, seeds, dict(os.environ), list(warnings.filters), mapped_on_its_own(30 << 20)
+
+from windfuse_torch import WindFuse
+channels = torch.randn(2, 2000)
+before = state()
+for method in ("learned", "wiener"):
+    WindFuse.from_pretrained(method=method, steps=1, rtf_updates=1)(*channels)
+assert before[-1] and state() == before
+
+from windfuse_torch.cli.memory import reuse_freed_memory
+reuse_freed_memory()
+assert not mapped_on_its_own(30 << 20)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="reads glibc's marks")
+def test_a_call_changes_nothing_in_its_process():
+    plain = {key: value for key, value in os.environ.items() if "MALLOC" not in key + value.upper()}
+    subprocess.run([sys.executable, "-c", HOST_STATE], env=plain, check=True)

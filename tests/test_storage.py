@@ -1,4 +1,6 @@
 import json
+import os
+import sys
 
 import pytest
 import torch
@@ -91,3 +93,12 @@ def test_a_shipped_name_yields_to_a_file_of_that_name(tmp_path, monkeypatch):
     assert WindFuse.from_pretrained("wind-only").method == "learned"
     WindFuse.from_pretrained(method="contact").save("wind-only")
     assert WindFuse.from_pretrained("wind-only").method == "wiener"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_file_whose_name_is_not_utf_8_is_written_and_read(tmp_path):
+    path, model = tmp_path / os.fsdecode(b"caf\xe9.safetensors"), shrunk("fusion", 5)
+    model.save(path)
+    for source in (path, tmp_path):
+        loaded = WindFuse.from_pretrained(source, "fusion")
+        assert torch.equal(loaded.dictionaries.wind, model.dictionaries.wind)

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import torch
@@ -35,6 +37,17 @@ def is_out_of_memory(error: BaseException) -> bool:
     signs = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
     worded = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
     return worded or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+@contextmanager
+def explained_out_of_memory(prefix: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        advice = "close other programs, or choose another device or smaller settings"
+        raise WindFuseError(f"{prefix}out of memory; {advice}") from error
 
 
 def _own_gpu() -> torch.device:

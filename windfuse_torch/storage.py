@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors import SafetensorError
+from safetensors.torch import load, save
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError, one_line
@@ -50,11 +50,16 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     try:
-        with safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {}).get("windfuse", "{}"))
-            version = header.get("format_version") if isinstance(header, dict) else None
-            # Cloned, so that they outlive a change to the mapped file.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        # Read here, because safetensors opens no file whose name is not UTF-8.
+        with path.open("rb") as file:
+            size = int.from_bytes(opening := file.read(8), "little")
+            if size > path.stat().st_size:  # Before gigabytes of a wrong file are read.
+                raise ValueError("its header is longer than the file")
+            data = opening + file.read()
+        tensors = load(data)
+        metadata = json.loads(data[8 : 8 + size]).get("__metadata__") or {}
+        header = json.loads(metadata.get("windfuse", "{}"))
+        version = header.get("format_version") if isinstance(header, dict) else None
     except (SafetensorError, OSError, ValueError) as error:
         raise WindFuseError(f"{path}: damaged, or not a model file ({one_line(error)})") from error
     if not isinstance(version, int) or version < 1:

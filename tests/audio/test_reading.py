@@ -8,6 +8,7 @@ import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
+
 from media import (
     RATE,
     chunk,
@@ -20,7 +21,6 @@ from media import (
     plain_decode,
     wav_bytes,
 )
-
 from windfuse_torch.audio.ogg import with_checksum
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 

@@ -4,8 +4,8 @@ import av
 import numpy as np
 import pytest
 import torch
-from media import RATE, delay, encode, from_file, from_pipe, noise, samples_of
 
+from media import RATE, delay, encode, from_file, from_pipe, noise, samples_of
 from windfuse_torch.audio.encodings import choose_encoding
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.writing import write_audio

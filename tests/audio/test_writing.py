@@ -11,8 +11,8 @@ import soundfile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from media import RATE, chunk, delay, encode, integers, noise, samples_of, wav_bytes
 
+from media import RATE, chunk, delay, encode, integers, noise, samples_of, wav_bytes
 from windfuse_torch.audio import encodings, pcm, wav
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.writing import write_audio

@@ -117,7 +117,7 @@ def main(arguments: Sequence[str]) -> int:
     args = _parse(arguments)
     if args.threads:
         torch.set_num_threads(args.threads)
-    device = resolve_device(args.device)
+    device = resolve_device(args.device, live=args.live or args.input == "-")
     model = WindFuse.from_pretrained(
         args.model, args.method, keep=args.keep, max_attenuation=args.max_attenuation
     )

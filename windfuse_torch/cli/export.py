@@ -1,8 +1,8 @@
 """Write the `learned` method in a form that runs without Python.
 
-  onnx    one 16 ms step on spectra, RTF tracking included, as a file
-  c       a C99 library from samples to samples, with an example, as a folder
-  ladspa  a plug-in for PipeWire, ffmpeg and sox; it is compiled with $CC and $CFLAGS
+onnx    one 16 ms step on spectra, RTF tracking included, as a file
+c       a C99 library from samples to samples, with an example, as a folder
+ladspa  a plug-in for PipeWire, ffmpeg and sox; it is compiled with $CC and $CFLAGS
 """
 
 from collections.abc import Sequence

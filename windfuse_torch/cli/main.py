@@ -1,5 +1,6 @@
 """Picks the command, and turns every expected failure into one line."""
 
+import io
 import os
 import pkgutil
 import signal
@@ -12,10 +13,10 @@ from windfuse_torch import __version__
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 
 COMMANDS = {
-    "enhance": ("enhance:main", "remove wind from a file, two files, a folder or a pipe"),
+    "enhance": ("enhance:main", "remove wind and noise from a file, a video, a folder or a pipe"),
     "demo": ("demo:main", "run on the built-in synthetic sample"),
     "adapt": ("adapt:main", "fit the network to your device, from calm two-channel speech"),
-    "export": ("export:main", "write the streaming step as an ONNX file"),
+    "export": ("export:main", "write the network as ONNX, a C library or a LADSPA plug-in"),
     "train": ("jobs:train", "train dictionaries (Hydra overrides)"),
     "train-network": ("jobs:train_network", "train the network (Hydra overrides)"),
     "sweep": ("jobs:sweep", "score methods and settings (Hydra overrides)"),
@@ -25,13 +26,16 @@ COMMANDS = {
 USAGE = "\n".join(
     [
         "usage: windfuse COMMAND [options]    (windfuse COMMAND --help lists them)\n",
-        "Removes wind from speech by fusing an acoustic and a contact microphone.\n",
+        "Removes wind and noise from speech by fusing an acoustic and a contact microphone.\n",
         *(f"  {name:15}{purpose}" for name, (_, purpose) in COMMANDS.items()),
     ]
 )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for output in (sys.stdout, sys.stderr):
+        if isinstance(output, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
+            output.reconfigure(errors="backslashreplace")
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else USAGE)
@@ -45,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", WindFuseWarning)
             warnings.showwarning = _show_warning
-            return pkgutil.resolve_name(f"{__package__}.{COMMANDS[command][0]}")(rest) or 0
+            return _run(command, rest)
     except BrokenPipeError:
         # The reader has left. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -54,6 +58,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(one_line(error), 1)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
+
+
+def _run(command: str, arguments: Sequence[str]) -> int:
+    # Imported here, so that --help needs no torch.
+    from windfuse_torch.cli.memory import reuse_freed_memory
+    from windfuse_torch.devices import explained_out_of_memory
+
+    reuse_freed_memory()
+    with explained_out_of_memory():
+        return pkgutil.resolve_name(f"{__package__}.{COMMANDS[command][0]}")(arguments) or 0
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

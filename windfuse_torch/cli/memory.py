@@ -1,11 +1,8 @@
-"""Keeping work arrays cheap to allocate."""
-
-from functools import cache
+"""Keeping work arrays cheap to allocate. It changes the process, so the library leaves it alone."""
 
 import numpy as np
 
 
-@cache
 def reuse_freed_memory() -> None:
     """Allocate and free one large block, without touching it.
 

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from windfuse_torch.export.onnx import Step, runtime_step
 from windfuse_torch.export.tracing import flat_state, shaped_state
 from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.memory import reuse_freed_memory
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
 from windfuse_torch.methods.protocol import Context, Method
@@ -58,7 +57,6 @@ class LearnedFrames:
 
     def __init__(self, context: Context, primed: bool) -> None:
         assert context.network is not None
-        reuse_freed_memory()
         self.network, self.wearer, self.primed = context.network, context.wearer, primed
         self.state: FilterState | None = None
         self.flat: np.ndarray | None = None  # While set, it is the state.

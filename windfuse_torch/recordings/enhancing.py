@@ -4,7 +4,7 @@ import glob
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from windfuse_torch.audio.encodings import SOUND_SUFFIXES, choose_encoding
 from windfuse_torch.audio.finding import audio_in_folder, is_audio
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.writing import write_audio
+from windfuse_torch.devices import explained_out_of_memory
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import check_writable, identity, refuse_input
 from windfuse_torch.model import WindFuse
@@ -161,15 +162,25 @@ class FileEnhancer:
         return open_recording(audio, job.contact, self.layout)
 
     def _finish(self, batch: list[_Waiting]) -> Iterator[WindFuseError | None]:
-        results: Sequence[Tensor] = []
-        with suppress(Exception), torch.inference_mode():  # Then each is tried alone.
-            pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
-            results = self.model.enhance_batch(pairs, batch[0][1].acoustic.rate) if batch else []
-        for index, (job, recording, _) in enumerate(batch):
+        """A batch that fails, as for lack of memory, is halved until one file is to blame."""
+        if not batch:
+            return
+        try:
+            with _blamed_on(batch[0][0]), torch.inference_mode():
+                pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
+                results = self.model.enhance_batch(pairs, batch[0][1].acoustic.rate)
+        except WindFuseError as error:
+            # A new error, because this one's traceback would hold on to the memory.
+            results, failure = [], WindFuseError(str(error))
+        if not results and len(batch) == 1:
+            yield failure
+        elif not results:
+            yield from self._finish(batch[: len(batch) // 2])
+            yield from self._finish(batch[len(batch) // 2 :])
+        for (job, recording, _), speech in zip(batch, results, strict=False):
             try:
                 with _blamed_on(job):
-                    blocks = [results[index].cpu()] if results else self.enhanced(recording)
-                    self._write(job, recording, blocks)
+                    self._write(job, recording, [speech.cpu()])
                 yield None
             except WindFuseError as error:
                 yield error
@@ -198,7 +209,8 @@ def _plot_path(job: Job) -> Path:
 def _blamed_on(job: Job) -> Iterator[None]:
     """Turn any failure into this file's error, so that the rest of a folder is still done."""
     try:
-        yield
+        with explained_out_of_memory(f"{job.source}: "):
+            yield
     except WindFuseError:
         raise
     except Exception as error:
