@@ -31,6 +31,9 @@ if __name__ == "__main__":
         sys.exit("windfuse_torch needs Python 3.11 or later.")
     if sys.argv[1:2] == ["test"]:
         install("test")
-        sys.exit(subprocess.call([PYTHON, "-m", "pytest", *sys.argv[2:]], cwd=ROOT))
+        # A process for each core, and so one thread for each process.
+        command = PYTHON, "-m", "pytest", "-n", "logical", "--maxprocesses=8", "--dist=worksteal"
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        sys.exit(subprocess.call([*command, *sys.argv[2:]], cwd=ROOT, env=one_thread))
     install("eval")
     sys.exit(subprocess.call([PYTHON, "-m", "windfuse_torch", *sys.argv[1:]]))

@@ -20,6 +20,8 @@ ROOT = Path(__file__).parents[1]
 RECORDINGS = ROOT.parent / "shared" / "data"
 needs_recordings = pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no real recordings")
 RATE = 16_000
+# A build without CUDA cannot even fake it. Any device but the CPU shows a tensor that strays.
+FAKE_GPU = "cuda" if torch.backends.cuda.is_built() else "meta"
 
 
 @cache

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from support import RATE, calm, shrunk, snr_db, stream_through, windy
+from support import FAKE_GPU, RATE, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.methods import METHODS
@@ -128,10 +128,11 @@ def test_the_learned_pipeline_stays_on_a_fake_gpu():
     with FakeTensorMode(allow_non_fake_inputs=True):
         for module in model.modules():
             for table in (module._parameters, module._buffers):
-                table.update({k: torch.empty(v.shape, device="cuda") for k, v in table.items()})
-        channels = torch.empty(2, 3, 9000, device="cuda")
+                shapes = {key: value.shape for key, value in table.items() if value is not None}
+                table.update({k: torch.empty(v, device=FAKE_GPU) for k, v in shapes.items()})
+        channels = torch.empty(2, 3, 9000, device=FAKE_GPU)
         speech = stream_through(model.stream(48_000, live=False), channels, 5000)
-    assert (speech.device.type, speech.shape) == ("cuda", (3, 9000))
+    assert (speech.device.type, speech.shape) == (FAKE_GPU, (3, 9000))
 
 
 @pytest.mark.parametrize("method", ["fusion", "learned"])

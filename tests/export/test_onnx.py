@@ -11,9 +11,9 @@ from support import ROOT, calm, pesq, read, snr_db, stream_through, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.cli.main import main
 from windfuse_torch.export.onnx import export_onnx
-from windfuse_torch.export.tracing import FlatStep, flat_state
 from windfuse_torch.functional import stft
 from windfuse_torch.learned.filter import KEEP, as_pairs
+from windfuse_torch.learned.step.tracing import FlatStep, flat_state
 
 
 @pytest.fixture(scope="module")

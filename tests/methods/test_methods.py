@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from support import RATE, calm, pesq, read, shrunk, snr_db, stream_through, windy, write
+from support import FAKE_GPU, RATE, calm, pesq, read, shrunk, snr_db, stream_through, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import FusionSettings
@@ -17,12 +17,12 @@ from windfuse_torch.storage import DICTIONARIES, LEVELS
 @pytest.mark.parametrize("method", ["wiener", "contact", "mvdr"])
 def test_dictionary_methods_stay_on_a_fake_gpu_with_no_sync(method, solver):
     with FakeTensorMode():
-        matrix = torch.empty(257, 16, dtype=torch.complex64, device="cuda")
+        matrix = torch.empty(257, 16, dtype=torch.complex64, device=FAKE_GPU)
         atoms = dict.fromkeys(DICTIONARIES, Atoms(matrix, torch.bfloat16))
         settings = FusionSettings(solver=solver, steps=2, rtf_updates=1)
-        spectra = torch.empty(2, 2, 257, 9, dtype=torch.complex64, device="cuda")
+        spectra = torch.empty(2, 2, 257, 9, dtype=torch.complex64, device=FAKE_GPU)
         result = METHODS[method](Context(None, atoms, LEVELS, settings)).separate(spectra)
-        assert result.speech.device.type == "cuda"
+        assert result.speech.device.type == FAKE_GPU
         with pytest.raises(RuntimeError):  # The mode does notice a host sync.
             bool(result.speech.abs().sum() > 0)
 

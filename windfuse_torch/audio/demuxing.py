@@ -22,12 +22,19 @@ _STALE = tuple(
 )
 
 
-def open_container(source: Any, start: int = 0, end: int = 0, **options: str) -> InputContainer:
-    """Open a path, or the bytes of it from `start` to `end`, or an object that can be read."""
+def open_container(
+    source: Any, start: int = 0, end: int = 0, open_ended: bool = False
+) -> InputContainer:
+    """Open a path, or the bytes of it from `start` to `end`, or an object that can be read.
+
+    With `open_ended`, the length in a WAV's header is ignored.
+    """
     if isinstance(source, Path):
         source = f"subfile,,start,{start},end,{end},,:file:{source}" if end else f"file:{source}"
     # A container can be a playlist of URLs; only files are to be read.
-    options["protocol_whitelist"] = "file,subfile"
+    options = {"protocol_whitelist": "file,subfile"} | (
+        {"ignore_length": "1"} if open_ended else {}
+    )
     return av.open(source, "r", container_options=options, metadata_errors="surrogateescape")
 
 
@@ -74,7 +81,7 @@ def chunk_tags(chunks: Sequence[Chunk]) -> dict[str, str]:
 def packets(container: InputContainer, wanted: Sequence[Stream]) -> Iterator[av.Packet]:
     """Yield the packets of some streams. Where clips were joined, their clock runs on."""
     indices = {stream.index for stream in wanted}
-    if not container.format.flags & av.format.Flags.ts_discont.value:
+    if av.format.Flags.ts_discont not in av.format.Flags(container.format.flags):
         for stream in container.streams:
             stream.discard = Discard.default if stream.index in indices else Discard.all
         yield from (packet for packet in container.demux(*wanted) if packet.size)

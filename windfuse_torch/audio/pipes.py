@@ -144,7 +144,7 @@ def open_raw(pipe: Pipe, rate: int, channels: int, subtype: str) -> AudioFile:
 
 def open_pipe(pipe: Pipe) -> AudioFile:
     """PCM in a WAV is passed on at once; FFmpeg reads ahead in everything else."""
-    opening, options = pipe.read(12), {}
+    opening, open_ended = pipe.read(12), False
     if not opening:
         raise WindFuseError(f"{NAME}: is empty")
     if opening.startswith((b"RIFX", b"wvpk")):  # FFmpeg misreads these unless it can seek.
@@ -153,13 +153,13 @@ def open_pipe(pipe: Pipe) -> AudioFile:
         header = wav.read_header(cast(BinaryIO, pipe), NAME)
         if header.subtype:
             return _open_wav(pipe, header)
-        options = {} if header.data_bytes else {"ignore_length": "1"}
+        open_ended = not header.data_bytes
     pipe.rewind()
     if opening.startswith(ogg.MARK):
         return _open_ogg(pipe)
     reader = SimpleNamespace(read=pipe.read_some)
     try:
-        return decoding.open_stream(NAME, partial(open_container, reader, **options))
+        return decoding.open_stream(NAME, partial(open_container, reader, open_ended=open_ended))
     except decoding.Undecodable as error:
         if opening[4:8] != b"ftyp" and not opening.startswith((b"caff", b"FORM", b"riff")):
             raise WindFuseError(f"{error}; for raw PCM pass --raw and --rate") from error

@@ -68,7 +68,7 @@ def _wav_part(path: Path, file: BinaryIO, size: int) -> tuple[AudioFile, bool]:
     later_chunks, more = wav.read_trailer(file)
     chunks, subtype = header.chunks + later_chunks, header.subtype
     if subtype is None:
-        opener = partial(open_container, path, first, end, ignore_length="1")
+        opener = partial(open_container, path, first, end, open_ended=True)
         return replace(decoding.open_file(path, opener), chunks=chunks), more
     width = header.channels * pcm.SAMPLE_BYTES[subtype]
 

@@ -5,7 +5,7 @@ c       a C99 library from samples to samples, with an example, as a folder
 ladspa  a plug-in for PipeWire, ffmpeg and sox; it is compiled with $CC and $CFLAGS
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from windfuse_torch.export.compiling import export_ladspa
 from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.storage import load_network, refuse_model_as_output
 
-FORMATS = {
+FORMATS: dict[str, tuple[Callable[..., None], str]] = {
     "onnx": (export_onnx, "windfuse.onnx"),
     "c": (export_c, "windfuse_c"),
     "ladspa": (export_ladspa, "windfuse.so"),

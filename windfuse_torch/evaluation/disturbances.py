@@ -74,7 +74,9 @@ def as_heard(
     if len(sound) == 2:
         return sound * (from_db(-snr) * rms(pair[0]) / rms(sound[0]))
     both = torch.cat([sound, apply_gain(sound, _MUFFLING)])
-    gains = torch.tensor([[from_db(-snr)], [from_db(-snr - rng.uniform(*shielding))]])
+    gains = torch.tensor(
+        [[from_db(-snr)], [from_db(-snr - rng.uniform(shielding[0], shielding[1]))]]
+    )
     return both * gains * rms(remove_rumble(pair)) / rms(both)
 
 

@@ -69,7 +69,7 @@ def build_report(folder: Path) -> Report:
     examples, damage = _examples(folder, jobs, varied or ["method"])
     notes = _notes(rows, demo=None in values["data"]) + damage
     unlisted = {*varied, "output", *(OPTIONAL_SETTINGS.keys() - in_use)}
-    shared = describe((key, *values[key]) for key in keys if key not in unlisted)
+    shared = describe((key, next(iter(values[key]))) for key in keys if key not in unlisted)
     write_page(
         folder / PAGE_FILE,
         "Sweep report",

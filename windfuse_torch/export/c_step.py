@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from windfuse_torch.export.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
 from windfuse_torch.export.loops import Call, Formula, Loop, allocate, plan
-from windfuse_torch.export.lowering import NotExportable
+from windfuse_torch.learned.step.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
+from windfuse_torch.learned.step.lowering import NotExportable
 
 PANEL = 16  # Columns that are stored together; kernels.h reads this as PANEL.
 

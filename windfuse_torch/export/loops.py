@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from windfuse_torch.export.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, Node, View
-from windfuse_torch.export.lowering import NotExportable
+from windfuse_torch.learned.step.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, Node, View
+from windfuse_torch.learned.step.lowering import NotExportable
 
 _SHORT = 4  # Up to this length, a sum is written out, and so joins the loops around it.
 _ALIGNMENT = 4  # In floats.

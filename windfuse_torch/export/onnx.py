@@ -1,29 +1,22 @@
-"""The streaming step as an ONNX graph with explicit state: in a file, or in onnxruntime."""
+"""The streaming step as an ONNX graph with explicit state."""
 
 import logging
-from collections.abc import Callable
-from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from windfuse_torch.errors import import_extra
-from windfuse_torch.export.lowering import NotExportable
-from windfuse_torch.export.tracing import trace
 from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
+from windfuse_torch.learned.step.tracing import trace
 from windfuse_torch.storage import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from onnx import ModelProto
 
-Step = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
-
 
 def _model(network: LearnedFilter, wearer: float) -> "ModelProto":
-    from windfuse_torch.export.onnx_graph import to_onnx
+    from windfuse_torch.learned.step.onnx_graph import to_onnx
 
     model = to_onnx(trace(network), {"wearer": wearer})
     facts = {"format_version": FORMAT_VERSION, "sample_rate": SAMPLE_RATE}
@@ -52,7 +45,7 @@ def export_onnx(
 
 def _write_quantised(model: "ModelProto", path: Path) -> None:
     """Quantise the layers alone: the tracker's products span too many orders of magnitude."""
-    from windfuse_torch.export.onnx_graph import LAYER_PREFIX
+    from windfuse_torch.learned.step.onnx_graph import LAYER_PREFIX
 
     quantization = import_extra("onnxruntime.quantization", "export", "--int8")
     layers = [node.name for node in model.graph.node if node.name.startswith(LAYER_PREFIX)]
@@ -62,26 +55,3 @@ def _write_quantised(model: "ModelProto", path: Path) -> None:
         quantization.quantize_dynamic(model, path, nodes_to_quantize=layers, per_channel=True)
     finally:
         logging.disable(disabled)
-
-
-def runtime_step(network: LearnedFilter, wearer: float) -> Step | None:
-    """Return a function from spectra and state to speech and next state, with today's weights.
-
-    It is None if onnx or onnxruntime is missing, or the network is one that cannot be exported.
-    """
-    try:
-        import onnxruntime  # noqa: F401
-
-        return _loaded(_model(network, wearer).SerializeToString())
-    except (ImportError, NotExportable):
-        return None
-
-
-@lru_cache(maxsize=2)
-def _loaded(model: bytes) -> Step:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
-    session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-    return lambda spectra, state: session.run(None, {"spectra": spectra, "state": state})

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.export.onnx import Step, runtime_step
-from windfuse_torch.export.tracing import flat_state, shaped_state
 from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
+from windfuse_torch.learned.step.runtime import Step, runtime_step
+from windfuse_torch.learned.step.tracing import flat_state, shaped_state
 from windfuse_torch.methods.protocol import Context, Method
 
 PRIMING_FRAMES = 256

@@ -12,7 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from windfuse_torch.export.graph import (
+from windfuse_torch.functional.modes import making_on_cpu
+from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.learned.filter import FilterState, LearnedFilter
+from windfuse_torch.learned.step.graph import (
     BINARY,
     PRODUCTS,
     REDUCTIONS,
@@ -22,9 +25,7 @@ from windfuse_torch.export.graph import (
     Node,
     View,
 )
-from windfuse_torch.export.lowering import LOWERED, NotExportable
-from windfuse_torch.functional.spectral import BINS
-from windfuse_torch.learned.filter import FilterState, LearnedFilter
+from windfuse_torch.learned.step.lowering import LOWERED, NotExportable
 
 _QUERIES = {"get", "len", "dim", "size", "stride", "numel"}
 _VIEWS = set("getitem view permute transpose unbind split squeeze unsqueeze unflatten".split())
@@ -68,7 +69,7 @@ def record(function: Callable[..., dict[str, Tensor]], given: dict[str, Tensor])
     """Call `function` with these contiguous tensors, which share no memory."""
     recorder = _Recorder()
     inputs = {name: recorder.adopt(value) for name, value in given.items()}
-    with torch.no_grad(), recorder:
+    with torch.no_grad(), making_on_cpu(), recorder:
         results = function(**given)
     return Graph(inputs, recorder.nodes, {n: recorder.view(each) for n, each in results.items()})
 

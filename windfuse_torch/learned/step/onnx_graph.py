@@ -13,7 +13,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from windfuse_torch.export.graph import (
+from windfuse_torch.learned.step.graph import (
     PRODUCTS,
     REDUCTIONS,
     Buffer,

@@ -4,7 +4,7 @@ from torch import nn
 
 from support import snr_db, stream_through, untrained_network, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.export.tracing import trace
+from windfuse_torch.learned.step.tracing import trace
 from windfuse_torch.storage import Parts
 
 
