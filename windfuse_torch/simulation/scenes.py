@@ -70,9 +70,13 @@ class SceneMaker:
         wearer_only = rng.random() < 0.27 and not self.wind_only
         company = rng.random() < (0.7 if wearer_only else 0.1)
         speech, contact, hiss = self._wearer(rng, samples, calm=not (windy or loud))
-        unwanted = torch.stack([torch.zeros(samples), hiss])
+        # On a quiet sensor, another voice is as coherent as the wearer's, and only weaker.
+        exposed = wearer_only and company and rng.random() < 0.45
+        unwanted = torch.stack(
+            [torch.zeros(samples), from_db(-rng.uniform(5, 35) * exposed) * hiss]
+        )
         if windy:
-            unwanted += self._gusts(rng, samples, mild=company or loud)
+            unwanted += self._gusts(rng, samples, mild=company or loud) / (1 + exposed)
         if loud and not self.wind_only:
             snr = rng.uniform(-9, 6) if rng.random() < 0.75 else rng.uniform(5, 22)
             unwanted += from_db(-snr - 3 * (company + windy)) * _airborne(
@@ -83,11 +87,14 @@ class SceneMaker:
         talk, earlier = torch.stack([speech, contact]), None
         if wearer_only and rng.random() < 0.88:
             earlier = from_db(rng.uniform(-4, 6)) * talk + from_db(rng.uniform(-10, 6)) * unwanted
-        if rng.random() < (0.35 if company else 0.05):
+        if exposed and earlier is not None and rng.random() < 0.45:
+            talk = 0 * talk
+        elif rng.random() < (0.35 if company else 0.05):
             talk = talk * (_stretch_of_time(rng, samples, 200) if rng.random() < 0.65 else 0.0)
         noisy, clean = talk + unwanted, talk[0]
         if company:
-            other = from_db(-rng.uniform(-4, 14)) * _airborne(rng, self._bystander(rng, samples))
+            snr = rng.uniform(-4, 8 if exposed else 14)
+            other = from_db(-snr) * _airborne(rng, self._bystander(rng, samples))
             noisy, clean = noisy + other, clean if wearer_only else clean + other[0]
         acoustic = _overload(rng, noisy[0]) if windy else noisy[0]
         noisy = torch.stack([acoustic, _mishap(rng, noisy[1], may_die=not wearer_only)])
