@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.learned.network import TAPS, GainNetwork, NetworkState
+from windfuse_torch.learned.timing import TimingState, initial_timing, primed_timing, sensor_trust
 from windfuse_torch.learned.tracker import (
     LOW_BINS,
     PREDICTIONS,
@@ -31,9 +33,10 @@ class FilterState(NamedTuple):
     tracker: TrackerState
     network: NetworkState
     delay: DelayLine
+    timing: TimingState
 
     def tensors(self) -> list[Tensor]:
-        return [*self.tracker, *self.network, *self.delay]
+        return [*self.tracker, *self.network, *self.delay, *self.timing]
 
     def refilled(self, values: Iterable[Tensor]) -> "FilterState":
         """Return a state with these shapes, from values in the order of `tensors`."""
@@ -41,7 +44,8 @@ class FilterState(NamedTuple):
         return FilterState(
             TrackerState._make(islice(shaped, len(self.tracker))),
             NetworkState._make(islice(shaped, len(self.network))),
-            DelayLine._make(shaped),
+            DelayLine._make(islice(shaped, len(self.delay))),
+            TimingState._make(shaped),
         )
 
 
@@ -95,18 +99,30 @@ class LearnedFilter(nn.Module):
     def initial_state(self, batch: int) -> FilterState:
         zeros = self.spread.new_zeros
         delay = DelayLine(zeros(batch, 2, 2, BINS), zeros(batch, 1, PREDICTIONS, 2, LOW_BINS))
-        return FilterState(
-            self.tracker.initial_state(batch), self.network.initial_state(batch), delay
-        )
+        states = self.tracker.initial_state(batch), self.network.initial_state(batch)
+        return FilterState(*states, delay, initial_timing(self.spread, batch))
+
+    def primed_state(self, opening: Tensor) -> FilterState:
+        """Return a state that has heard the opening frames, (batch, T, channel, 2, 257)."""
+        timing = primed_timing(opening)
+        tracker = self.tracker.primed_state(self._trusted(opening, timing)[0])
+        return self.initial_state(len(opening))._replace(tracker=tracker, timing=timing)
+
+    def _trusted(self, spectra: Tensor, state: TimingState) -> tuple[Tensor, Tensor, TimingState]:
+        """Silence a sensor that is out of step. A wind-only network sounds as it always has."""
+        trust, state = sensor_trust(spectra, state)
+        trust = trust.maximum(1 - self.network.outdoor_mark())
+        return spectra * pad(trust, (0, 0, 1, 0), value=1.0).unsqueeze(-1), trust, state
 
     def forward(
         self, spectra: Tensor, state: FilterState, wearer: Tensor | float = 0.0
     ) -> tuple[Tensor, FilterState]:
         """Map (batch, T, channel, 2, 257) to (batch, T, 2, 257) and the next state."""
-        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer)
+        spectra, trust, timing = self._trusted(spectra, state.timing)
+        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer * trust)
         gains, network = self.network(features, state.network)
         speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
-        return speech, FilterState(tracker, network, delay)
+        return speech, FilterState(tracker, network, delay, timing)
 
     def filter(
         self, gains: Tensor, acoustic: Tensor, predictions: Tensor, delay: DelayLine

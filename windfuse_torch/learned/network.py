@@ -100,7 +100,12 @@ class GainNetwork(nn.Module):
     @property
     def trained_outdoors(self) -> bool:
         """Whether it removes all noise and can keep the wearer alone, or removes only wind."""
-        return bool(self.encode_fine.weight.view(-1, FEATURES)[:, WEARER_FEATURE].any())
+        return bool(self.outdoor_mark())
+
+    def outdoor_mark(self) -> Tensor:
+        """Return `trained_outdoors` as 0 or 1, with no wait for a device."""
+        weights = self.encode_fine.weight.view(-1, FEATURES)[:, WEARER_FEATURE]
+        return weights.any().to(weights.dtype)
 
     def initial_state(self, batch: int) -> NetworkState:
         zeros = self.position.new_zeros

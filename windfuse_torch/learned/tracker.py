@@ -96,7 +96,7 @@ class Tracker(nn.Module):
         """Advance over `spectra`, (batch, T, channel, 2, 257).
 
         Args:
-            wearer: 1 to keep the wearer alone, 0 to keep all voices; a number or (batch, 1, 1, 1)
+            wearer: 1 to keep the wearer alone, 0 to keep all voices; a number or (batch, T, 1, 1)
 
         Returns:
             features (batch, T, BANDS, FEATURES), the slow, fast and broad prediction

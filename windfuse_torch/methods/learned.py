@@ -75,10 +75,11 @@ class LearnedFrames:
             if not last and sum(part.shape[-1] for part in self.waiting) < enough:
                 return spectra[:, 0, :, :0]
             spectra, self.waiting = torch.cat(self.waiting, dim=-1), []
-            self.state = self.network.initial_state(len(spectra))
             if self.primed:
                 opening = as_pairs(spectra[..., :PRIMING_FRAMES].permute(0, 3, 1, 2))
-                self.state = self.state._replace(tracker=self.network.tracker.primed_state(opening))
+                self.state = self.network.primed_state(opening)
+            else:
+                self.state = self.network.initial_state(len(spectra))
         if not (last or self.primed) and _suits_onnxruntime(spectra) and self.step:
             flat = flat_state(self.state).numpy() if self.flat is None else self.flat
             speech, self.flat = _frame_by_frame(self.step, spectra, flat)

@@ -29,7 +29,7 @@ from windfuse_torch.learned.step.lowering import LOWERED, NotExportable
 
 _QUERIES = {"get", "len", "dim", "size", "stride", "numel"}
 _VIEWS = set("getitem view permute transpose unbind split squeeze unsqueeze unflatten".split())
-_VIEWS |= {"as_strided", "chunk", "expand", "narrow"}
+_VIEWS |= {"as_strided", "chunk", "detach", "expand", "narrow", "unfold"}
 _VIEWS_OR_COPIES = {"clone", "contiguous", "flatten", "reshape", "to"}
 
 

@@ -1,0 +1,30 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import RATE, windy
+from windfuse_torch.functional import stft
+from windfuse_torch.learned.filter import as_pairs
+from windfuse_torch.learned.timing import initial_timing, primed_timing, sensor_trust
+
+
+def spectra_with(contact):
+    return as_pairs(stft(torch.stack([windy()[0], contact])[None]).permute(0, 3, 1, 2))
+
+
+@given(st.integers(45, 170), st.sampled_from([-1, 1]), st.floats(-60, 40))
+def test_a_shifted_sensor_is_dropped_at_any_level(milliseconds, sign, decibels):
+    contact = windy()[1].roll(sign * milliseconds * RATE // 1000) * 10 ** (decibels / 20)
+    spectra = spectra_with(contact)
+    assert not sensor_trust(spectra, primed_timing(spectra))[0].any()
+    assert not sensor_trust(spectra, initial_timing(spectra, 1))[0][:, 100:].any()
+
+
+@pytest.mark.parametrize("sensor", ["proper", "a little late", "hiss", "silent"])
+def test_other_sensors_are_left_as_they_are(sensor):
+    proper = windy()[1]
+    others = {"a little late": proper.roll(200), "hiss": torch.randn_like(proper)}
+    spectra = spectra_with((others | {"proper": proper, "silent": 0 * proper})[sensor])
+    for state in (primed_timing(spectra), initial_timing(spectra, 1)):
+        assert (sensor_trust(spectra, state)[0] == 1).all()

@@ -1,0 +1,55 @@
+"""Notices a contact channel that is out of step, which would mislead the network."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from windfuse_torch.functional.products import times_conjugate
+from windfuse_torch.functional.running import frame_decay, running_mean
+from windfuse_torch.learned.tracker import SLOW_DECAY, TINY, pair_power
+
+LAGS = 11  # Frames either way: 176 ms.
+_FIRST_BIN, _BINS = 4, 28
+_DECAY = frame_decay(3)
+# How much better a far lag fits than none. Chance reaches 2, and a shifted sensor 4 or more.
+_DOUBTED, _DROPPED = 2.5, 3.5
+
+
+class TimingState(NamedTuple):
+    powers: Tensor  # (batch, 1, channel, 1, bins + 1): their mean, then its weight
+    past: Tensor  # (batch, LAGS, channel, 2, bins): the last frames, levelled
+    moments: Tensor  # (batch, 1, channel, LAGS + 1, 2, bins): its past times the other's present
+
+
+def initial_timing(like: Tensor, batch: int) -> TimingState:
+    shapes = (1, 2, 1, _BINS + 1), (LAGS, 2, 2, _BINS), (1, 2, LAGS + 1, 2, _BINS)
+    return TimingState(*(like.new_zeros(batch, *each) for each in shapes))
+
+
+def primed_timing(spectra: Tensor) -> TimingState:
+    """Run backwards over the opening frames, which turns each lag round."""
+    fresh = initial_timing(spectra, len(spectra))
+    powers, _, moments = sensor_trust(spectra.flip(1), fresh)[1]
+    sign = 1 - 2 * torch.arange(2, device=spectra.device)[:, None]
+    return TimingState(powers, fresh.past, moments.flip(2) * sign)
+
+
+def sensor_trust(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
+    """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1) values from 0 to 1, and the next state.
+
+    It is 1 unless the channels are plainly more coherent two frames or more apart than in step.
+    """
+    low = spectra.detach()[..., _FIRST_BIN : _FIRST_BIN + _BINS]
+    power = pair_power(low) + TINY
+    powers = running_mean(pad(power, (0, 1), value=1.0), state.powers, SLOW_DECAY)
+    levelled = low * (power + powers[..., :-1] / powers[..., -1:]).rsqrt()
+    past = torch.cat([state.past, levelled], dim=1)
+    windows = past.unfold(1, LAGS + 1, 1).permute(0, 1, 2, 5, 3, 4)
+    others = torch.cat([levelled[:, :, 1:], levelled[:, :, :1]], dim=2).unsqueeze(3)
+    moments = running_mean(times_conjugate(windows, others) + TINY, state.moments, _DECAY)
+    fits = (moments * moments).flatten(-2).sum(-1).amax(2, keepdim=True)
+    far, near = fits[..., :-2].amax(-1, keepdim=True), fits[..., -2:].amax(-1, keepdim=True)
+    trust = ((_DROPPED - far / (near + 1e-6)) * (1 / (_DROPPED - _DOUBTED))).clamp(0, 1)
+    return trust, TimingState(powers[:, -1:], past[:, -LAGS:], moments[:, -1:])
