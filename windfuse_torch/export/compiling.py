@@ -13,8 +13,7 @@ from windfuse_torch.export.c_source import fixed_file, library_files, write_file
 from windfuse_torch.files import atomic_path
 from windfuse_torch.learned.filter import LearnedFilter
 
-# Without the two -fno flags, GCC vectorises no loop with a square root or a comparison.
-FAST = ("-std=c99", "-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
+FAST = ("-std=c99", "-O3", "-fno-math-errno")  # Clang ignores the pragma in windfuse.c.
 SHARED = ("-shared", "-fPIC")
 
 

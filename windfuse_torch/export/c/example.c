@@ -1,6 +1,6 @@
 /* Enhances raw 32-bit floats, from two interleaved channels to one, in line with the input.
  *
- *     cc -O3 -fno-math-errno -fno-trapping-math example.c windfuse.c -lm -o example
+ *     cc -O3 -march=native example.c windfuse.c -lm -o example
  *     sox noisy.wav -t f32 -r 48000 - | ./example 48000 | sox -t f32 -r 48000 -c 1 - clean.wav
  */
 

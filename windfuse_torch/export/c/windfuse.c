@@ -1,5 +1,10 @@
 /* Samples to spectra and back, around the generated steps. It does what Python's stream does. */
 
+/* Otherwise GCC vectorises no loop with a square root or a comparison. -O0 and -Os are left be. */
+#if defined(__GNUC__) && !defined(__clang__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#pragma GCC optimize("O3", "no-math-errno", "no-trapping-math", "fp-contract=fast")
+#endif
+
 #include "windfuse.h"
 
 #include <stdlib.h>

@@ -2,7 +2,7 @@
  *
  * Compile windfuse.c as C99 or later, and link libm:
  *
- *     cc -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -march=native -c windfuse.c
+ *     cc -O3 -march=native -c windfuse.c
  *
  * There is no global state. Streams are independent, and each is for one thread at a time.
  */
