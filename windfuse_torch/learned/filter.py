@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.learned.network import TAPS, GainNetwork, NetworkState
-from windfuse_torch.learned.timing import TimingState, initial_timing, primed_timing, sensor_trust
 from windfuse_torch.learned.tracker import (
     LOW_BINS,
     PREDICTIONS,
     Tracker,
     TrackerState,
     band_weights,
+)
+from windfuse_torch.learned.trust import (
+    TimingState,
+    in_step,
+    initial_timing,
+    primed_timing,
+    switched_on,
 )
 
 KEEP = ("voices", "wearer")
@@ -104,22 +109,18 @@ class LearnedFilter(nn.Module):
 
     def primed_state(self, opening: Tensor) -> FilterState:
         """Return a state that has heard the opening frames, (batch, T, channel, 2, 257)."""
-        timing = primed_timing(opening)
-        tracker = self.tracker.primed_state(self._trusted(opening, timing)[0])
-        return self.initial_state(len(opening))._replace(tracker=tracker, timing=timing)
-
-    def _trusted(self, spectra: Tensor, state: TimingState) -> tuple[Tensor, Tensor, TimingState]:
-        """Silence a sensor that is out of step. A wind-only network sounds as it always has."""
-        trust, state = sensor_trust(spectra, state)
-        trust = trust.maximum(1 - self.network.outdoor_mark())
-        return spectra * pad(trust, (0, 0, 1, 0), value=1.0).unsqueeze(-1), trust, state
+        primed = self.tracker.primed_state(opening), primed_timing(opening)
+        return self.initial_state(len(opening))._replace(tracker=primed[0], timing=primed[1])
 
     def forward(
         self, spectra: Tensor, state: FilterState, wearer: Tensor | float = 0.0
     ) -> tuple[Tensor, FilterState]:
         """Map (batch, T, channel, 2, 257) to (batch, T, 2, 257) and the next state."""
-        spectra, trust, timing = self._trusted(spectra, state.timing)
-        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer * trust)
+        trust, timing = in_step(spectra, state.timing)
+        # To keep the wearer alone, a sensor's silence has to be believed.
+        trust = trust * (switched_on(spectra) + wearer).clamp(max=1)
+        trust = trust.maximum(1 - self.network.outdoor_mark())  # A wind-only network has no check.
+        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, trust)
         gains, network = self.network(features, state.network)
         speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
         return speech, FilterState(tracker, network, delay, timing)

@@ -91,12 +91,18 @@ class Tracker(nn.Module):
         return self.forward(spectra.flip(1), fresh)[2]._replace(phases=fresh.phases)
 
     def forward(
-        self, spectra: Tensor, state: TrackerState, wearer: Tensor | float = 0.0
+        self,
+        spectra: Tensor,
+        state: TrackerState,
+        wearer: Tensor | float = 0.0,
+        trust: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, TrackerState]:
         """Advance over `spectra`, (batch, T, channel, 2, 257).
 
         Args:
-            wearer: 1 to keep the wearer alone, 0 to keep all voices; a number or (batch, T, 1, 1)
+            wearer: 1 to keep the wearer alone, 0 to keep all voices; a number or (batch, 1, 1, 1)
+            trust: (batch, T, 1, 1); where it is 0, the results are as if there were no sensor.
+                To silence the sensor instead would look like a pause.
 
         Returns:
             features (batch, T, BANDS, FEATURES), the slow, fast and broad prediction
@@ -133,6 +139,16 @@ class Tracker(nn.Module):
         broad = slow[:, :, :3] @ self.blur
         broad_speech = times(broad[:, :, :2] / (broad[:, :, 2:] + 1e-14), contact)
 
+        excess, pauses = _over_pauses(logs, contrast, alive, state.pauses)
+        recall, loudest = _under_loudest(levels[:, :, 1:], means[:, :, 1:, 1:], state.loudest)
+        if trust is not None:
+            both = pad(trust, (0, 0, 1, 0), value=1.0)
+            powers, logs, contrast, excess = (both * x for x in (powers, logs, contrast, excess))
+            slow_speech, fast_speech, broad_speech, coherence, recall = (
+                trust * x for x in (slow_speech, fast_speech, broad_speech, coherence, recall)
+            )
+            low = low * both.unsqueeze(-1)
+
         estimates = torch.stack([slow_speech, fast_speech, broad_speech, acoustic - slow_speech], 2)
         estimate_power = pair_power(estimates)
         sizes = LOG_SCALE * (estimate_power.squeeze(-2) / acoustic_level + FLOOR).log() + 0.6
@@ -141,8 +157,6 @@ class Tracker(nn.Module):
         predictions = estimates[:, :, :PREDICTIONS]
         predicted_phases = predictions * (estimate_power[:, :, :PREDICTIONS] + TINY).rsqrt()
         agreement = times_conjugate(phases[:, :, :1], predicted_phases).flatten(2, 3)
-        excess, pauses = _over_pauses(logs, contrast, alive, state.pauses)
-        recall, loudest = _under_loudest(levels[:, :, 1:], means[:, :, 1:, 1:], state.loudest)
         # Model format 1 has the first 16 features, so their order is fixed.
         low_features = [
             sizes[:, :, :2],

@@ -1,4 +1,4 @@
-"""Notices a contact channel that is out of step, which would mislead the network."""
+"""Notices a contact channel that would mislead the network: out of step, or switched off."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from windfuse_torch.functional.products import times_conjugate
 from windfuse_torch.functional.running import frame_decay, running_mean
-from windfuse_torch.learned.tracker import SLOW_DECAY, TINY, pair_power
+from windfuse_torch.learned.tracker import SILENT, SLOW_DECAY, TINY, pair_power
 
 LAGS = 11  # Frames either way: 176 ms.
 _FIRST_BIN, _BINS = 4, 28
@@ -31,12 +31,18 @@ def initial_timing(like: Tensor, batch: int) -> TimingState:
 def primed_timing(spectra: Tensor) -> TimingState:
     """Run backwards over the opening frames, which turns each lag round."""
     fresh = initial_timing(spectra, len(spectra))
-    powers, _, moments = sensor_trust(spectra.flip(1), fresh)[1]
+    powers, _, moments = in_step(spectra.flip(1), fresh)[1]
     sign = 1 - 2 * torch.arange(2, device=spectra.device)[:, None]
     return TimingState(powers, fresh.past, moments.flip(2) * sign)
 
 
-def sensor_trust(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
+def switched_on(spectra: Tensor) -> Tensor:
+    """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1): 0 where the sensor gives only zeros."""
+    power = pair_power(spectra[:, :, 1, :, _FIRST_BIN : _FIRST_BIN + _BINS])
+    return (power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype)
+
+
+def in_step(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
     """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1) values from 0 to 1, and the next state.
 
     It is 1 unless the channels are plainly more coherent two frames or more apart than in step.

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import RATE, windy
 from windfuse_torch.functional import stft
 from windfuse_torch.learned.filter import as_pairs
-from windfuse_torch.learned.timing import initial_timing, primed_timing, sensor_trust
+from windfuse_torch.learned.trust import in_step, initial_timing, primed_timing
 
 
 def spectra_with(contact):
@@ -17,8 +17,8 @@ def spectra_with(contact):
 def test_a_shifted_sensor_is_dropped_at_any_level(milliseconds, sign, decibels):
     contact = windy()[1].roll(sign * milliseconds * RATE // 1000) * 10 ** (decibels / 20)
     spectra = spectra_with(contact)
-    assert not sensor_trust(spectra, primed_timing(spectra))[0].any()
-    assert not sensor_trust(spectra, initial_timing(spectra, 1))[0][:, 100:].any()
+    assert not in_step(spectra, primed_timing(spectra))[0].any()
+    assert not in_step(spectra, initial_timing(spectra, 1))[0][:, 100:].any()
 
 
 @pytest.mark.parametrize("sensor", ["proper", "a little late", "hiss", "silent"])
@@ -27,4 +27,4 @@ def test_other_sensors_are_left_as_they_are(sensor):
     others = {"a little late": proper.roll(200), "hiss": torch.randn_like(proper)}
     spectra = spectra_with((others | {"proper": proper, "silent": 0 * proper})[sensor])
     for state in (primed_timing(spectra), initial_timing(spectra, 1)):
-        assert (sensor_trust(spectra, state)[0] == 1).all()
+        assert (in_step(spectra, state)[0] == 1).all()

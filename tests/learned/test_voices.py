@@ -1,0 +1,110 @@
+"""What the shipped networks keep, and what they remove."""
+
+import numpy as np
+import pytest
+import torch
+
+from support import RATE, RECORDINGS, calm, needs_recordings, pesq, snr_db, stream_through, windy
+from windfuse_torch import WindFuse, WindFuseWarning
+from windfuse_torch.audio.loading import load_clips
+from windfuse_torch.evaluation.disturbances import as_heard
+from windfuse_torch.evaluation.mixing import add_wind
+from windfuse_torch.functional.resampling import resample
+from windfuse_torch.simulation.noise import simulate_engine
+from windfuse_torch.simulation.shaping import remove_rumble
+
+
+@pytest.fixture(scope="module")
+def voices():
+    return WindFuse.from_pretrained()
+
+
+@pytest.fixture(scope="module")
+def wearer():
+    return WindFuse.from_pretrained(keep="wearer")
+
+
+def gain_db(before, after):
+    return float(20 * (after.norm() / before.norm()).log10())
+
+
+def airborne(sound, pair, snr):
+    return as_heard(np.random.default_rng(0), sound[None, : pair.shape[1]], pair, snr, (20, 20))
+
+
+def other_voice():
+    return resample(calm(16.0)[0, 8 * RATE :], RATE, 13_500)
+
+
+def hiss(samples):
+    return 1e-4 * torch.randn(samples)
+
+
+def test_a_passenger_stays_unless_only_the_wearer_should(voices, wearer):
+    passenger = other_voice()[: 3 * RATE]
+    channels = torch.cat([calm(), torch.stack([passenger, hiss(3 * RATE)])], dim=-1)
+    kept, removed = (model(*channels)[-3 * RATE :] for model in (voices, wearer))
+    assert gain_db(passenger, kept) > -1
+    assert gain_db(passenger[RATE:], removed[RATE:]) < -20
+
+
+@pytest.mark.parametrize("level", [0, 1], ids=["zeros", "hiss"])
+def test_a_sensor_that_falls_off_is_as_good_as_none(voices, level):
+    channels, clean = windy(8.0).clone(), calm(8.0)[0, 4 * RATE :]
+    channels[1, 4 * RATE :] = level * hiss(4 * RATE)
+    speech = stream_through(voices.stream(), channels, RATE)[4 * RATE :]
+    assert gain_db(clean, speech) > -2
+    alone = voices(channels[0], 0 * channels[1])[4 * RATE :]
+    assert snr_db(clean, speech) > snr_db(clean, alone) - 1
+
+
+def test_with_no_sensor_wearer_is_voices(voices, wearer):
+    with pytest.warns(WindFuseWarning):
+        assert snr_db(voices(windy(2)[0]), wearer(windy(2)[0])) > 80
+
+
+def test_a_long_pause_is_silent_and_the_next_word_is_whole(wearer):
+    talk = calm()
+    pair = torch.cat([talk, torch.stack([hiss(20 * RATE), hiss(20 * RATE)]), talk], dim=-1)
+    # The levels are set by the wearer's speech, not by its mean with the pause.
+    unwanted = add_wind(talk.tile(7), None, 5, [1]) - talk.tile(7)
+    unwanted += airborne(other_voice().tile(5), talk.tile(7), 3)
+    speech = stream_through(wearer.stream(), pair + unwanted, RATE)
+    pause = slice(round(4.5 * RATE), 24 * RATE)
+    assert gain_db(unwanted[0, pause], speech[pause]) < -30
+    onset = 24 * RATE + int((talk[0].abs() > 0.1 * talk[0].max()).nonzero()[0])
+    word = slice(onset, onset + RATE // 3)
+    assert abs(gain_db(pair[0, word], speech[word])) < 2
+
+
+@pytest.mark.parametrize("milliseconds", [-150, -60, 60, 150])
+def test_a_sensor_out_of_step_does_little_harm(voices, milliseconds):
+    (acoustic, contact), clean = windy(), calm()[0]
+    shifted = pesq(clean, voices(acoustic, contact.roll(milliseconds * RATE // 1000)))
+    assert shifted > pesq(clean, voices(acoustic, 0 * contact)) - 0.1
+
+
+def test_a_stream_soon_leaves_out_a_sensor_that_is_out_of_step(voices):
+    (acoustic, contact), clean = windy(8.0), calm(8.0)[0, 2 * RATE :]
+    shifted, alone = (
+        stream_through(voices.stream(), torch.stack([acoustic, each]), RATE)[2 * RATE :]
+        for each in (contact.roll(RATE // 10), 0 * contact)
+    )
+    assert pesq(clean, shifted) > pesq(clean, alone) - 0.1
+
+
+def test_an_engine_goes_unless_the_model_is_wind_only(voices):
+    engine = simulate_engine(np.random.default_rng(3), 4 * RATE)
+    channels = calm() + airborne(remove_rumble(engine), calm(), 0)
+    kept = WindFuse.from_pretrained("wind-only")(*channels)
+    assert snr_db(calm()[0], voices(*channels)) > max(8, snr_db(calm()[0], kept) + 2)
+
+
+@needs_recordings
+@pytest.mark.parametrize(
+    "held_out", ["singing/vocalset_?2_*", "varied/thorsten_whisper*", "varied/child_so762_age7_*"]
+)
+def test_singing_whisper_and_children_stay(voices, held_out):
+    for clip in load_clips(str(RECORDINGS / "speech" / held_out), [0])[:3]:
+        voice = remove_rumble(clip[0, : 4 * RATE])
+        assert gain_db(voice, voices(voice, hiss(len(voice)))) > -1
