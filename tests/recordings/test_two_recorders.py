@@ -78,6 +78,14 @@ def test_a_contact_recorder_that_starts_a_minute_late():
     assert found.spans[0].lag(65) == pytest.approx(-60, abs=0.002)
 
 
+def test_a_weaker_sound_that_both_hear_at_other_times_does_not_mislead():
+    acoustic, contact = speech()[:, : 20 * RATE] / speech().std(-1, keepdim=True)
+    noise = torch.randn(20 * RATE)
+    late = pad(contact + 0.1 * noise.roll(9 * RATE), (5 * RATE, 0))
+    found = find_alignment([acoustic + noise], [late])
+    assert [span.lag(10) for span in found.spans] == [pytest.approx(5, abs=0.003)]
+
+
 def test_two_recorders_score_as_one(cli, tmp_path):
     contact, _ = recorded(pair()[1], start=7, ppm=500, jumps=[(15, 0.08)])
     write(tmp_path / "air" / "a.flac", pair()[:1] / 2)

@@ -22,7 +22,7 @@ _STEP = TRACE_RATE // 16  # A jump is placed to within this.
 def find_alignment(acoustic: Iterable[Tensor], contact: Iterable[Tensor]) -> Alignment | None:
     """Take each channel as (time,) blocks at 16 kHz. Returns None if they seem unrelated."""
     with SpooledTemporaryFile(1 << 21) as one, SpooledTemporaryFile(1 << 21) as other:
-        traces = Trace(acoustic, one), Trace(contact, other)
+        traces = Trace(acoustic, one, loud_only=False), Trace(contact, other, loud_only=True)
         runs = _steady_runs(matches := follow(*traces))
         if any(abs(match.lag) > IN_STEP for run in runs for match in run):
             runs = _steady_runs(max(_best_path(matches, drift) for drift in DRIFTS)[1])

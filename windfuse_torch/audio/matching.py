@@ -27,9 +27,10 @@ class Trace:
     """A channel levelled in time and frequency, so that gusts do not outweigh speech.
 
     It lies in `store`, a temporary file, so memory stays flat and any part can be read again.
+    With `loud_only`, weak sound is not raised. In a contact channel, that leaves the wearer.
     """
 
-    def __init__(self, blocks: Iterable[Tensor], store: IO[bytes]) -> None:
+    def __init__(self, blocks: Iterable[Tensor], store: IO[bytes], loud_only: bool) -> None:
         self.store, self.samples = store, 0
         self.levels: list[float] = []
         for stretch in in_blocks((block.numpy() for block in blocks), _STRETCH):
@@ -38,7 +39,7 @@ class Trace:
             spectra = stft(waveform / scale, keep_offset=False)[:_HIGHEST]
             frames = power(spectra[_LOWEST:, :-1]).sum(0)
             self.levels += [scale**2 * float(each.mean()) for each in frames.split(_LEVEL_FRAMES)]
-            levelled = _levelled(spectra)[: len(waveform) * TRACE_RATE // SAMPLE_RATE]
+            levelled = _levelled(spectra, loud_only)[: len(waveform) * TRACE_RATE // SAMPLE_RATE]
             store.write(levelled.numpy().tobytes())
             self.samples += len(levelled)
 
@@ -66,9 +67,11 @@ class Trace:
         return samples[nearest - nearest[0]] * torch.complex(angles.cos(), angles.sin())
 
 
-def _levelled(spectra: Tensor) -> Tensor:
+def _levelled(spectra: Tensor, loud_only: bool) -> Tensor:
     nearby = avg_pool2d(power(spectra)[None], 3, 1, 1) + 1e-9
     floor = 3 * avg_pool2d(nearby, (9, 1), 1, (4, 0)).median(-1, keepdim=True).values
+    if loud_only:
+        floor = floor + nearby[:, _LOWEST:].mean()
     levelled = (spectra * nearby.sqrt() / (nearby + floor))[0]
     levelled[:_LOWEST] = 0
     frames = torch.fft.ifft(levelled.mT, _FRAME) * torch.hann_window(_FRAME).sqrt()
