@@ -81,7 +81,7 @@ def test_an_unused_model_gives_a_warning(tmp_path):
 
 
 def test_shipped_files_are_small_and_say_how_they_were_made():
-    for name in ("speech", "wind", "contact_noise", "network"):
+    for name in ("speech", "wind", "contact_noise", "network", "named/small", "named/wind-only"):
         path = ASSETS / f"{name}.safetensors"
         assert path.stat().st_size < 6e6
         assert read_tensors(path)[1]["training"]

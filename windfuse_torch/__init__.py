@@ -1,8 +1,8 @@
-"""Wind noise reduction by fusing an acoustic and a contact microphone."""
+"""Wind and noise reduction by fusing an acoustic and a contact microphone."""
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.model import Separation, WindFuse
 from windfuse_torch.streaming.stream import Stream
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Separation", "Stream", "WindFuse", "WindFuseError", "WindFuseWarning"]

@@ -19,7 +19,7 @@ from windfuse_torch.storage import Parts, load_network
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 STRICT = "-pedantic -Wall -Wextra -Wshadow -Wdouble-promotion -Wconversion -Werror".split()
-SANITISED = ["-std=c99", "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITISED = ["-std=c99", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 RATES = [16_000, 48_000]
 
 
@@ -49,7 +49,7 @@ def library(untrained, tmp_path_factory):
     return load_library(untrained, tmp_path_factory.mktemp("c") / "untrained.so", STRICT)
 
 
-@pytest.mark.parametrize("model", [None])
+@pytest.mark.parametrize("model", [None, "small"])
 def test_the_shipped_networks_match_python(model, tmp_path):
     network = load_network(model)
     library = load_library(network, tmp_path / "shipped.so", [*STRICT, "-march=native"])

@@ -15,7 +15,7 @@ from windfuse_torch.errors import WindFuseError
 from windfuse_torch.export.c_source import WIDE_RATE
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
-from windfuse_torch.storage import NAMED, load_network
+from windfuse_torch.storage import load_network
 
 _BUILDS = {"-march=native": ["-march=native"], "portable": []}
 
@@ -26,8 +26,7 @@ def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
 
 
 def _own(folder: Path, quick: bool) -> Iterator[tuple[str, Peer]]:
-    models = [*(name for name in ["small"] if name in NAMED), None]
-    for model in models[: 1 if quick else None]:
+    for model in ["small"] if quick else ["small", None]:
         for build, flags in ({"-O0": ["-O0"]} if quick else _BUILDS).items():
             library = load_library(load_network(model), folder / f"{model}{build}.so", flags)
             for rate in (SAMPLE_RATE, WIDE_RATE):
