@@ -198,3 +198,9 @@ def test_importing_loads_neither_hydra_nor_the_metrics():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "windfuse_torch.model" in loaded
     assert not {"hydra", "pesq", "pystoi", "matplotlib", "torchaudio"} & set(loaded)
+
+
+def test_a_state_dict_brings_its_networks_way_with_the_treble():
+    model, old = WindFuse.from_pretrained(), WindFuse.from_pretrained("wind-only")
+    model.load_state_dict(old.state_dict())
+    assert torch.equal(model(*windy(1), 48_000), old(*windy(1), 48_000))

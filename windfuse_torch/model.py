@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.modes import making_on_cpu, without_autocast
+from windfuse_torch.functional.modes import has_values, making_on_cpu, without_autocast
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
@@ -66,13 +66,20 @@ class WindFuse(nn.Module):
         method_named(method)
         check_attenuation(max_attenuation)
         self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
-        self._clean_treble = parts.network is not None and parts.network.network.trained_outdoors
         self.method, self.max_attenuation = method, max_attenuation
         self._settings, self._levels = settings or FusionSettings(), parts.levels
         self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
         # It follows `.to()`, also for the methods that have no weights.
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
         self.register_buffer("_anchor", anchor, persistent=False)
+        self._clean_treble = False
+        self._choose_treble(None)
+        self.register_load_state_dict_post_hook(WindFuse._choose_treble)
+
+    def _choose_treble(self, _: object) -> None:
+        """Asked ahead of a call, where the weights may be on a device or in a captured graph."""
+        if self.learned is not None and has_values(self.learned.network.position):
+            self._clean_treble = self.learned.network.trained_outdoors
 
     @classmethod
     def from_pretrained(

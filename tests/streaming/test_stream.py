@@ -136,9 +136,12 @@ def _held_bytes(root):
     return total
 
 
-@pytest.mark.parametrize(("method", "minutes"), [("learned", 60), ("mvdr", 2)])
-def test_a_long_run_neither_drifts_nor_grows(method, minutes):
-    stream, results = WindFuse.from_pretrained(method=method).stream(), []
+@pytest.mark.parametrize(
+    ("path", "method", "minutes"),
+    [("small", "learned", 60), (None, "learned", 6), (None, "mvdr", 2)],
+)
+def test_a_long_run_neither_drifts_nor_grows(path, method, minutes):
+    stream, results = WindFuse.from_pretrained(path, method).stream(), []
     talk, silence = windy(12.288), torch.zeros(2, 12 * RATE + 4608)
     turns = round(minutes * 60 / 12.288)
     for turn in range(turns + 1):
