@@ -11,10 +11,10 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE, Resampler
+from windfuse_torch.streaming.stream import LARGEST_SAMPLE
 
 MOST_CHANNELS = 64
 MOST_HOURS = 100
-LARGEST_SAMPLE = 1e10
 BLOCK = 1 << 16
 
 Chunk = tuple[bytes, bytes]  # A WAV chunk's label and body.

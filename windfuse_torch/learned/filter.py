@@ -109,8 +109,8 @@ class LearnedFilter(nn.Module):
 
     def primed_state(self, opening: Tensor) -> FilterState:
         """Return a state that has heard the opening frames, (batch, T, channel, 2, 257)."""
-        primed = self.tracker.primed_state(opening), primed_timing(opening)
-        return self.initial_state(len(opening))._replace(tracker=primed[0], timing=primed[1])
+        tracker, timing = self.tracker.primed_state(opening), primed_timing(opening)
+        return self.initial_state(len(opening))._replace(tracker=tracker, timing=timing)
 
     def forward(
         self, spectra: Tensor, state: FilterState, wearer: Tensor | float = 0.0
