@@ -129,7 +129,7 @@ class SceneMaker:
 
     def _gusts(self, rng: Generator, samples: int, mild: bool) -> Tensor:
         """Wind is turbulence at each sensor, so the two mostly get different stretches."""
-        low, high = [(-21, -11), (-12, 8), (5, 28)][rng.choice(3, p=[0.13, 0.76, 0.11])]
+        low, high = [(-21, -11), (-12, 8), (5, 28)][rng.choice(3, p=[0.15, 0.76, 0.09])]
         snr = rng.uniform(low, high) + 5 * mild
         kind = rng.choice(3, p=[0.58, 0.09, 0.33])
         wind = self._blow(rng, samples, kind)
@@ -191,7 +191,7 @@ def _shaken(rng: Generator, samples: int, audible: bool) -> Tensor:
 def _overload(rng: Generator, acoustic: Tensor) -> Tensor:
     """Now and then clip the microphone, hard or softly; the stronger the wind, the likelier."""
     gale = rms(acoustic) > 4
-    if rng.random() > (0.6 if gale else 0.12):
+    if rng.random() > (0.6 if gale else 0.18):
         return acoustic
     share = rng.uniform(0.02, 0.3) if gale else rng.uniform(0.002, 0.1)
     ceiling = float(np.quantile(acoustic.abs().numpy(), 1 - share)) + 1e-6
