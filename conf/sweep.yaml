@@ -4,11 +4,12 @@ defaults:
   - optional experiment: null
 
 method: fusion
-lambda: null          # null is 257^-0.5
-eta: 0.4
-solver: admm          # admm, fista or paper
-steps: null           # solver steps per RTF update; null is the solver's own
-rtf_updates: 5
+# For the next five, null is the setting that the model was trained for, or else as noted.
+lambda: null          # 257^-0.5
+eta: null             # 0.4
+solver: null          # admm; the others are fista, split and paper
+steps: null           # solver steps per RTF update; the solver's own
+rtf_updates: null     # 5
 precision: auto       # auto, float32 or bfloat16
 model: null           # model files, folders or a shipped name, such as wind-only; the default fills in the rest
 keep: voices          # or wearer, which needs method=learned

@@ -21,7 +21,8 @@ def one_line(error: BaseException) -> str:
 def check_range(settings: object, names: str, low: float, high: float = math.inf) -> None:
     """Check the fields that `names` lists, such as "seed schedule.steps", unless they are None."""
     for name in names.split():
-        if (value := attrgetter(name)(settings)) is not None and not low <= value <= high:
+        value = attrgetter(name)(settings)
+        if value is not None and not (isinstance(value, int | float) and low <= value <= high):
             raise WindFuseError(f"{name} must be a number from {low} to {high}, got {value!r}")
 
 

@@ -21,7 +21,7 @@ from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.dictionaries import Dictionaries
 from windfuse_torch.methods.drivers import LONGEST_BLOCK
 from windfuse_torch.methods.protocol import Context, Method
-from windfuse_torch.storage import ModelPaths, Parts, load_parts, save_parts
+from windfuse_torch.storage import ModelPaths, Parts, fusion_settings, load_parts, save_parts
 from windfuse_torch.streaming.inputs import (
     check_attenuation,
     check_finite,
@@ -67,7 +67,8 @@ class WindFuse(nn.Module):
         check_attenuation(max_attenuation)
         self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
         self.method, self.max_attenuation = method, max_attenuation
-        self._settings, self._levels = settings or FusionSettings(), parts.levels
+        self._settings = settings or parts.settings or FusionSettings()
+        self._levels, self._cues, self._tuned = parts.levels, parts.cues, bool(parts.settings)
         self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
         # It follows `.to()`, also for the methods that have no weights.
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
@@ -91,13 +92,13 @@ class WindFuse(nn.Module):
         max_attenuation: float | None = None,
         trainable: bool = False,
         lam: float | None = None,
-        eta: float = FusionSettings.eta,
-        solver: str = FusionSettings.solver,
+        eta: float | None = None,
+        solver: str | None = None,
         steps: int | None = None,
-        rtf_updates: int = FusionSettings.rtf_updates,
+        rtf_updates: int | None = None,
         precision: str = FusionSettings.precision,
     ) -> "WindFuse":
-        """Load a model.
+        """Load a model. Solver settings left at None are the model's own, or else the paper's.
 
         Args:
             path: model files, folders of them, or a shipped model's name, such as "wind-only";
@@ -106,16 +107,16 @@ class WindFuse(nn.Module):
             keep: "voices" keeps anyone's speech; "wearer" also removes other people
             max_attenuation: in dB; keeps that much of the input in the output
             trainable: whether the dictionaries or the network take gradients
-            lam: λ, the weight of sparsity; by default 257^-0.5
+            lam: λ, the weight of sparsity
             eta: η, the weight of the acoustic microphone
-            solver: "admm", "fista", or "paper" for Algorithm 2 as printed
+            solver: "admm", "fista", "split", or "paper" for Algorithm 2 as printed
             steps: solver steps per RTF update
             rtf_updates: the rounds of Algorithm 3
             precision: of the solver's products: "float32", "bfloat16", or "auto" for the faster
         """
-        lam = FusionSettings.lam if lam is None else lam
-        settings = FusionSettings(lam, eta, solver, steps, rtf_updates, precision)
+        counts = {"steps": steps, "rtf_updates": rtf_updates, "precision": precision}
         with making_on_cpu():
+            settings = fusion_settings(path, lam=lam, eta=eta, solver=solver, **counts)
             given = load_parts(path, [])[1]
         if method is None:
             method = "wiener" if given and "network" not in given else "learned"
@@ -137,7 +138,9 @@ class WindFuse(nn.Module):
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the dictionaries or the network as one file that `from_pretrained` reads."""
         dictionaries = {name: getattr(self.dictionaries, name) for name in self.dictionaries.names}
-        parts = Parts(dictionaries, self.learned and _plain(self.learned), self._levels)
+        network = self.learned and _plain(self.learned)
+        settings = self._settings if self._tuned else None
+        parts = Parts(dictionaries, network, self._levels, settings, self._cues)
         if not parts.names:
             raise WindFuseError(f"{self.method} has no weights to save")
         if Path(path).exists() and not overwrite:
@@ -241,11 +244,11 @@ class WindFuse(nn.Module):
     def _method(self, name: str, live: bool, signal: Tensor) -> Method:
         precision = self._settings.precision
         # bfloat16 would round differently for each cut of a stream, and momentum piles rounding up.
-        if precision == "auto" and (live or self._settings.solver != "admm"):
+        if precision == "auto" and (live or self._settings.solver in ("fista", "paper")):
             precision = "float32"
         atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        context = Context(self.learned, atoms, self._levels, self._settings, self._wearer)
-        return METHODS[name](context)
+        shared = self._levels, self._settings, self._wearer, self._cues
+        return METHODS[name](Context(self.learned, atoms, *shared))
 
     def _processor(self, has_contact: bool, live: bool, signal: Tensor) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact

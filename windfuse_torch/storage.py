@@ -14,7 +14,9 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import atomic_path, identity, refuse_input
+from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
+from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.filter import LearnedFilter
 
 FORMAT_VERSION = 2  # learned/network.py grows the networks of format 1 as they load.
@@ -24,6 +26,7 @@ NAMED = {path.stem: path for path in sorted(ASSETS.glob(f"named/*{SUFFIX}"))}
 DICTIONARIES = ("speech", "wind", "contact_noise")
 STFT = {"sample_rate": SAMPLE_RATE, "frame": FRAME, "hop": HOP, "window": "sqrt_hann"}
 LEVELS = {"acoustic": 0.6, "contact": 0.42}  # The RMS that each channel is coded at.
+_SOLVER_KEYS = ("lam", "eta", "solver", "steps", "rtf_updates")
 
 ModelPaths = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 
@@ -35,6 +38,8 @@ class Parts:
     dictionaries: dict[str, Tensor] = field(default_factory=dict)
     network: LearnedFilter | None = None
     levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
+    settings: FusionSettings | None = None  # Those that the dictionaries were trained for.
+    cues: Cues | None = None  # The constants of `wiener`.
 
     @property
     def names(self) -> list[str]:
@@ -75,6 +80,10 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 def save_parts(path: Path, parts: Parts, training: Mapping[str, Any] | None = None) -> None:
     tensors = {name: value.float() for name, value in parts.dictionaries.items()}
     header: dict[str, Any] = {"stft": STFT, "levels": parts.levels, "training": training or {}}
+    if parts.settings:
+        header["solver"] = {key: getattr(parts.settings, key) for key in _SOLVER_KEYS}
+    if parts.cues:
+        header["wiener"] = parts.cues
     if parts.network:
         tensors |= parts.network.network.state_dict(prefix="network.")
         header["network"] = parts.network.size
@@ -100,6 +109,10 @@ def read_parts(path: Path) -> Parts:
         if value.ndim != 3 or value.shape[::2] != (BINS, 2) or not value.any():
             shape = tuple(value.shape)
             raise WindFuseError(f"{path}: damaged: {name} is empty or has the shape {shape}")
+    if "solver" in header:
+        parts.settings = _stored_settings(path, header["solver"])
+    if "wiener" in header:
+        parts.cues = _stored_cues(path, header["wiener"])
     if "network" in header:
         parts.network = _build_network(path, tensors, header["network"])
     if not parts.names:
@@ -113,6 +126,26 @@ def _valid_levels(levels: object) -> bool:
         and levels.keys() == LEVELS.keys()
         and all(isinstance(value, int | float) and 1e-6 < value < 1e6 for value in levels.values())
     )
+
+
+def _stored_settings(path: Path, stored: Any) -> FusionSettings:
+    if not isinstance(stored, dict) or stored.keys() != set(_SOLVER_KEYS):
+        raise WindFuseError(f"{path}: damaged: its solver settings are incomplete")
+    try:
+        return FusionSettings(**stored)
+    except WindFuseError as error:
+        raise WindFuseError(f"{path}: damaged: {error}") from error
+
+
+def _stored_cues(path: Path, stored: Any) -> Cues:
+    try:
+        table = cue_table(stored)
+        usable = table.shape == cue_table(DEFAULT_CUES).shape and (table.log().abs() < 30).all()
+    except (KeyError, TypeError, ValueError, OverflowError):
+        usable = False
+    if not usable:
+        raise WindFuseError(f"{path}: damaged: the constants of wiener are missing or not positive")
+    return {name: stored[name] for name in DEFAULT_CUES}
 
 
 def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> LearnedFilter:
@@ -170,8 +203,14 @@ def load_parts(paths: ModelPaths, needed: Sequence[str]) -> tuple[Parts, list[st
         else:
             result.dictionaries[name] = parts.dictionaries[name]
         if name == "speech":
-            result.levels = parts.levels
+            result.levels, result.settings, result.cues = parts.levels, parts.settings, parts.cues
     return result, list(given)
+
+
+def fusion_settings(paths: ModelPaths, **options: Any) -> FusionSettings:
+    """Return those stored with the speech dictionary, or the paper's, under the `options` given."""
+    stored = load_parts(paths, ["speech"])[0].settings if paths else None
+    return (stored or FusionSettings()).overridden(**options)
 
 
 def load_network(paths: ModelPaths) -> LearnedFilter:

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from support import RATE, ROOT, snr_db, stream_through, untrained_network, windy
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.benchmark.library import CStream, load_library
+from windfuse_torch.compiler import FAST
 from windfuse_torch.export.c_source import library_files
-from windfuse_torch.export.compiling import FAST, build
+from windfuse_torch.export.compiling import build
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.storage import Parts, load_network
 

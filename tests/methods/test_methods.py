@@ -13,7 +13,7 @@ from windfuse_torch.methods.protocol import Context
 from windfuse_torch.storage import DICTIONARIES, LEVELS
 
 
-@pytest.mark.parametrize("solver", ["admm", "fista", "paper"])
+@pytest.mark.parametrize("solver", ["admm", "fista", "paper", "split"])
 @pytest.mark.parametrize("method", ["wiener", "contact", "mvdr"])
 def test_dictionary_methods_stay_on_a_fake_gpu_with_no_sync(method, solver):
     with FakeTensorMode():

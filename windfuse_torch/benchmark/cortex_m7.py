@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from windfuse_torch.benchmark.timing import Setup, Table
+from windfuse_torch.compiler import FAST, run_tool
 from windfuse_torch.export.c_source import WIDE_RATE, library_files, write_files
-from windfuse_torch.export.compiling import FAST, run_tool, with_main
+from windfuse_torch.export.compiling import with_main
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.model import WindFuse

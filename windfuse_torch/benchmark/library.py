@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from windfuse_torch.compiler import FAST, SHARED
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.export.c_source import library_files
-from windfuse_torch.export.compiling import FAST, SHARED, build, with_main
+from windfuse_torch.export.compiling import build, with_main
 from windfuse_torch.learned.filter import LearnedFilter
 
 

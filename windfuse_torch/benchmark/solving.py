@@ -13,14 +13,14 @@ from windfuse_torch.functional import paper, sparse_code, stft
 from windfuse_torch.functional.coding import frame_scale
 from windfuse_torch.functional.composite import Composite
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
+from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.products import Product, from_rows
 from windfuse_torch.functional.rounds import solve_fixed
 from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.solvers import Admm, Fista, Printed, Solver
-from windfuse_torch.functional.spectral import without_rumble
-from windfuse_torch.methods.fusion import Fusion
-from windfuse_torch.methods.protocol import Context
+from windfuse_torch.methods.compiled_admm import CompiledAdmm, is_worthwhile
 from windfuse_torch.model import WindFuse
+from windfuse_torch.storage import LEVELS
 
 SETTINGS = FusionSettings()
 
@@ -28,13 +28,14 @@ SETTINGS = FusionSettings()
 class Problem:
     def __init__(self, setup: Setup) -> None:
         self.model = WindFuse.from_pretrained(method="fusion").to(setup.device)
-        spectra = without_rumble(stft(setup.clip()[None], keep_offset=False))
-        spectra = spectra * Fusion(Context(None, {}, self.model._levels, SETTINGS)).gains(spectra)
+        spectra = stft(setup.clip()[None], keep_offset=False)
+        spectra = Horizon().admit(spectra, spectra.real.new_tensor(list(LEVELS.values())))
         self.rows, self.rtf = stacked_rows(spectra, (0, 1)), initial_rtf(*spectra.unbind(1))[0]
         exact = self.composite("float32")
         weighted = self.rows * exact.weights.sqrt()
         self.dense, self.signal = exact.dense()[0], from_rows(weighted)[0].contiguous()
         self.scale = frame_scale(weighted)
+        self.admm = CompiledAdmm if is_worthwhile(spectra, exact.blocks) else Admm
 
     def composite(self, precision: str) -> Composite:
         names = ("speech", "wind", "contact_noise")
@@ -105,7 +106,7 @@ def time_to_one_percent(setup: Setup) -> Table:
         results["PyLops FISTA (CPU)"] = _follow(setup, problem.pylops(), close)
     reference, (_, slow, _) = list(results.items())[-1]
     ours = {
-        "admm by blocks (fusion's default)": partial(problem.by_blocks, Admm, "auto"),
+        "admm by blocks (fusion's default)": partial(problem.by_blocks, problem.admm, "auto"),
         "fista by blocks": partial(problem.by_blocks, Fista, "float32"),
         "sparse_code (admm, float32)": partial(problem.as_matrix, "admm", "float32"),
         "sparse_code (admm, auto)": partial(problem.as_matrix, "admm", "auto"),
@@ -121,18 +122,24 @@ def time_to_one_percent(setup: Setup) -> Table:
 
 def against_printed(setup: Setup) -> Table:
     problem, clip = Problem(setup), setup.clip()
-    codes = problem.printed()
-    step = setup.seconds(lambda: next(islice(codes, 4, None)), 4) / 5
-    printed = SETTINGS.rtf_updates * Printed.default_steps * step
-    ours = setup.seconds(lambda: problem.model(*clip), 8)
+    codes, printed_steps = problem.printed(), SETTINGS.rtf_updates * Printed.default_steps
+    work: dict[str, Callable[[], object]] = {"printed": lambda: next(islice(codes, 4, None))}
+    for precision in ("auto", "float32"):
+        model = WindFuse.from_pretrained(method="fusion", precision=precision).to(setup.device)
+        work[precision] = partial(model, *clip)
+    seconds = setup.medians(work, 9)
+    printed = seconds.pop("printed") / 5 * printed_steps
     steps = SETTINGS.rtf_updates * SETTINGS.steps_per_update
-    slow = next(islice(problem.printed(), (10 if setup.quick else 1000) - 1, None))
-    costs = problem.cost(slow), problem.cost(problem.by_blocks(Admm, "auto", steps))
-    return [
-        ["fusion of 4 s", "seconds", "times printed", "cost with H fixed"],
-        ["printed, scaled from 5 steps", f"{printed:.1f}", "1", f"{costs[0]:.1f} (1000 steps)"],
-        ["default", f"{ours:.3f}", f"{printed / ours:.0f}", f"{costs[1]:.1f} ({steps} steps)"],
+    slow = problem.cost(next(islice(problem.printed(), (10 if setup.quick else 1000) - 1, None)))
+    table = [
+        ["fusion of 4 s", "median seconds", "times printed", "cost with H fixed"],
+        ["printed, scaled from 5 steps", f"{printed:.1f}", "1", f"{slow:.1f} (1000 steps)"],
     ]
+    for precision, ours in seconds.items():
+        cost = problem.cost(problem.by_blocks(problem.admm, precision, steps))
+        figures = f"{ours:.3f}", f"{printed / ours:.0f}", f"{cost:.1f} ({steps} steps)"
+        table.append([f"precision={precision}", *figures])
+    return table
 
 
 def _best_rate(setup: Setup, dtype: torch.dtype) -> float:
@@ -147,7 +154,7 @@ def _best_rate(setup: Setup, dtype: torch.dtype) -> float:
 
 
 def product_share(setup: Setup) -> Table:
-    """Compare the ADMM loop with its products alone, each at the best rate for its type."""
+    """Compare the plain ADMM loop with its products alone, each at the best rate for its type."""
     problem, table = Problem(setup), [["precision", "best GFLOP/s", "loop GFLOP/s", "share"]]
     _, frames, _, bins = problem.rows.shape
     full_rate = _best_rate(setup, torch.float32)

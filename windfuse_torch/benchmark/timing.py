@@ -2,8 +2,9 @@
 
 import multiprocessing
 import re
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,6 +55,14 @@ class Setup:
             work()
             times.append(self.now() - start)
         return min(times)
+
+    def medians(self, work: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+        """Run each in turn, so that a change in the machine's load meets all alike."""
+        turns = [
+            {name: self.seconds(each, 1) for name, each in work.items()}
+            for _ in range(1 if self.quick else repeats)
+        ]
+        return {name: statistics.median(turn[name] for turn in turns) for name in work}
 
     def isolated(self, work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
         """Run `work(self, ...)` in a new process; also return its peak memory in MB."""

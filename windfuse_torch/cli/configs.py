@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import io
 import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,6 +21,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the top-level conf/ inside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SWAP = {"lambda": "lam", "lam": "lambda"}  # A field cannot have the name of a Python keyword.
+Kinds = Mapping[str | None, type]  # Dataclasses by the `name` in a config; None is the usual one.
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -36,12 +38,13 @@ class FileConfigSource(file_config_source.FileConfigSource):
 SourcesRegistry.instance().types["file"] = FileConfigSource
 
 
-def read(config: DictConfig, kind: type, output: str) -> tuple[Any, dict[str, Any]]:
-    """Return the config as the dataclass `kind`, with types checked, and as plain values."""
+def read(config: DictConfig, kinds: Kinds, output: str) -> tuple[Any, dict[str, Any]]:
+    """Return the config as its dataclass, with types checked, and as plain values."""
     if "experiment" in config:
         raise WindFuseError("the experiment's file needs the line '# @package _global_'")
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     record = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True)) | {"output": output}
+    kind = kinds.get(str(record.get("name")), kinds[None])
     schema = OmegaConf.structured(kind)
     for field in dataclasses.fields(kind):
         if dataclasses.is_dataclass(field.type):  # OmegaConf would not fill in a frozen one.
@@ -51,7 +54,7 @@ def read(config: DictConfig, kind: type, output: str) -> tuple[Any, dict[str, An
     return OmegaConf.to_object(OmegaConf.merge(schema, fields)), record
 
 
-def explain(error: Exception, kind: type) -> str:
+def explain(error: Exception, kinds: Iterable[type]) -> str:
     """Say in one line what Hydra or OmegaConf says in several."""
     message = re.split(r"Config search path|See https|\n +full_key", str(error))[0]
     key = getattr(error, "full_key", None)
@@ -62,6 +65,6 @@ def explain(error: Exception, kind: type) -> str:
         key = found[1]
     elif not isinstance(error, ConfigKeyError):
         return one_line(Exception(f"{key}: {message}" if key else message))
-    known = {_SWAP.get(field.name, field.name) for field in dataclasses.fields(kind)}
+    known = {_SWAP.get(each.name, each.name) for kind in kinds for each in dataclasses.fields(kind)}
     close = difflib.get_close_matches(str(key), sorted(known - {key}), 1)
     return f"unknown setting '{key}'" + (f"; did you mean '{close[0]}'?" if close else "")

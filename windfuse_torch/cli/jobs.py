@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
+from windfuse_torch.cli.configs import Kinds
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
-from windfuse_torch.training import dictionary, frames, network, team
+from windfuse_torch.training import dictionary, frames, joint, network, team
 
 
 def sweep(arguments: Sequence[str]) -> int:
@@ -16,7 +19,13 @@ def sweep(arguments: Sequence[str]) -> int:
 
 
 def train(arguments: Sequence[str]) -> None:
-    launch("train", frames.DictionarySettings, dictionary.train, arguments)
+    named: Kinds = {"joint": joint.JointSettings}
+    launch("train", frames.DictionarySettings, _train_dictionaries, arguments, named)
+
+
+def _train_dictionaries(settings: Any, folder: Path, config: dict[str, Any]) -> None:
+    job = joint if isinstance(settings, joint.JointSettings) else dictionary
+    job.train(settings, folder, config)
 
 
 def train_network(arguments: Sequence[str]) -> None:

@@ -17,7 +17,7 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, read_write
 
-from windfuse_torch.cli.configs import CONF, explain, read
+from windfuse_torch.cli.configs import CONF, Kinds, explain, read
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError
 
@@ -28,8 +28,14 @@ Run = Callable[[Any, Path, dict[str, Any]], None]  # Settings, folder, and the c
 _LOCAL_LAUNCHERS = ("BasicLauncher", "JoblibLauncher", "LocalLauncher")
 
 
-def launch(name: str, kind: type, run: Run, arguments: Sequence[str]) -> Path | None:
-    """Run jobs from conf/`name`.yaml, which must fit the dataclass `kind`; return their folder."""
+def launch(
+    name: str, kind: type, run: Run, arguments: Sequence[str], named: Kinds | None = None
+) -> Path | None:
+    """Run jobs from conf/`name`.yaml, which must fit the dataclass `kind`; return their folder.
+
+    A config whose own `name` is in `named` must fit that dataclass instead.
+    """
+    kinds = {None: kind, **(named or {})}
     if sys.version_info >= (3, 14):
         raise WindFuseError("Hydra 1.3 does not run on Python 3.14 or later; use 3.11 to 3.13")
     # An override, so that a user's own config files are checked too.
@@ -38,22 +44,22 @@ def launch(name: str, kind: type, run: Run, arguments: Sequence[str]) -> Path | 
     with (
         patch.object(sys, "argv", argv),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # Errors are raised, not printed.
-        patch.multiple(Checks, kind=kind, folder=None),
+        patch.multiple(Checks, kinds=kinds, folder=None),
     ):
         try:
-            hydra.main(str(CONF), name, "1.3")(lambda config: _job(run, kind, config))()
+            hydra.main(str(CONF), name, "1.3")(lambda config: _job(run, kinds, config))()
         except Exception as error:
             if Checks.folder or isinstance(error, OSError):
                 raise  # The settings are not the cause.
-            raise WindFuseError(explain(error, kind)) from error
+            raise WindFuseError(explain(error, kinds.values())) from error
         return Checks.folder
 
 
-def _job(run: Run, kind: type, config: DictConfig) -> None:
+def _job(run: Run, kinds: Kinds, config: DictConfig) -> None:
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method(None, force=True)  # joblib's would crash a DataLoader.
     current = HydraConfig.get()
-    settings, record = read(config, kind, _place(current).dir)
+    settings, record = read(config, kinds, _place(current).dir)
     try:
         with chdir(current.runtime.cwd):  # So that relative paths outlast hydra.job.chdir.
             run(settings, Path(current.runtime.output_dir), record)
@@ -64,7 +70,7 @@ def _job(run: Run, kind: type, config: DictConfig) -> None:
 class Checks(Callback):
     """Refuses a bad setting of any job before the first one starts."""
 
-    kind: type = object
+    kinds: Kinds = {}
     folder: Path | None = None
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
@@ -77,12 +83,12 @@ class Checks(Callback):
             sweeping = config.hydra.mode == RunMode.MULTIRUN
             local = not sweeping or config.hydra.launcher._target_.endswith(_LOCAL_LAUNCHERS)
             for each in _each_value_once(config) if sweeping else [config]:
-                settings = read(each, self.kind, folder)[0]
+                settings = read(each, self.kinds, folder)[0]
                 resolve_device(settings.device, must_exist=local)
                 settings.check()
             Checks.folder = Path(folder)
         except Exception as error:  # Hydra would only warn of it, but lets an exit through.
-            raise SystemExit(f"windfuse: {explain(error, self.kind)}") from None
+            raise SystemExit(f"windfuse: {explain(error, self.kinds.values())}") from None
 
     on_multirun_start = on_run_start
 

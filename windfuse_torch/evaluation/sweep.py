@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
 from windfuse_torch.reporting.page import PAGE_FILE
+from windfuse_torch.storage import fusion_settings
 
 logger = logging.getLogger(__name__)
 
@@ -53,10 +54,10 @@ class SweepSettings:
 
     method: str | None
     lam: float | None
-    eta: float
-    solver: str
+    eta: float | None
+    solver: str | None
     steps: int | None
-    rtf_updates: int
+    rtf_updates: int | None
     precision: str
     model: Any
     data: Any
@@ -79,8 +80,11 @@ class SweepSettings:
     mos: bool = True
     examples: int = 3
 
+    def solver_options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(FusionSettings)}
+
     def load_model(self) -> WindFuse:
-        options = {field.name: getattr(self, field.name) for field in fields(FusionSettings)}
+        options = self.solver_options()
         return WindFuse.from_pretrained(self.model, self.method, keep=self.keep, **options)
 
     def check(self) -> None:
@@ -193,12 +197,14 @@ def _row(utterance: Utterance, noisy: Tensor, speech: Tensor, metrics: Mapping[s
 
 def write_job(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write the scores, or the error, beside `config`: the settings as the user wrote them."""
-    config = config | {"lambda": FusionSettings.lam} if settings.lam is None else config
     record: dict[str, Any] = {"format_version": RESULTS_VERSION, "version": __version__}
     record |= {"config": config, "rows": [], "error": "did not finish"}
     # Written first too, so that a job that is killed still shows in the report.
     write_text(folder / JOB_FILE, json.dumps(record))
     try:
+        used = asdict(fusion_settings(settings.model, **settings.solver_options()))
+        record["config"] = config | {"lambda": used.pop("lam")} | used
+        write_text(folder / JOB_FILE, json.dumps(record))
         rows, sounds = zip(*evaluate(settings), strict=True)
         record["rows"] = rows
         if settings.examples:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from windfuse_torch.compiler import SOURCES
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.export.c_step import PANEL, StepWriter
 from windfuse_torch.files import atomic_path, check_writable
@@ -18,7 +19,6 @@ from windfuse_torch.learned.step.graph import Graph
 from windfuse_torch.learned.step.tracing import record, trace
 from windfuse_torch.streaming.stream import LARGEST_SAMPLE
 
-C_FOLDER = Path(__file__).parent / "c"
 WIDE_RATE = 48_000
 _FIXED = ("windfuse.h", "windfuse.c", "kernels.h", "fft.h", "example.c")
 
@@ -88,7 +88,7 @@ def library_files(network: LearnedFilter, keep: str = "voices") -> dict[str, str
 
 
 def fixed_file(name: str) -> str:
-    return (C_FOLDER / name).read_text(encoding="utf-8")
+    return (SOURCES / name).read_text(encoding="utf-8")
 
 
 def write_files(files: dict[str, str], folder: Path, overwrite: bool = False) -> None:

@@ -1,6 +1,7 @@
 """The paper's composite dictionary (equation 8), applied by blocks and never assembled."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from windfuse_torch.functional.modes import is_constant
 from windfuse_torch.functional.products import Product, real_form, times, times_conjugate, to_rows
+from windfuse_torch.functional.projection import Projection
 
 Codes = list[Tensor]  # One real (batch, T, 2, atoms) tensor for each block of atoms.
 
@@ -30,6 +33,17 @@ class Atoms:
     def gram(self) -> Tensor:
         occupied, empty = self.matrix[: self.band], self.bins - self.band
         return pad(occupied @ occupied.mH, (0, empty, 0, empty))
+
+    @cached_property
+    def table(self) -> Tensor:
+        """Return each atom as a (2, width) row, padded to whole vectors of 16."""
+        return pad(to_rows(self.matrix[: self.band]), (0, -self.band % 16)).contiguous()
+
+    @cached_property
+    def projection(self) -> Projection:
+        # Constant atoms are kept, and a later call could not take gradients in inference mode.
+        with torch.inference_mode(False) if is_constant(self.matrix) else nullcontext():
+            return Projection(self.matrix, self.dtype, self.band)
 
     def reconstruct(self, code: Tensor) -> Tensor:
         """Return D C as (batch, T, 2, F) rows in the code's type."""
@@ -81,7 +95,7 @@ class Composite:
         assert shared is not None
         return [self.shared.analyse(shared[..., : self.shared.band]), *noises]
 
-    def _gains(self) -> Tensor:
+    def gains(self) -> Tensor:
         """Return the weighted path of the shared atoms to each channel, (batch, channels, F)."""
         ones = torch.ones_like(self.shared.matrix[None, :, 0])
         paths = [c.weight**0.5 * (ones if c.rtf is None else c.rtf) for c in self.channels]
@@ -89,7 +103,7 @@ class Composite:
 
     def gram(self) -> Tensor:
         """Return D Dᴴ of the weighted dictionary, (batch, channels * F, channels * F)."""
-        gains, count, bins = self._gains().flatten(1), len(self.channels), self.shared.bins
+        gains, count, bins = self.gains().flatten(1), len(self.channels), self.shared.bins
         gram = gains[:, :, None] * self.shared.gram.repeat(count, count) * gains[:, None].conj()
         for index, channel in enumerate(self.channels):
             if channel.noise is not None:
@@ -99,7 +113,7 @@ class Composite:
 
     def dense(self) -> Tensor:
         """Assemble the weighted dictionary, (batch, channels * F, atoms), as the paper does."""
-        gains, bins = self._gains(), self.shared.bins
+        gains, bins = self.gains(), self.shared.bins
         columns = [(gains[..., None] * self.shared.matrix).flatten(1, 2)]
         for index, channel in enumerate(self.channels):
             if channel.noise is not None:

@@ -1,8 +1,8 @@
 """Speech enhancement by dictionaries: the paper's Algorithm 3 and its one-microphone forms."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +10,15 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional import paper
 from windfuse_torch.functional.coding import check_count, check_lambda, frame_scale
-from windfuse_torch.functional.composite import Atoms, Channel, Codes, Composite
+from windfuse_torch.functional.composite import Atoms, Channel, Composite
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
 from windfuse_torch.functional.rounds import Rounds
 from windfuse_torch.functional.rtf import least_squares_rtf
-from windfuse_torch.functional.solvers import solver_named
+from windfuse_torch.functional.solvers import Solver, solver_named
 from windfuse_torch.functional.spectral import BINS
 
-_STEPS_PER_UPDATE = {"admm": 8, "fista": 80, "paper": 1000}
+SPLIT = "split"  # The solver of framewise.py. It serves Algorithm 3 alone.
+_STEPS_PER_UPDATE = {"admm": 8, "fista": 80, "paper": 1000, SPLIT: 8}
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class FusionSettings:
         real = isinstance(self.eta, int | float) and not isinstance(self.eta, bool)
         if not (real and 0 <= self.eta <= 1):
             raise WindFuseError(f"eta must be a number from 0 to 1, got {self.eta!r}")
-        solver_named(self.solver)
+        if str(self.solver) not in _STEPS_PER_UPDATE:
+            names = ", ".join(_STEPS_PER_UPDATE)
+            raise WindFuseError(f"solver must be one of {names}, got {self.solver!r}")
         check_count("steps", self.steps_per_update)
         check_count("rtf_updates", self.rtf_updates)
         check_precision(self.precision)
@@ -42,6 +45,12 @@ class FusionSettings:
     @property
     def steps_per_update(self) -> int:
         return _STEPS_PER_UPDATE[self.solver] if self.steps is None else self.steps
+
+    def overridden(self, **options: Any) -> "FusionSettings":
+        """Take the `options` that are not None. One solver's counts do not pass to another."""
+        given = {key: value for key, value in options.items() if value is not None}
+        same = given.get("solver", self.solver) == self.solver
+        return replace(self if same else FusionSettings(self.lam, self.eta), **given)
 
 
 class Estimate(NamedTuple):
@@ -58,11 +67,15 @@ def leftovers(spectra: Tensor, speech: Tensor, rtf: Tensor) -> Estimate:
     return Estimate(speech, spectra[:, 0] - speech, spectra[:, 1] - rtf[..., None] * speech, rtf)
 
 
+def channel_weights(channels: tuple[int, ...], eta: float) -> tuple[float, float]:
+    return (eta, 1 - eta) if len(channels) == 2 else (1.0, 1.0)
+
+
 def composite_for(
     atoms: Mapping[str, Atoms], channels: tuple[int, ...], eta: float, rtf: Tensor
 ) -> Composite:
     """Model the acoustic microphone (0), the contact microphone (1), or both (equation 8)."""
-    weights = (eta, 1 - eta) if len(channels) == 2 else (1.0, 1.0)
+    weights = channel_weights(channels, eta)
     models = [
         Channel(weights[1], rtf, atoms["contact_noise"])
         if channel
@@ -77,12 +90,9 @@ def stacked_rows(spectra: Tensor, channels: tuple[int, ...]) -> Tensor:
     return torch.cat([to_rows(spectra[:, channel]) for channel in channels], dim=-1)
 
 
-def components(
-    dictionary: Composite, codes: Codes, channels: tuple[int, ...], rtf: Tensor
-) -> Estimate:
-    """Line 6 of Algorithm 3. A noise that is not modelled is zero."""
-    blocks = zip(dictionary.blocks, codes, strict=True)
-    speech, *noises = (from_rows(block.reconstruct(code)) for block, code in blocks)
+def components(spectra: Sequence[Tensor], channels: tuple[int, ...], rtf: Tensor) -> Estimate:
+    """Name the speech and each channel's noise. A noise that is not modelled is zero."""
+    speech, *noises = spectra
     modelled, absent = dict(zip(channels, noises, strict=True)), torch.zeros_like(speech)
     return Estimate(speech, modelled.get(0, absent), modelled.get(1, absent), rtf)
 
@@ -93,6 +103,7 @@ def fuse(
     rtf: Tensor,
     settings: FusionSettings,
     channels: tuple[int, ...] = (0, 1),
+    kind: type[Solver] | None = None,
 ) -> Estimate:
     """Alternate sparse coding and RTF updates.
 
@@ -100,6 +111,7 @@ def fuse(
         spectra: complex (batch, 2, F, T), each channel at its coding level
         atoms: "speech", and the noise of each channel in use: "wind", "contact_noise"
         rtf: (batch, F), the first estimate
+        kind: stands in for the solver that `settings` names
     """
     if settings.solver == "paper" and len(channels) == 2:
         matrices = [atoms[name].matrix for name in ("speech", "wind", "contact_noise")]
@@ -107,11 +119,13 @@ def fuse(
         return Estimate(*paper.enhance(spectra, matrices, rtf, settings.eta, settings.lam, *counts))
     rows = stacked_rows(spectra, channels)
     scale = frame_scale(rows * composite_for(atoms, channels, settings.eta, rtf).weights.sqrt())
-    rounds = Rounds(solver_named(settings.solver), settings.lam, scale, settings.rtf_updates)
+    rounds = Rounds(
+        kind or solver_named(settings.solver), settings.lam, scale, settings.rtf_updates
+    )
     for _ in range(settings.rtf_updates):
         dictionary = composite_for(atoms, channels, settings.eta, rtf)
-        codes = rounds.advance(dictionary, rows, settings.steps_per_update)
-        estimate = components(dictionary, codes, channels, rtf)
+        solver, state = rounds.advance(dictionary, rows, settings.steps_per_update)
+        estimate = components([from_rows(each) for each in solver.spectra(state)], channels, rtf)
         if 1 in channels:
             rtf = least_squares_rtf(spectra[:, 1] - estimate.contact_noise, estimate.speech)
     return estimate._replace(rtf=rtf)

@@ -112,3 +112,25 @@ def _pack(matrix: Tensor) -> Tensor | None:
     except (AttributeError, RuntimeError, TypeError):
         return None
     return packed
+
+
+class ComplexProduct:
+    """Multiplies complex (frames, columns) by a fixed complex matrix, in `dtype`."""
+
+    def __init__(self, matrix: Tensor, dtype: torch.dtype) -> None:
+        self.transposed = matrix.mT.resolve_conj().contiguous()
+        # As complex numbers lie in memory: each real part beside its imaginary part.
+        blocks = real_form(matrix, dtype).view(2, len(matrix), 2, -1)
+        self.as_real = Product(blocks.permute(1, 0, 3, 2).flatten(2).flatten(0, 1))
+        # A few frames wait for memory alone, and the complex matrix is half as large.
+        self.few = 0 if dtype == torch.bfloat16 else 4
+
+    def __call__(self, frames: Tensor, plus: Tensor | None = None, sign: int = 1) -> Tensor:
+        """Return the product, or `plus` + `sign` times it."""
+        if frames.shape[0] <= self.few:
+            if plus is None:
+                return frames.mm(self.transposed)
+            return plus.addmm(frames, self.transposed, alpha=sign)
+        pairs = torch.view_as_real(frames)
+        product = torch.view_as_complex(self.as_real(pairs).to(pairs.dtype).view(len(pairs), -1, 2))
+        return product if plus is None else plus.add(product, alpha=sign)

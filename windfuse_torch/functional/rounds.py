@@ -22,11 +22,12 @@ class Rounds:
         self.penalties = iter(penalties)
         self.previous: tuple[Solver, Codes] | None = None
 
-    def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> Codes:
+    def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> tuple[Solver, Codes]:
+        """Return this round's solver and its state."""
         solver = self.kind(dictionary, self.lam, self.scale, next(self.penalties))
         start = solver.take_over(*self.previous) if self.previous else None
         self.previous = solver, solver.solve(signal, start, steps)
-        return solver.codes(self.previous[1])
+        return self.previous
 
 
 def solve_fixed(
@@ -36,5 +37,5 @@ def solve_fixed(
     count = max(1, min(kind.most_rounds, steps // 8))
     rounds = Rounds(kind, lam, scale, count)
     for index in range(count):
-        codes = rounds.advance(dictionary, signal, (steps + index) // count)
-    return codes
+        solver, state = rounds.advance(dictionary, signal, (steps + index) // count)
+    return solver.codes(state)

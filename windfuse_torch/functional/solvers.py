@@ -55,6 +55,11 @@ class Solver(ABC):
     def codes(self, state: Codes) -> Codes:
         return state
 
+    def spectra(self, state: Codes) -> list[Tensor]:
+        """Return each block's atoms times its code, as (batch, T, 2, F) rows."""
+        pairs = zip(self.dictionary.blocks, self.codes(state), strict=True)
+        return [block.reconstruct(code) for block, code in pairs]
+
     def take_over(self, previous: "Solver", state: Codes) -> Codes:
         """Convert the state of an earlier solver of this kind."""
         return state
@@ -88,20 +93,26 @@ class Admm(Solver):
         self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
     ) -> None:
         super().__init__(dictionary, lam, scale, firmness)
-        gram = dictionary.gram()
-        diagonal = gram.diagonal(dim1=-2, dim2=-1).real
-        atoms = sum(block.count for block in dictionary.blocks)
-        atom_norm = (diagonal.sum(-1) / atoms + 1e-30).sqrt()
-        # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
-        pressure = self.stiffness * lam / (scale.clamp_min(1e-15) * atom_norm)
-        penalty = firmness * atom_norm**2 * pressure / (1 + 0.7 * pressure)
-        penalty = penalty.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30)
-        inverse, penalty = _loaded_inverse(gram, penalty)
-        root = dictionary.weights.sqrt()
+        inverse, root = (
+            self.factorise(dictionary.gram(), scale, firmness),
+            dictionary.weights.sqrt(),
+        )
         inverse = inverse * (self.relaxation * root[:, None] * root)
         # Never in bfloat16: its rounding, times the condition number, would make the steps diverge.
-        self.inverse = Product(real_form(inverse, diagonal.dtype).squeeze(0))
-        self.threshold = (lam / penalty).clamp_min(1e-12)[:, None, None, None]
+        self.inverse = Product(real_form(inverse, root.dtype).squeeze(0))
+
+    def factorise(self, gram: Tensor, scale: Tensor, firmness: float) -> Tensor:
+        """Choose ρ and the threshold, and return (DDᴴ + ρI)⁻¹."""
+        diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+        atoms = sum(block.count for block in self.dictionary.blocks)
+        atom_norm = (diagonal.sum(-1) / atoms + 1e-30).sqrt()
+        # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
+        pressure = self.stiffness * self.lam / (scale.clamp_min(1e-15) * atom_norm)
+        penalty = firmness * atom_norm**2 * pressure / (1 + 0.7 * pressure)
+        penalty = penalty.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30)
+        inverse, self.penalty = _loaded_inverse(gram, penalty)
+        self.threshold = (self.lam / self.penalty).clamp_min(1e-12)[:, None, None, None]
+        return inverse
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
         for _ in range(steps):
@@ -120,10 +131,9 @@ class Admm(Solver):
 
     def take_over(self, previous: Solver, state: Codes) -> Codes:
         assert isinstance(previous, Admm)
-        ratio = self.threshold / previous.threshold  # The dual is held in units of the threshold.
-        return [
-            code.lerp(part, ratio) for code, part in zip(previous.codes(state), state, strict=True)
-        ]
+        # The dual, which is what shrinking removes, is held in units of the threshold.
+        rise = self.threshold - previous.threshold
+        return [part * (1 + rise * _inverse_size(part, previous.threshold)) for part in state]
 
 
 class Fista(Solver):

@@ -8,6 +8,7 @@ SAMPLE_RATE = 16_000
 FRAME = 512
 HOP = FRAME // 2
 BINS = FRAME // 2 + 1
+RUMBLE_BINS = 2
 
 
 def window(like: Tensor) -> Tensor:
@@ -72,4 +73,4 @@ def triangular_bands(centres: Tensor) -> Tensor:
 
 def without_rumble(spectrum: Tensor) -> Tensor:
     """Clear the two bins of (..., F, T) that lie under 60 Hz, where there is wind but no speech."""
-    return pad(spectrum[..., 2:, :], (0, 0, 2, 0))
+    return pad(spectrum[..., RUMBLE_BINS:, :], (0, 0, RUMBLE_BINS, 0))

@@ -6,10 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.fusion import Estimate
+from windfuse_torch.functional.fusion import Estimate, leftovers
+from windfuse_torch.functional.horizons import FAINTEST_LEVEL, Horizon, Past
 from windfuse_torch.functional.rtf import channel_level, initial_rtf
 from windfuse_torch.functional.spectral import without_rumble
 from windfuse_torch.methods.protocol import Method
+from windfuse_torch.storage import LEVELS
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
 BLOCK_FRAMES = 640  # About 10 s share one RTF.
@@ -17,40 +19,46 @@ OVERLAP_FRAMES = 32
 LONGEST_BLOCK = BLOCK_FRAMES + 256  # So that the last block is never too short to estimate from.
 HISTORY_FRAMES = 104
 REFRESH_FRAMES = 16
+GROUP_FRAMES = 128  # Of a long live chunk, so that the work fits the cache.
 
 Filter = Callable[[Tensor], Tensor]  # From (batch, 2, F, T) spectra to (batch, F, T) speech.
 
 
 class Classical(Method):
-    """Subclasses get spectra at the coding level, with `initial_rtf`'s RTF and noise covariance."""
+    """Subclasses get spectra at the coding level."""
 
     @abstractmethod
-    def estimate(self, spectra: Tensor, rtf: Tensor, noise: Tensor) -> Estimate:
-        """Enhance one block."""
-
-    @abstractmethod
-    def follow(self, recent: Tensor, rtf: Tensor, noise: Tensor) -> Filter:
-        """Return the filter for the live frames that come after `recent`."""
+    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
+        """Enhance the frames that `horizon` has just admitted."""
 
     def offline(self) -> FrameProcessor:
         return BlockFrames(self)
 
-    def live(self) -> FrameProcessor:
-        return LiveFrames(self)
-
-    def gains(self, spectra: Tensor) -> Tensor:
-        """Return what brings each channel to its coding level, (batch, 2, 1, 1)."""
-        levels = self.context.levels
-        acoustic, contact = channel_level(without_rumble(spectra)).unbind(1)
-        return torch.stack([levels["acoustic"] / acoustic, levels["contact"] / contact], 1)
+    def levels(self, like: Tensor) -> Tensor:
+        """Return each channel's coding level, (2,), with the device and type of the real `like`."""
+        return torch.stack([like.new_full((), self.context.levels[name]) for name in LEVELS])
 
     def separate(self, spectra: Tensor) -> Estimate:
-        gains = self.gains(spectra)
-        spectra = without_rumble(spectra * gains)
-        speech, wind, noise, rtf = self.estimate(spectra, *initial_rtf(*spectra.unbind(1)))
-        acoustic, contact = gains.unbind(1)
+        horizon = Horizon()
+        spectra = horizon.admit(spectra, self.levels(spectra.real))
+        speech, wind, noise, rtf = self.estimate(spectra, horizon)
+        acoustic, contact = horizon.gains.unbind(1)
         rtf = rtf * (acoustic / contact)[..., 0]
         return Estimate(speech / acoustic, wind / acoustic, noise / contact, rtf)
+
+
+class Stationary(Classical):
+    """A fixed filter, made from `initial_rtf`'s RTF and noise covariance."""
+
+    @abstractmethod
+    def design(self, rtf: Tensor, noise: Tensor) -> Filter: ...
+
+    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
+        rtf, noise = initial_rtf(*spectra.unbind(1))
+        return leftovers(spectra, self.design(rtf, noise)(spectra), rtf)
+
+    def live(self) -> FrameProcessor:
+        return RenewedFrames(self)
 
 
 class BlockFrames:
@@ -82,14 +90,31 @@ class BlockFrames:
         return torch.cat([seam, speech[..., OVERLAP_FRAMES:]], dim=-1)
 
 
-class LiveFrames:
-    """Enhances each frame as it comes, with the level and RTF of the last 1.7 s.
+class RecursiveFrames:
+    """Enhances each frame as it comes, with statistics that move on with every frame."""
+
+    def __init__(self, method: Classical) -> None:
+        self.method, self.past = method, Past()
+        self.levels: Tensor | None = None
+
+    def process(self, spectra: Tensor, last: bool) -> Tensor:
+        if self.levels is None:
+            self.levels = self.method.levels(spectra.real)
+        done = []
+        for group in spectra.split(GROUP_FRAMES, dim=-1):
+            estimate = self.method.estimate(self.past.admit(group, self.levels), self.past)
+            done.append(estimate.speech / self.past.gains[:, 0])
+        return torch.cat(done, dim=-1)
+
+
+class RenewedFrames:
+    """Filters each frame as it comes, with the level and RTF of the last 1.7 s.
 
     These are renewed at fixed frame numbers, so that the result does not depend on how the
     input is cut, and nothing older can linger.
     """
 
-    def __init__(self, method: Classical) -> None:
+    def __init__(self, method: Stationary) -> None:
         self.method, self.position = method, 0
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
@@ -109,7 +134,6 @@ class LiveFrames:
         return torch.cat(done, dim=-1)
 
     def _renew(self, recent: Tensor) -> None:
-        # After digital silence there is no level yet; the cap keeps what follows finite.
-        self.gains: Tensor = self.method.gains(recent).clamp_max(1e7)
-        recent = without_rumble(recent * self.gains)
-        self.filter: Filter = self.method.follow(recent, *initial_rtf(*recent.unbind(1)))
+        recent, levels = without_rumble(recent), self.method.levels(recent.real)[:, None, None]
+        self.gains: Tensor = levels / channel_level(recent).clamp_min(FAINTEST_LEVEL)
+        self.filter: Filter = self.method.design(*initial_rtf(*(recent * self.gains).unbind(1)))

@@ -1,10 +1,19 @@
+from functools import cached_property
+
+import torch
 from torch import Tensor
 
-from windfuse_torch.functional.coding import frame_scale
-from windfuse_torch.functional.fusion import Estimate, components, composite_for, fuse, stacked_rows
-from windfuse_torch.functional.solvers import solver_named
-from windfuse_torch.methods.drivers import Classical, Filter
+from windfuse_torch.functional.framewise import Recipe, code
+from windfuse_torch.functional.fusion import SPLIT, Estimate, FusionSettings, channel_weights, fuse
+from windfuse_torch.functional.horizons import Horizon, Past
+from windfuse_torch.functional.rtf import initial_rtf
+from windfuse_torch.methods.compiled_admm import CompiledAdmm, is_worthwhile
+from windfuse_torch.methods.compiled_split import is_one_frame, solver_for_one_frame
+from windfuse_torch.methods.drivers import Classical, RecursiveFrames
 from windfuse_torch.storage import DICTIONARIES
+from windfuse_torch.streaming.pipeline import FrameProcessor
+
+_LIVE_UPDATES = 2
 
 
 class Fusion(Classical):
@@ -12,18 +21,46 @@ class Fusion(Classical):
     parts: tuple[str, ...] = DICTIONARIES
     channels: tuple[int, ...] = (0, 1)
 
-    def estimate(self, spectra: Tensor, rtf: Tensor, noise: Tensor) -> Estimate:
-        return fuse(spectra, self.context.atoms, rtf, self.context.settings, self.channels)
+    def live(self) -> FrameProcessor:
+        return RecursiveFrames(self)
 
-    def follow(self, recent: Tensor, rtf: Tensor, noise: Tensor) -> Filter:
-        atoms, settings, channels = self.context.atoms, self.context.settings, self.channels
-        dictionary = composite_for(atoms, channels, settings.eta, rtf)
-        scale = frame_scale(stacked_rows(recent, channels) * dictionary.weights.sqrt())
-        solver = solver_named(settings.solver)(dictionary, settings.lam, scale.clamp_min(1))
-        steps = 2 * settings.steps_per_update  # Enough, with no RTF updates to converge.
+    def splits(self, horizon: Horizon) -> bool:
+        """Live, H changes with every frame, which only `split` can follow."""
+        return self.context.settings.solver == SPLIT or isinstance(horizon, Past)
 
-        def enhance(spectra: Tensor) -> Tensor:
-            state = solver.solve(stacked_rows(spectra, channels), None, steps)
-            return components(dictionary, solver.codes(state), channels, rtf).speech
+    def recipe(self, spectra: Tensor) -> Recipe:
+        return self._recipe_for_one_frame if is_one_frame(spectra) else self._recipe
 
-        return enhance
+    @cached_property
+    def _recipe_for_one_frame(self) -> Recipe:
+        return self._recipe._replace(solver=solver_for_one_frame(self._recipe.blocks))
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        atoms, settings = self.context.atoms, self.context.settings
+        if settings.solver != SPLIT:
+            given = settings.lam, settings.eta, SPLIT, settings.steps
+            settings = FusionSettings(*given, min(settings.rtf_updates, _LIVE_UPDATES))
+        like = atoms["speech"].matrix.real
+        weights = channel_weights(self.channels, settings.eta)
+        return Recipe(
+            [atoms[name].projection for name in self.parts],
+            self.channels,
+            self.levels(like),
+            like.new_full((), settings.lam),
+            torch.stack([like.new_full((1,), weights[channel]) for channel in self.channels]),
+            settings.steps_per_update,
+            settings.rtf_updates,
+        )
+
+    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
+        if self.splits(horizon):
+            recipe = self.recipe(spectra)
+            estimate = code(spectra, horizon, recipe, recipe.weights)
+            return estimate._replace(rtf=estimate.rtf[..., -1])
+        rtf = initial_rtf(*spectra.unbind(1))[0]
+        atoms, settings = self.context.atoms, self.context.settings
+        compiled = settings.solver == "admm" and is_worthwhile(spectra, atoms.values())
+        return fuse(
+            spectra, atoms, rtf, settings, self.channels, CompiledAdmm if compiled else None
+        )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import Estimate, FusionSettings
+from windfuse_torch.functional.wiener import Cues
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
@@ -20,6 +21,7 @@ class Context(NamedTuple):
     levels: Mapping[str, float]
     settings: FusionSettings
     wearer: float = 0.0  # The network's input: 1 keeps the wearer alone.
+    cues: Cues | None = None
 
 
 class Method(ABC):

@@ -74,16 +74,18 @@ def curves_figure(log: Sequence[Mapping[str, float]], across: str, keys: Sequenc
     return figure
 
 
-def atoms_figure(dictionary: Tensor) -> Figure:
-    """Show a complex (F, N) dictionary's spectra, ordered by their centre of gravity."""
-    powers = power(dictionary)
-    order = (torch.arange(len(powers), device=powers.device)[:, None] * powers).sum(0).argsort()
+def dictionaries_figure(dictionaries: Mapping[str, Tensor]) -> Figure:
+    """Show the spectra of complex (F, N) dictionaries, ordered by their centre of gravity."""
     figure = Figure((10, 4), layout="constrained")
-    axes = figure.subplots()
-    extent = (0, len(order), 0, SAMPLE_RATE / 2000)
-    image = axes.imshow(
-        _decibels(powers[:, order]), origin="lower", aspect="auto", extent=extent, vmin=-60, vmax=0
-    )
-    axes.set(xlabel="atom", ylabel="kHz")
-    figure.colorbar(image, label="dB")
+    widths = [atoms.shape[1] ** 0.7 for atoms in dictionaries.values()]
+    panels = figure.subplots(1, len(widths), sharey=True, squeeze=False, width_ratios=widths)[0]
+    for axes, (name, atoms) in zip(panels, dictionaries.items(), strict=True):
+        powers = power(atoms).cpu()
+        powers = powers / powers.sum(0).clamp_min(1e-20)
+        order = (torch.arange(len(powers))[:, None] * powers).sum(0).argsort()
+        shades, extent = _decibels(powers[:, order]), (0, len(order), 0, SAMPLE_RATE / 2000)
+        image = axes.imshow(shades, origin="lower", aspect="auto", extent=extent, vmin=-60, vmax=0)
+        axes.set(title=name, xlabel="atom")
+    panels[0].set_ylabel("kHz")
+    figure.colorbar(image, ax=list(panels), label="dB")
     return figure

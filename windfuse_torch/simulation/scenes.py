@@ -56,6 +56,7 @@ class SceneMaker:
     """Draws scenes from 16 kHz clips: (time,) speech, wind and noise, and (2, time) calm pairs.
 
     The wearer has unit RMS in both channels. With `wind_only`, nothing else is to be removed.
+    With `wind_for_noise`, the scenes that are drawn to have other noise get wind.
     """
 
     speech: Sequence[Tensor]
@@ -64,9 +65,11 @@ class SceneMaker:
     pair_share: float
     noise: Sequence[Tensor] = ()
     wind_only: bool = False
+    wind_for_noise: bool = False
 
     def draw(self, rng: Generator, samples: int) -> Scene:
         windy, loud = list(_WEATHER)[rng.choice(len(_WEATHER), p=list(_WEATHER.values()))]
+        windy = windy or (loud and self.wind_for_noise)
         wearer_only = rng.random() < 0.27 and not self.wind_only
         company = rng.random() < (0.7 if wearer_only else 0.1)
         speech, contact, hiss = self._wearer(rng, samples, calm=not (windy or loud))

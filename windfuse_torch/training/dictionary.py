@@ -1,10 +1,12 @@
 """Trains one dictionary, with checkpoints, a log and figures."""
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
@@ -12,12 +14,26 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate, learn_dictionary
 from windfuse_torch.functional.spectral import BINS
-from windfuse_torch.reporting.figures import atoms_figure, save_figure
+from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import Parts
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.frames import DictionarySettings, training_frames
 
 logger = logging.getLogger(__name__)
+
+
+def run_updates(
+    frames: Tensor, settings: DictionarySettings, resume: DictionaryUpdate | None = None
+) -> Iterator[DictionaryUpdate]:
+    """Run Algorithm 1, and yield the result of each remaining update."""
+    options = "updates", "solver", "steps", "precision", "seed"
+    return learn_dictionary(
+        frames,
+        settings.atoms,
+        BINS**-0.5 if settings.lam is None else settings.lam,
+        resume=resume,
+        **{key: getattr(settings, key) for key in options},
+    )
 
 
 def train(settings: DictionarySettings, folder: Path, config: dict[str, Any]) -> None:
@@ -29,31 +45,24 @@ def train(settings: DictionarySettings, folder: Path, config: dict[str, Any]) ->
     if settings.data is None:
         logger.warning("This is only a demo, on synthetic audio. Pass data=PATH for real use.")
     tensors, log = checkpoint.load()
-    latest = None
+    resume = None
     if log:
         dictionary = torch.view_as_complex(tensors["dictionary"])
-        latest = DictionaryUpdate(len(log), dictionary, log[-1]["cost"], log[-1]["density"])
+        resume = DictionaryUpdate(len(log), dictionary, log[-1]["cost"], log[-1]["density"])
         logger.info("Resuming after update %d", len(log))
     frames = training_frames(settings).to(resolve_device(settings.device))
     logger.info("%s: %d frames. To resume, add output=%s", name, frames.shape[1], settings.output)
-    options = "updates", "solver", "steps", "precision", "seed"
-    updates = learn_dictionary(
-        frames,
-        settings.atoms,
-        BINS**-0.5 if settings.lam is None else settings.lam,
-        resume=latest,
-        **{key: getattr(settings, key) for key in options},
-    )
+    updates = run_updates(frames, settings, resume)
     with logging_redirect_tqdm():
         for latest in tqdm(updates, name, settings.updates, initial=len(log), disable=None):
+            dictionary = latest.dictionary
             log.append({"update": latest.number, "cost": latest.cost, "density": latest.density})
-            checkpoint.save({"dictionary": torch.view_as_real(latest.dictionary)}, log)
+            checkpoint.save({"dictionary": torch.view_as_real(dictionary)}, log)
             logger.info(
                 "update %d: cost %.4f per frame, %.1f %% of codes not zero",
                 *(latest.number, latest.cost, 100 * latest.density),
             )
-    assert latest is not None
-    dictionary = pad(latest.dictionary, (0, 0, 0, BINS - len(frames)))
-    save_figure(atoms_figure(dictionary), folder / f"{name}_atoms.png")
+    dictionary = pad(dictionary, (0, 0, 0, BINS - len(frames)))
+    save_figure(dictionaries_figure({name: dictionary}), folder / f"{name}_atoms.png")
     parts = Parts({name: torch.view_as_real(dictionary)})
     checkpoint.finish(parts, log, ["update", "cost", "density"])

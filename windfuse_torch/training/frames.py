@@ -52,6 +52,10 @@ class DictionarySettings:
     simulated_minutes: float = 0
     leak: Any = None
 
+    @property
+    def bins(self) -> int:
+        return round(self.bandwidth * FRAME / SAMPLE_RATE) + 1
+
     def check(self) -> None:
         if self.name not in DICTIONARIES:
             raise WindFuseError(f"name must be one of {', '.join(DICTIONARIES)}")
@@ -88,7 +92,6 @@ def download_libritts(root: Path) -> Path:
 
 def training_frames(settings: DictionarySettings) -> Tensor:
     """Return complex (bins, T) frames, up to the bandwidth, with each clip at the same level."""
-    bins = round(settings.bandwidth * FRAME / SAMPLE_RATE) + 1
     parts, simulated = [], [(clip, False) for clip in _simulated(settings)]
     for clip, has_speech in [
         *_recorded(settings),
@@ -100,7 +103,7 @@ def training_frames(settings: DictionarySettings) -> Tensor:
             spectrum = spectrum[:, near_voice == 0]
         if spectrum.numel():
             scale = settings.level / channel_level(spectrum)
-            parts.append(spectrum[:bins].mT * scale)
+            parts.append(spectrum[: settings.bins].mT * scale)
     if not parts:
         raise WindFuseError(f"{settings.data}: has no pauses to train on")
     return torch.cat(parts).mT

@@ -52,6 +52,9 @@ class SpeechLoss(nn.Module):
         self.register_buffer("thirds", thirds.float())
 
     def forward(self, estimate: Tensor, clean: Tensor, taught: Tensor | None = None) -> Tensor:
+        return self.by_scene(estimate, clean, taught).mean()
+
+    def by_scene(self, estimate: Tensor, clean: Tensor, taught: Tensor | None = None) -> Tensor:
         estimate_power, clean_power = power(estimate) + 1e-6, power(clean) + 1e-6
         relative_error = power(estimate - clean).mean((1, 2)) / _UNIT_POWER
         spoken = clean_power.mean((1, 2)) > 0.01 * _UNIT_POWER
@@ -65,7 +68,7 @@ class SpeechLoss(nn.Module):
             strayed = self._spectral(estimate, taught, estimate_power, power(taught) + 1e-6)
             scenes = scenes + self.weights.teacher * strayed
         # The root keeps a hopeless gale from outweighing the small faults of an easy scene.
-        return (scenes + 0.02).sqrt().mean()
+        return (scenes + 0.02).sqrt()
 
     def _spectral(self, estimate: Tensor, clean: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
         """Error of spectra compressed by the power 0.3: 0.7 magnitude, 0.3 complex."""

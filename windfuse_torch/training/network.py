@@ -3,26 +3,22 @@
 import logging
 import statistics
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.audio.loading import load_clips
+from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.storage import Parts, load_network
 from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.checkpoints import Checkpoint
+from windfuse_torch.training.corpus import load_scenes, training_clips
 from windfuse_torch.training.loss import LossWeights
 from windfuse_torch.training.team import Team
 from windfuse_torch.training.trainer import NetworkTrainer
@@ -82,17 +78,6 @@ class NetworkSettings:
                 load_network(model)
 
 
-def _clips(
-    source: Source | None, channels: Sequence[int], exclude: Sequence[str] = ()
-) -> list[Tensor]:
-    if source is None:
-        return []
-    paths = [path for path in find_audio(source) if not any(map(path.match, exclude))]
-    if not paths:
-        raise WindFuseError(f"{source}: exclude leaves no file")
-    return [clip.squeeze(0) for clip in load_clips(paths, channels)]
-
-
 def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write the model to `folder`, with `config`: the settings as the user wrote them."""
     checkpoint, schedule = Checkpoint(folder, "network", config), settings.schedule
@@ -103,14 +88,8 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
         torch.set_num_threads(settings.threads)
     if settings.speech is None:
         logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
-    scenes = SceneMaker(
-        _clips(settings.speech or SAMPLE_SPEECH, [0], settings.exclude),
-        _clips(settings.wind, [0], settings.exclude),
-        _clips(settings.pairs, [0, 1], settings.exclude),
-        settings.pair_share,
-        _clips(settings.noise, [0], settings.exclude),
-    )
-    held_out = _clips(settings.validation, [0, 1])
+    scenes = load_scenes(settings)
+    held_out = training_clips(settings.validation, [0, 1])
     torch.manual_seed(schedule.seed)
     size = vars(settings.network)
     network = load_network(settings.init) if settings.init else LearnedFilter(**size)

@@ -3,7 +3,6 @@
 import copy
 import logging
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +16,12 @@ from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.training.batches import Batch, Batches, Schedule
 from windfuse_torch.training.loss import LossWeights, SpeechLoss
 from windfuse_torch.training.muon import Muon
+from windfuse_torch.training.optimising import (
+    learning_rate,
+    optimiser_tensors,
+    restore_optimisers,
+    under,
+)
 from windfuse_torch.training.recurrence import QuickGru
 from windfuse_torch.training.team import Team
 
@@ -93,11 +98,6 @@ class NetworkTrainer:
             return batch
         return batch._replace(taught=_enhance(self.teacher, self.teacher.network, batch))
 
-    def _learning_rate(self) -> float:
-        steps = self.schedule.steps
-        warming = (self.step + 1) / min(50, steps / 10 + 1)
-        return self.schedule.learning_rate * min(warming, 1, (steps - self.step) / (0.7 * steps))
-
     def _backward(self, batch: Batch) -> Tensor:
         """Leave in the worker the gradient of these scenes' share of the loss, and return that."""
         self.worker.zero_grad()
@@ -133,8 +133,9 @@ class NetworkTrainer:
             gradients.append(master.grad)
         self.team.add_up([loss, *gradients])
         if torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
+            rate = learning_rate(self.schedule.learning_rate, self.step, self.schedule.steps)
             for optimiser in self.optimisers:
-                optimiser.param_groups[0]["lr"] = self._learning_rate()
+                optimiser.param_groups[0]["lr"] = rate
                 optimiser.step()
         self.step += 1
         for kept, master in zip(self.average.parameters(), self.model.parameters(), strict=True):
@@ -146,23 +147,12 @@ class NetworkTrainer:
         table = {"step": torch.tensor(self.step)}
         for prefix, module in (("model", self.model), ("average", self.average)):
             table |= module.state_dict(prefix=f"{prefix}.")
-        for number, optimiser in enumerate(self.optimisers):
-            for index, state in optimiser.state_dict()["state"].items():
-                table |= {f"optimiser{number}.{index}.{key}": value for key, value in state.items()}
-        return table
+        return table | optimiser_tensors(self.optimisers)
 
     def restore(self, table: dict[str, Tensor]) -> None:
-        def under(prefix: str) -> dict[str, Tensor]:
-            return {key[len(prefix) :]: table[key] for key in table if key.startswith(prefix)}
-
-        self.step = int(table["step"])
-        self.model.load_state_dict(under("model."))
-        self.average.load_state_dict(under("average."))
-        if under("model.").keys() != self.model.state_dict().keys():
-            return  # Format 1 has fewer layers, so its optimisers start anew.
-        for number, optimiser in enumerate(self.optimisers):
-            states: dict[int, dict[str, Any]] = {}
-            for name, value in under(f"optimiser{number}.").items():
-                index, key = name.split(".")
-                states.setdefault(int(index), {})[key] = value
-            optimiser.load_state_dict(optimiser.state_dict() | {"state": states})
+        self.step, weights = int(table["step"]), under("model.", table)
+        self.average.load_state_dict(under("average.", table))
+        complete = weights.keys() == self.model.state_dict().keys()
+        self.model.load_state_dict(weights)
+        if complete:  # Format 1 has fewer layers, so its optimisers start anew.
+            restore_optimisers(self.optimisers, table)

@@ -1,0 +1,47 @@
+# @package _global_
+# All three dictionaries and the constants of `wiener`, trained through the solver.
+# The settings of train.yaml are those of Algorithm 1, which makes the dictionaries to start from.
+defaults:
+  - speech@start.speech
+  - wind@start.wind
+  - contact_noise@start.contact_noise
+  - _self_
+
+name: joint
+speech: ${data}       # clean speech; null is the demo sample
+wind: null            # wind recordings, used beside simulated wind
+noise: null           # recordings of other noise; null trains for wind alone
+pairs: null           # calm two-channel recordings, used beside simulated sensors
+pair_share: 0.2
+exclude: []           # patterns of files to hold out of training, such as [tram_*]
+init: null            # dictionaries to start from, such as tuned, in place of Algorithm 1's
+atoms: 320            # of speech
+noise_atoms: 56       # of wind, and of contact noise
+lambda: 0.3           # also the value that training starts from
+minutes: 1
+updates: 15
+start:                # over the settings of each dictionary's own file
+  speech:
+    level: 0.04
+  wind:
+    bandwidth: 1750
+    simulated_minutes: 0.5
+  contact_noise:
+    level: 0.04
+    pauses_only: true
+    simulated_minutes: 0.5
+unroll:               # the solver that the model is trained for
+  steps: 3
+  rtf_updates: 2
+schedule:
+  steps: 100          # a demo; the shipped model's command is in the model card
+  batch: 3
+  seconds: 2.56
+  learning_rate: 0.03     # of the atoms' directions
+  constants_rate: 0.02    # of their norms, lambda, eta and the constants of wiener
+loss:                 # weights beside the compressed spectral error, which says little here
+  lost_speech: 1.0
+  disturbance: 4.0
+  envelope: 30.0
+  snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
+checkpoint_every: 20

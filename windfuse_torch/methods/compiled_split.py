@@ -1,0 +1,78 @@
+"""The steps of `Splitting` for a single frame on a CPU, in C."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.functional.modes import is_constant
+from windfuse_torch.functional.projection import Projection
+from windfuse_torch.functional.splitting import RELAXATION, Splitting, State
+from windfuse_torch.methods.kernels import kernel
+
+_split = partial(kernel, "split", 7, 2, 3)
+_MOST_ATOMS = 10_000  # The kernel keeps a code on the stack.
+
+
+class _Block(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("synthesise", "correct", "spans")),
+        *((name, ctypes.c_int) for name in ("count", "band")),
+    )
+
+
+def _spans(block: Projection) -> Tensor:
+    """Return for each atom a run of bins, in whole vectors, outside which it is zero."""
+    occupied = (block.synthesise.transposed != 0).int()
+    first, last = occupied.argmax(1), block.band - occupied.flip(1).argmax(1)
+    last = (last + (first - last) % 8).clamp_max(block.band)
+    return torch.stack([first, last], dim=1).int()
+
+
+def is_one_frame(spectra: Tensor) -> bool:
+    one = spectra.shape[0] == spectra.shape[-1] == 1
+    return one and spectra.dtype == torch.complex64 and is_constant(spectra)
+
+
+class _Dictionaries:
+    """The kernel's view of them. It keeps alive what its pointers lead to."""
+
+    def __init__(self, blocks: Sequence[Projection]) -> None:
+        self.arrays = [
+            (block.synthesise.transposed, block.correct.transposed, _spans(block))
+            for block in blocks
+        ]
+        rows = (
+            _Block(*(each.data_ptr() for each in arrays), block.count, block.band)
+            for block, arrays in zip(blocks, self.arrays, strict=True)
+        )
+        self.table = (_Block * len(blocks))(*rows)
+
+
+class _CompiledSplitting(Splitting):
+    def __init__(self, dictionaries: _Dictionaries, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.table = dictionaries.table
+
+    def iterate(self, state: State, threshold: Tensor, steps: int) -> tuple[State, Tensor]:
+        split = _split()
+        assert split is not None
+        parts = self.signal, self.paths, self.to_speech, self.to_noise.expand_as(self.signal)
+        terms = torch.cat(parts).contiguous()
+        moves, made = torch.empty_like(state.spectra), state.spectra.new_empty(self.shape)
+        arrays = (each.data_ptr() for each in (terms, *state[:3], moves, made))
+        sizes = len(self.blocks) - 1, self.shape[-1], steps
+        split(self.table, *arrays, threshold.item(), RELAXATION, *sizes)
+        return state._replace(moves=moves), made
+
+
+def solver_for_one_frame(blocks: Sequence[Projection]) -> Callable[..., Splitting]:
+    """Return `Splitting`, compiled for these dictionaries if it can be."""
+    fitting = all(
+        is_constant(block.correct.transposed) and block.correct.few and block.count <= _MOST_ATOMS
+        for block in blocks
+    )
+    return partial(_CompiledSplitting, _Dictionaries(blocks)) if fitting and _split() else Splitting

@@ -1,0 +1,170 @@
+"""`dict=joint`: Algorithm 1's three dictionaries, then all of them through the solver."""
+
+import logging
+import statistics
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from windfuse_torch.audio.finding import find_audio
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import WindFuseError, check_range
+from windfuse_torch.functional.fusion import SPLIT, FusionSettings
+from windfuse_torch.functional.spectral import BINS, RUMBLE_BINS, power
+from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
+from windfuse_torch.storage import DICTIONARIES, Parts, load_parts
+from windfuse_torch.training.checkpoints import Checkpoint
+from windfuse_torch.training.corpus import kept_files, load_scenes
+from windfuse_torch.training.dictionary import run_updates
+from windfuse_torch.training.frames import (
+    LIBRITTS,
+    DictionarySettings,
+    download_libritts,
+    training_frames,
+)
+from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.tuning import TunedModel, Tuner, TuningSchedule
+
+logger = logging.getLogger(__name__)
+_ATOMS_PER_BAND = 8
+
+
+@dataclass
+class Unrolling:
+    steps: int
+    rtf_updates: int
+
+
+@dataclass
+class JointSettings:
+    """conf/train.yaml and conf/dict/joint.yaml explain each, and hold the defaults."""
+
+    name: str
+    data: Any
+    minutes: float | None
+    download_to: str
+    atoms: int
+    lam: float | None
+    updates: int
+    solver: str
+    steps: int | None
+    precision: str
+    seed: int
+    device: str
+    output: str
+    speech: Any
+    wind: Any
+    noise: Any
+    pairs: Any
+    pair_share: float
+    exclude: list[str]
+    init: Any
+    noise_atoms: int
+    start: dict[str, Any]
+    unroll: Unrolling
+    schedule: TuningSchedule
+    loss: LossWeights
+    checkpoint_every: int
+
+    def first_stage(self, name: str) -> DictionarySettings:
+        """Return the settings of Algorithm 1 for one dictionary."""
+        source = {"speech": self.speech, "wind": self.wind, "contact_noise": self.pairs}[name]
+        files = source if source in (None, LIBRITTS) else kept_files(source, self.exclude)
+        keys = "minutes download_to lam updates solver steps precision seed device output".split()
+        shared = {key: getattr(self, key) for key in keys}
+        shared |= {"data": files, "atoms": self.atoms if name == "speech" else self.noise_atoms}
+        try:
+            return DictionarySettings(**shared | self.start[name])
+        except TypeError as error:
+            raise WindFuseError(f"start.{name}: {error}") from error
+
+    def check(self) -> None:
+        check_range(self, "noise_atoms unroll.steps unroll.rtf_updates checkpoint_every", 1)
+        check_range(self, "schedule.steps schedule.batch", 1)
+        check_range(self, "schedule.seconds", 0.5, 60)
+        check_range(self, "schedule.learning_rate schedule.constants_rate", 0, 1)
+        check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
+        check_range(self, "pair_share", 0, 1)
+        for name in DICTIONARIES:
+            self.first_stage(name).check()
+        if self.noise is not None:
+            find_audio(self.noise)
+        if self.init is not None and not set(load_parts(self.init, [])[1]) & set(DICTIONARIES):
+            raise WindFuseError(f"{self.init}: holds no dictionary to start from")
+
+
+def _in_bands(stage: DictionarySettings) -> Tensor:
+    """Run Algorithm 1 on narrow bands, each at the same level, and return the complex (F, N) atoms.
+
+    Shrinking the code of a wide atom leaves errors all over the spectrum. Training through the
+    solver narrows such atoms only slowly, so it starts from narrow ones.
+    """
+    frames, columns = training_frames(stage).to(resolve_device(stage.device)), []
+    usual = power(frames).mean().sqrt()
+    count = max(1, min(stage.atoms // _ATOMS_PER_BAND, stage.bins // 4))
+    places = torch.linspace(0, 1, count + 1)
+    # The lowest bands are half as wide as the highest, and so have more atoms than bins.
+    edges = RUMBLE_BINS + (stage.bins - RUMBLE_BINS) * places * (2 + places) / 3
+    shares = map(len, torch.arange(stage.atoms).tensor_split(count))
+    for (low, high), atoms in zip(pairwise(edges.round().int().tolist()), shares, strict=True):
+        band = frames[low:high] * (usual / power(frames[low:high]).mean().sqrt().clamp_min(1e-20))
+        *_, last = run_updates(band, replace(stage, atoms=atoms))
+        columns.append(pad(last.dictionary, (0, 0, low, BINS - high)))
+    logger.info("%s: %d atoms in %d bands", stage.name, stage.atoms, count)
+    return torch.cat(columns, dim=1).cpu()
+
+
+def _start(settings: JointSettings, checkpoint: Mapping[str, Tensor]) -> Parts:
+    if settings.init is not None:
+        return load_parts(settings.init, DICTIONARIES)[0]
+    if checkpoint:  # It has the values, so only the shapes and the bandwidths matter.
+        envelopes = {name: checkpoint[f"model.atoms.{name}.envelope"] for name in DICTIONARIES}
+        return Parts({name: each.expand(-1, -1, 2) for name, each in envelopes.items()})
+    stages = {name: settings.first_stage(name) for name in DICTIONARIES}
+    return Parts({name: torch.view_as_real(_in_bands(stage)) for name, stage in stages.items()})
+
+
+def train(settings: JointSettings, folder: Path, config: dict[str, Any]) -> None:
+    """Write the model to `folder`, with `config`: the settings as the user wrote them."""
+    checkpoint, schedule = Checkpoint(folder, settings.name, config), settings.schedule
+    if checkpoint.finished():
+        return
+    if settings.speech is None:
+        logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
+    if settings.speech == LIBRITTS:
+        settings = replace(settings, speech=download_libritts(Path(settings.download_to)))
+    tensors, log = checkpoint.load()
+    # A sparse code always harms calm speech, so too many calm scenes would drown the windy ones.
+    wind_only = settings.noise is None
+    scenes = replace(load_scenes(settings), wind_only=wind_only, wind_for_noise=wind_only)
+    start = _start(settings, tensors)
+    unrolled = (start.settings or FusionSettings()).overridden(
+        lam=settings.lam, solver=SPLIT, **vars(settings.unroll)
+    )
+    model = TunedModel(start, unrolled).to(resolve_device(settings.device))
+    tuner, losses = Tuner(model, schedule, settings.loss, settings.seed), []
+    if tensors:
+        tuner.restore(tensors)
+    logger.info("Starting at step %d. To resume, add output=%s", tuner.step, settings.output)
+    steps = tqdm(tuner.run(scenes), "joint", schedule.steps, initial=tuner.step, disable=None)
+    with logging_redirect_tqdm():
+        for loss in steps:
+            losses.append(loss)
+            if tuner.step == schedule.steps or tuner.step % settings.checkpoint_every == 0:
+                means = {key: statistics.fmean(each[key] for each in losses) for key in loss}
+                log.append({"step": tuner.step, **means})
+                checkpoint.save(tuner.tensors(), log)
+                logger.info(", ".join(f"{key} {value:.5g}" for key, value in log[-1].items()))
+                losses.clear()
+    parts = model.parts()
+    atoms = {name: torch.view_as_complex(pairs) for name, pairs in parts.dictionaries.items()}
+    save_figure(dictionaries_figure(atoms), folder / f"{settings.name}_atoms.png")
+    checkpoint.finish(parts, log, list(log[-1]))
