@@ -130,7 +130,7 @@ def _held_bytes(root):
         if id(item := stack.pop()) not in seen and not isinstance(item, type | torch.nn.Module):
             seen.add(id(item))
             if isinstance(item, torch.Tensor):
-                total += item.untyped_storage().nbytes()
+                total += 0 if item.is_mkldnn else item.untyped_storage().nbytes()
             elif not callable(item) or not hasattr(item, "__name__"):
                 stack += gc.get_referents(item)
     return total
@@ -138,7 +138,7 @@ def _held_bytes(root):
 
 @pytest.mark.parametrize(
     ("path", "method", "minutes"),
-    [("small", "learned", 60), (None, "learned", 6), (None, "mvdr", 2)],
+    [("small", "learned", 60), (None, "learned", 6), (None, "mvdr", 2), ("tuned", "wiener", 2)],
 )
 def test_a_long_run_neither_drifts_nor_grows(path, method, minutes):
     stream, results = WindFuse.from_pretrained(path, method).stream(), []

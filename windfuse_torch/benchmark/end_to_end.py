@@ -16,6 +16,8 @@ from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.storage import DICTIONARIES, load_parts
 
+_CODING_METHODS = ("fusion", "wiener")
+
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
@@ -47,16 +49,21 @@ def resized_model(method: str, atoms: int) -> WindFuse:
     return WindFuse(parts, method)
 
 
+def _tuned_models() -> dict[str, WindFuse]:
+    return {f"{name}, tuned": WindFuse.from_pretrained("tuned", name) for name in _CODING_METHODS}
+
+
 @_one_thread()
 def offline(setup: Setup) -> Table:
-    clip, seconds = setup.clip(10), {}
-    for name, peer in installed_peers(1).items():
+    clip, peers = setup.clip(10), installed_peers(1)
+    work: dict[str, Callable[[], object]] = {}
+    for name, peer in peers.items():
         frames = peer.cut(resample(clip[0].cpu(), SAMPLE_RATE, peer.rate).numpy())
-        seconds[name] = setup.seconds(partial(peer.run, frames), 3)
-    fastest, duration = min(seconds.values(), default=None), clip.shape[-1] / SAMPLE_RATE
-    for name in METHODS:
-        model = WindFuse.from_pretrained(method=name).to(setup.device)
-        seconds[name] = setup.seconds(partial(model, *clip), 4)
+        work[name] = partial(peer.run, frames)
+    models = {name: WindFuse.from_pretrained(method=name) for name in METHODS} | _tuned_models()
+    work |= {name: partial(model.to(setup.device), *clip) for name, model in models.items()}
+    seconds, duration = setup.medians(work, 5), clip.shape[-1] / SAMPLE_RATE
+    fastest = min((seconds[name] for name in peers), default=None)
     return [["one thread", "seconds per second", "times the fastest peer"]] + [
         [
             name,
@@ -93,15 +100,14 @@ def streamed(setup: Setup) -> Table:
     plain = steps["learned, torch alone"] = feeder(WindFuse.from_pretrained())
     with _without_onnxruntime():
         plain(0)  # A stream chooses at its first frame.
+    steps |= {name: feeder(model) for name, model in _tuned_models().items()}
     if gtcrn := installed_peers(1).get("GTCRN"):
         frames = gtcrn.cut(clip[0].cpu().numpy())
         steps["GTCRN"] = lambda index: gtcrn.step(frames[index])
     table = [["ms per 16 ms frame", "median", "99th percentile", "mean"]]
     table += measure(steps, len(chunks) - 2)
-    for method in ("fusion", "wiener"):
-        for atoms in (1000, 250):
-            name = f"{method}, 3 x {atoms} atoms"
-            table += measure({name: feeder(resized_model(method, atoms))}, len(chunks) // 6)
+    large = {name: feeder(WindFuse.from_pretrained(method=name)) for name in _CODING_METHODS}
+    table += measure(large, len(chunks) // 6)
     return table
 
 

@@ -90,7 +90,12 @@ class JointSettings:
         check_range(self, "noise_atoms unroll.steps unroll.rtf_updates checkpoint_every", 1)
         check_range(self, "schedule.steps schedule.batch", 1)
         check_range(self, "schedule.seconds", 0.5, 60)
-        check_range(self, "schedule.learning_rate schedule.constants_rate", 0, 1)
+        rates = "learning_rate", "constants_rate", "wiener_rate"
+        check_range(self, " ".join(f"schedule.{rate}" for rate in rates), 0, 1)
+        if not any(getattr(self.schedule, rate) for rate in rates):
+            raise WindFuseError(
+                "all three rates of the schedule are 0, so nothing would be trained"
+            )
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
         check_range(self, "pair_share", 0, 1)
         for name in DICTIONARIES:

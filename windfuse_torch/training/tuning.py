@@ -35,6 +35,7 @@ class TuningSchedule:
     seconds: float
     learning_rate: float
     constants_rate: float
+    wiener_rate: float
 
 
 class TunedAtoms(nn.Module):
@@ -127,12 +128,17 @@ class Tuner:
         self.model, self.schedule, self.seed, self.step = model, schedule, seed, 0
         self.device = model.log_lam.device
         self.loss = SpeechLoss(loss).to(self.device)
-        constants = [each for name, each in model.named_parameters() if "direction" not in name]
-        groups = [
-            {"params": [block.direction for block in model.blocks.values()]},
-            {"params": constants},
-        ]
-        self.optimiser = torch.optim.Adam(groups, betas=(0.9, 0.98))
+        blocks = model.blocks.values()
+        groups = (
+            [block.direction for block in blocks],
+            [*(block.scale for block in blocks), model.log_lam, model.eta_odds],
+            [model.log_cues],
+        )
+        self.rates = schedule.learning_rate, schedule.constants_rate, schedule.wiener_rate
+        for group, rate in zip(groups, self.rates, strict=True):
+            for weight in group:
+                weight.requires_grad_(rate > 0)
+        self.optimiser = torch.optim.Adam([{"params": each} for each in groups], betas=(0.9, 0.98))
 
     def run(self, scenes: SceneMaker) -> Iterator[dict[str, float]]:
         """Take the remaining steps, and yield each method's loss."""
@@ -152,8 +158,7 @@ class Tuner:
         fusion, wiener = (losses[0] * trust).sum() / (trust.sum() + 0.01), losses[1].mean()
         self.optimiser.zero_grad()
         (fusion + wiener).backward()
-        rates = self.schedule.learning_rate, self.schedule.constants_rate
-        for group, rate in zip(self.optimiser.param_groups, rates, strict=True):
+        for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = learning_rate(rate, self.step, self.schedule.steps)
         if nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             self.optimiser.step()

@@ -1,0 +1,78 @@
+import csv
+
+import pytest
+import torch
+
+from support import calm, windy
+from windfuse_torch import WindFuse
+from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.functional.spectral import stft
+from windfuse_torch.functional.wiener import DEFAULT_CUES
+from windfuse_torch.storage import DICTIONARIES, load_parts, read_parts
+from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.tuning import TunedModel, Tuner, TuningSchedule
+
+TINY = (
+    *("dict=joint", "atoms=16", "noise_atoms=4", "updates=2", "checkpoint_every=2"),
+    *("start.wind.simulated_minutes=0.05", "start.contact_noise.simulated_minutes=0.05"),
+    *("schedule.steps=4", "schedule.batch=1", "schedule.seconds=1"),
+)
+
+
+def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, monkeypatch):
+    assert cli("train", *TINY, "output=whole").status == 0
+    for name in ("joint_atoms.png", "joint_learning.png"):
+        assert (tmp_path / "whole" / name).read_bytes().startswith(b"\x89PNG")
+    with open("whole/joint_log.csv", encoding="utf-8-sig") as file:
+        assert [row["step"] for row in csv.DictReader(file)] == ["2", "4"]
+    assert WindFuse.from_pretrained("whole")(*windy(1)).isfinite().all()
+
+    update = Tuner._update
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Tuner, "_update", lambda own, *a: update(own, *a) if own.step < 3 else exit(1)
+        )
+        assert cli("train", *TINY, "output=cut").status != 0
+    assert "Starting at step 2" in cli("train", *TINY, "output=cut").out
+    whole, cut = (read_parts(tmp_path / each / "joint.safetensors") for each in ("whole", "cut"))
+    torch.testing.assert_close(cut.dictionaries, whole.dictionaries)
+    assert cut.settings == whole.settings
+    assert whole.cues["severity"] != pytest.approx(DEFAULT_CUES["severity"])
+    assert [whole.dictionaries[name].shape[1] for name in DICTIONARIES] == [16, 4, 4]
+    assert not whole.dictionaries["wind"][60:].any()
+
+
+def test_steps_lower_both_losses_and_move_every_weight():
+    start = load_parts(None, DICTIONARIES)[0]
+    start.dictionaries = {name: pairs[:, :24] for name, pairs in start.dictionaries.items()}
+    model = TunedModel(start, FusionSettings(solver="split", steps=2, rtf_updates=2))
+    before = [weight.detach().clone() for weight in model.parameters()]
+    tuner = Tuner(model, TuningSchedule(12, 1, 1, 0.03, 0.05, 0.05), LossWeights(1, 1, 1, 0.3), 0)
+    noisy, clean = (stft(each[None] / calm(1)[0].std()) for each in (windy(1), calm(1)[0]))
+    losses = [tuner._update(noisy, clean) for _ in range(12)]
+    assert all(losses[10][key] < 0.97 * losses[0][key] for key in losses[0])
+    assert not any(map(torch.equal, before, model.parameters()))
+
+
+def test_a_tuned_model_is_taken_up_unchanged():
+    start = load_parts("tuned", DICTIONARIES)[0]
+    taken = TunedModel(start, start.settings).parts()
+    torch.testing.assert_close(taken.dictionaries, start.dictionaries, atol=2e-3, rtol=5e-3)
+    assert taken.settings.eta == pytest.approx(start.settings.eta, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("setting", "phrase"),
+    [
+        ("unroll.steps=0", "unroll.steps"),
+        ("start.wind.bandwidth=10", "bandwidth"),
+        ("start.wind.bandwidth=wide", "bandwidth"),
+        ("+start.wind.colour=1", "colour"),
+        ("init=small", "no dictionary"),
+        ("wind=missing", "missing"),
+        ("noise_atom=3", "noise_atoms"),
+    ],
+)
+def test_a_bad_setting_is_refused_before_any_work(cli, tmp_path, setting, phrase):
+    cli("train", "dict=joint", setting).assert_refused(phrase)
+    assert not list(tmp_path.iterdir())
