@@ -39,7 +39,7 @@ schedule:
   seconds: 2.56
   learning_rate: 0.03     # of the atoms' directions
   constants_rate: 0.02    # of their norms, lambda and eta
-  wiener_rate: 0.02       # of the constants of wiener; a rate of 0 keeps what it is of
+  wiener_rate: 0.02       # of the constants of wiener; a rate of 0 freezes that part
 loss:                 # weights beside the compressed spectral error, which says little here
   lost_speech: 1.0
   disturbance: 4.0
