@@ -1,4 +1,5 @@
 import csv
+import sys
 
 import pytest
 import torch
@@ -30,7 +31,7 @@ def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, m
     update = Tuner._update
     with monkeypatch.context() as patch:
         patch.setattr(
-            Tuner, "_update", lambda own, *a: update(own, *a) if own.step < 3 else exit(1)
+            Tuner, "_update", lambda own, *a: update(own, *a) if own.step < 3 else sys.exit(1)
         )
         assert cli("train", *TINY, "output=cut").status != 0
     assert "Starting at step 2" in cli("train", *TINY, "output=cut").out
