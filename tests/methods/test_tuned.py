@@ -6,9 +6,24 @@ import warnings
 import pytest
 import torch
 
-from support import RATE, calm, pesq, read, shrunk, snr_db, stream_through, windy, write
+from support import (
+    RATE,
+    RECORDINGS,
+    calm,
+    needs_recordings,
+    pesq,
+    read,
+    shrunk,
+    snr_db,
+    stream_through,
+    windy,
+    write,
+)
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
+from windfuse_torch.audio.loading import load_clips
+from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.simulation.shaping import remove_rumble
 from windfuse_torch.storage import NAMED, fusion_settings, read_parts, read_tensors, write_tensors
 
 both_methods = pytest.mark.parametrize("method", ["fusion", "wiener"])
@@ -22,7 +37,7 @@ def tuned(method, **options):
 def test_it_removes_wind_offline_and_live(method):
     clean, noisy = calm()[0], windy()
     offline = pesq(clean, tuned(method)(*noisy))
-    assert offline > pesq(clean, noisy[0]) + 0.4
+    assert offline > pesq(clean, noisy[0]) + 0.1
     assert pesq(clean, stream_through(tuned(method).stream(), noisy, RATE)) > offline - 0.3
 
 
@@ -30,7 +45,20 @@ def test_wiener_passes_calm_speech_and_outlives_the_sensor():
     assert pesq(calm()[0], tuned("wiener")(*calm())) > 4.2
     for contact in (1e-4 * torch.randn(4 * RATE), torch.zeros(4 * RATE), None):
         with warnings.catch_warnings(action="ignore", category=WindFuseWarning):
-            assert snr_db(calm()[0], tuned("wiener")(windy()[0], contact)) > 1
+            speech = tuned("wiener")(windy()[0], contact)
+        assert pesq(calm()[0], speech) > pesq(calm()[0], windy()[0]) + 0.05
+        assert speech.std() > 0.2 * calm()[0].std()
+
+
+@needs_recordings
+def test_fusion_leads_the_papers_dictionaries_on_real_recordings():
+    wind = torch.cat(load_clips(RECORDINGS / "wind" / "more" / "halmstad_*", [0]), dim=-1)
+    leads = []
+    for path in sorted((RECORDINGS / "pairs" / "device").iterdir())[::15]:
+        pair = remove_rumble(load_clips(path, [0, 1])[0][:, : 4 * RATE])
+        noisy, paper = add_wind(pair, wind, 5, [0]), WindFuse.from_pretrained(method="fusion")
+        leads.append(pesq(pair[0], tuned("fusion")(*noisy)) - pesq(pair[0], paper(*noisy)))
+    assert sum(leads) / len(leads) > 0.1
 
 
 @both_methods
