@@ -34,7 +34,7 @@ unroll:               # the solver that the model is trained for
   steps: 3
   rtf_updates: 2
 schedule:
-  steps: 100          # a demo; the shipped model's command is in the model card
+  steps: 40           # a demo; the shipped model's command is in the model card
   batch: 3
   seconds: 2.56
   learning_rate: 0.03     # of the atoms' directions
@@ -45,4 +45,4 @@ loss:                 # weights beside the compressed spectral error, which says
   disturbance: 4.0
   envelope: 30.0
   snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
-checkpoint_every: 20
+checkpoint_every: 10

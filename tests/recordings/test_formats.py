@@ -120,7 +120,8 @@ def test_a_shifted_contact_file_is_aligned(milliseconds, enhance, tmp_path):
     amount, _, direction = warnings.split("channel was ")[1].split()[:3]
     assert float(amount) == pytest.approx(abs(milliseconds), abs=3)
     assert direction == ("late," if milliseconds > 0 else "early,")
-    assert pesq(calm()[0], read(tmp_path / "out.wav")[8000:-8000]) > reference - 0.1
+    # The 3 ms that are allowed above move one clip's PESQ by about 0.1.
+    assert pesq(calm()[0], read(tmp_path / "out.wav")[8000:-8000]) > reference - 0.15
 
 
 def test_flags_choose_channels(enhance, tmp_path):
