@@ -17,8 +17,7 @@ class Projection:
     """
 
     def __init__(self, matrix: Tensor, dtype: torch.dtype, band: int | None = None) -> None:
-        self.bins, self.count = matrix.shape
-        self.band = band or self.bins
+        self.count, self.band = matrix.shape[1], band or len(matrix)
         energy = power(matrix).sum(1)
         self.softness = _SOFTNESS * energy * (energy + 1e-4).rsqrt()
         matrix = matrix[: self.band]

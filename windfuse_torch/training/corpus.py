@@ -1,8 +1,9 @@
 """The recordings that a training's scenes are drawn from."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from torch import Tensor
 
@@ -13,7 +14,8 @@ from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.simulation.scenes import SceneMaker
 
 
-class Corpus(Protocol):
+@dataclass
+class Corpus:
     speech: Any
     wind: Any
     noise: Any

@@ -29,16 +29,13 @@ _CLIP_SECONDS = 2
 
 
 @dataclass
-class DictionarySettings:
-    """conf/train.yaml and conf/dict explain each, and hold the defaults."""
+class TrainSettings:
+    """conf/train.yaml explains each, and holds the defaults."""
 
     name: str
     data: Any
     minutes: float | None
     download_to: str
-    channel: int
-    bandwidth: float
-    level: float
     atoms: int
     lam: float | None
     updates: int
@@ -48,6 +45,15 @@ class DictionarySettings:
     seed: int
     device: str
     output: str
+
+
+@dataclass
+class DictionarySettings(TrainSettings):
+    """The dictionary's file in conf/dict adds these."""
+
+    channel: int
+    bandwidth: float
+    level: float
     pauses_only: bool = False
     simulated_minutes: float = 0
     leak: Any = None

@@ -3,7 +3,7 @@
 import logging
 import statistics
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,12 @@ from windfuse_torch.functional.spectral import BINS, RUMBLE_BINS, power
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import DICTIONARIES, Parts, load_parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import kept_files, load_scenes
+from windfuse_torch.training.corpus import Corpus, kept_files, load_scenes
 from windfuse_torch.training.dictionary import run_updates
 from windfuse_torch.training.frames import (
     LIBRITTS,
     DictionarySettings,
+    TrainSettings,
     download_libritts,
     training_frames,
 )
@@ -44,28 +45,9 @@ class Unrolling:
 
 
 @dataclass
-class JointSettings:
-    """conf/train.yaml and conf/dict/joint.yaml explain each, and hold the defaults."""
+class JointSettings(Corpus, TrainSettings):
+    """conf/dict/joint.yaml explains each, and holds the defaults."""
 
-    name: str
-    data: Any
-    minutes: float | None
-    download_to: str
-    atoms: int
-    lam: float | None
-    updates: int
-    solver: str
-    steps: int | None
-    precision: str
-    seed: int
-    device: str
-    output: str
-    speech: Any
-    wind: Any
-    noise: Any
-    pairs: Any
-    pair_share: float
-    exclude: list[str]
     init: Any
     noise_atoms: int
     start: dict[str, Any]
@@ -78,8 +60,7 @@ class JointSettings:
         """Return the settings of Algorithm 1 for one dictionary."""
         source = {"speech": self.speech, "wind": self.wind, "contact_noise": self.pairs}[name]
         files = source if source in (None, LIBRITTS) else kept_files(source, self.exclude)
-        keys = "minutes download_to lam updates solver steps precision seed device output".split()
-        shared = {key: getattr(self, key) for key in keys}
+        shared = {field.name: getattr(self, field.name) for field in fields(TrainSettings)}
         shared |= {"data": files, "atoms": self.atoms if name == "speech" else self.noise_atoms}
         try:
             return DictionarySettings(**shared | self.start[name])

@@ -18,7 +18,7 @@ from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.storage import Parts, load_network
 from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import load_scenes, training_clips
+from windfuse_torch.training.corpus import Corpus, load_scenes, training_clips
 from windfuse_torch.training.loss import LossWeights
 from windfuse_torch.training.team import Team
 from windfuse_torch.training.trainer import NetworkTrainer
@@ -35,15 +35,9 @@ class NetworkSize:
 
 
 @dataclass
-class NetworkSettings:
+class NetworkSettings(Corpus):
     """conf/train_network.yaml explains each, and holds the defaults."""
 
-    speech: Any
-    wind: Any
-    noise: Any
-    exclude: list[str]
-    pairs: Any
-    pair_share: float
     validation: Any
     init: Any
     teacher: Any
