@@ -21,11 +21,13 @@ schedule:
   seed: 0
   echo: 1             # how often each scene is used; 2 halves the time spent simulating
 loss:                 # weights beside the compressed spectral error
-  lost_speech: 1.2
-  disturbance: 0.1
-  envelope: 1.2
-  snr: 0.02
+  lost_speech: 1.0
+  disturbance: 0.4
+  colour: 0.17
+  envelope: 1.6
+  snr: 0.03
   teacher: 1.0
+  residual: 0.006     # the noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 250
 validate_every: 2000
 workers: 1            # processes that simulate scenes

@@ -43,6 +43,7 @@ schedule:
 loss:                 # weights beside the compressed spectral error, which says little here
   lost_speech: 1.0
   disturbance: 4.0
+  colour: 0.0
   envelope: 30.0
   snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
 checkpoint_every: 10

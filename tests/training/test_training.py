@@ -3,13 +3,15 @@ import tarfile
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
-from support import calm, read, windy, write
+from support import calm, complex_noise, read, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional import stft
 from windfuse_torch.training import checkpoints
 from windfuse_torch.training.adaptation import split_pairs
-from windfuse_torch.training.loss import LossWeights, SpeechLoss
+from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 
 SMALL = "atoms=24", "updates=4"
 TINY_NETWORK = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
@@ -137,6 +139,24 @@ def test_the_loss_ranks_estimates():
     estimates = calm()[0], windy(snr=20)[0], windy(snr=0)[0]
     losses = [loss(stft(x[None] / scale).mT, stft(calm()[:1] / scale).mT) for x in estimates]
     assert 0 <= losses[0] < 0.2 < losses[1] < losses[2]
+
+
+def test_the_colour_term_sees_a_thin_voice_that_the_others_forgive():
+    clean = stft(calm()[:1] / calm()[0].std()).mT
+    thin = clean * (torch.arange(257) / 24).clamp(0.2, 1)
+    without, counted = (SpeechLoss(LossWeights(1, 1, 1, 0, colour=each)) for each in (0, 1))
+    rises = [counted(x, clean) ** 2 - without(x, clean) ** 2 for x in (clean, thin)]
+    assert rises[1] > 2 * rises[0] > 0
+
+
+@given(level=st.floats(0.001, 30), size=st.floats(0, 0.03))
+def test_the_residual_stays_under_the_speech_and_the_noise(level, size):
+    clean, noise = complex_noise(2, 20, 257), level * complex_noise(2, 20, 257, seed=1)
+    clean[1] = 0
+    residual = with_residual(clean, clean + noise, size) - clean
+    expected = min(size * clean[0].norm(), 0.1 * noise[0].norm()).item()
+    assert residual[0].norm().item() == pytest.approx(expected, rel=0.02, abs=1e-4)
+    assert not residual[1].any()
 
 
 def test_adaptation_holds_out_speech_it_never_trains_on():

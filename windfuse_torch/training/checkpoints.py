@@ -15,7 +15,7 @@ from windfuse_torch.storage import Parts, read_tensors, save_parts, write_tensor
 logger = logging.getLogger(__name__)
 _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every", "validate_every"}
 # Settings that files of format 1 do not record, at the values that they were made with.
-_IMPLIED = {"exclude": [], "schedule.echo": 1, "network.lookahead": 1, "loss.teacher": 1}
+_IMPLIED = {"exclude": [], "schedule.echo": 1, "network.lookahead": 1}
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -62,7 +62,9 @@ class Checkpoint:
     def _check(self, path: Path, earlier: Mapping[str, Any]) -> None:
         earlier = _IMPLIED | _flat(earlier)
         for key, value in _flat(self.settings).items():
-            if earlier.get(key) != value:
+            # Release 0.1.0's loss lacks terms, so none of its weights can be held to today's.
+            free = key.startswith("loss.") and "loss.colour" not in earlier
+            if not free and earlier.get(key) != value:
                 raise WindFuseError(
                     f"{path}: was made with {key}={earlier.get(key)}, not {value}; "
                     "choose another output"

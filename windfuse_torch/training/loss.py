@@ -1,10 +1,10 @@
-"""The network's training loss: spectral error, audible disturbance, envelopes and SNR."""
+"""The network's training loss: spectral error, audible disturbance, colour, envelopes and SNR."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import avg_pool1d, avg_pool2d, pad
 
 from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, power, triangular_bands
 
@@ -26,6 +26,26 @@ class LossWeights:
     envelope: float
     snr: float
     teacher: float = 1.0  # The spectral error from a teacher's output, where there is one.
+    colour: float = 0.0
+    residual: float = 0.0  # Not a weight: the `size` of `with_residual`.
+
+
+def with_residual(clean: Tensor, noisy: Tensor, size: float) -> Tensor:
+    """Return a target that keeps a little of the noise, evened out, at `size` times the speech.
+
+    A network that aims at silence leaves holes and chirps, which this covers. All three spectra
+    are complex (batch, T, 257).
+    """
+    noise = noisy - clean
+    nearby = avg_pool2d(power(noise), 9, 1, 4)
+    even = noise * (nearby + 1e-6) ** -0.35
+
+    def level(spectra: Tensor) -> Tensor:
+        return power(spectra).mean((1, 2), keepdim=True).sqrt()
+
+    return clean + even * torch.minimum(size * level(clean), 0.1 * level(noise)) / (
+        level(even) + 1e-9
+    )
 
 
 class SpeechLoss(nn.Module):
@@ -61,6 +81,7 @@ class SpeechLoss(nn.Module):
         scenes = (
             self._spectral(estimate, clean, estimate_power, clean_power)
             + self.weights.disturbance * spoken * self._disturbance(estimate_power, clean_power)
+            + self.weights.colour * spoken * self._colour(estimate_power, clean_power)
             + self.weights.envelope * spoken * self._envelope(estimate_power, clean_power)
             + self.weights.snr * (1 + relative_error / 1e-3).log()
         )
@@ -123,6 +144,18 @@ class SpeechLoss(nn.Module):
         syllables = avg_pool1d(frames**6 + 1e-9, min(20, frames.shape[-1]), 10) ** (1 / 3)
         overall = syllables.mean(-1).sqrt()
         return 0.165 * overall[:, 0] + 0.035 * overall[:, 1]
+
+    def _colour(self, ours: Tensor, theirs: Tensor) -> Tensor:
+        """The log error of the long-term spectrum, which `_disturbance` and `_envelope` forgive.
+
+        Without it, they are best served by a thin, dull voice.
+        """
+        heard, meant = (
+            part.mean(1) @ self.critical + 1e-3 * part.mean((1, 2))[:, None]
+            for part in (ours, theirs)
+        )
+        errors, loudness = ((heard / meant).log().square() + 0.05).sqrt(), meant**0.25
+        return (errors * loudness).sum(-1) / loudness.sum(-1)
 
     def _envelope(self, ours: Tensor, theirs: Tensor) -> Tensor:
         """One minus the correlation of third-octave envelopes over 384 ms, as in STOI."""

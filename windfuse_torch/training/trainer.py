@@ -14,7 +14,7 @@ from windfuse_torch.learned.filter import LearnedFilter, as_complex
 from windfuse_torch.learned.network import GainNetwork
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.training.batches import Batch, Batches, Schedule
-from windfuse_torch.training.loss import LossWeights, SpeechLoss
+from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.muon import Muon
 from windfuse_torch.training.optimising import (
     learning_rate,
@@ -94,6 +94,8 @@ class NetworkTrainer:
     @torch.no_grad()
     def _finish(self, batch: Batch) -> Batch:
         batch = Batch(*(part.to(self.device) for part in batch))
+        noisy, size = as_complex(batch.acoustic[:, :-1]), self.loss.weights.residual
+        batch = batch._replace(clean=with_residual(batch.clean, noisy, size))
         if self.teacher is None:
             return batch
         return batch._replace(taught=_enhance(self.teacher, self.teacher.network, batch))
