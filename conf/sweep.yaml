@@ -7,7 +7,7 @@ method: fusion
 # For the next five, null is the setting that the model was trained for, or else as noted.
 lambda: null          # 257^-0.5
 eta: null             # 0.4
-solver: null          # admm; the others are fista, split and paper
+solver: null          # the model's own, or adaptive; the others are admm, fista, split and paper
 steps: null           # solver steps per RTF update; the solver's own
 rtf_updates: null     # 5
 precision: auto       # auto, float32 or bfloat16

@@ -109,7 +109,7 @@ class WindFuse(nn.Module):
             trainable: whether the dictionaries or the network take gradients
             lam: λ, the weight of sparsity
             eta: η, the weight of the acoustic microphone
-            solver: "admm", "fista", "split", or "paper" for Algorithm 2 as printed
+            solver: "adaptive", "admm", "fista", "split", or "paper" for Algorithm 2 as printed
             steps: solver steps per RTF update
             rtf_updates: the rounds of Algorithm 3
             precision: of the solver's products: "float32", "bfloat16", or "auto" for the faster

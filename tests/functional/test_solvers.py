@@ -138,10 +138,11 @@ def real_problem():
     return problem
 
 
-def test_the_default_ends_within_one_percent_of_1000_printed_steps(real_problem):
-    steps = FusionSettings().rtf_updates * FusionSettings().steps_per_update
+def test_the_default_steps_end_near_1000_printed_steps(real_problem):
     printed = real_problem.cost(real_problem.by_blocks(solvers.Printed, "float32", 1000))
-    assert real_problem.cost(real_problem.by_blocks(Admm, "auto", steps)) < 1.01 * printed
+    for kind, excess in ((Admm, 1.01), (solvers.Adaptive, 1.02)):
+        steps = FusionSettings().rtf_updates * kind.steps_per_round
+        assert real_problem.cost(real_problem.by_blocks(kind, "auto", steps)) < excess * printed
 
 
 @pytest.mark.parametrize("lam", [0.003, 0.06, 1.0])
@@ -183,7 +184,7 @@ def test_a_failed_factorisation_still_solves_its_problem(asks_the_host, device, 
     expected, gram = sparse_code(signals, dictionary, 1e-5).detach(), Composite.gram
     # As rounding would, for the second item alone: the three zero eigenvalues turn negative.
     error = torch.tensor([0, 1e-3])[:, None, None].to(device) * torch.eye(8, device=device)
-    monkeypatch.setattr(Composite, "gram", lambda self: gram(self) - error)
+    monkeypatch.setattr(Composite, "gram", lambda *given: gram(*given) - error)
     monkeypatch.setattr(solvers, "on_host", lambda _: asks_the_host)
     codes = sparse_code(signals, dictionary, 1e-5)
     assert snr_db(expected[0], codes[0].detach()) > 30
@@ -194,3 +195,11 @@ def test_a_failed_factorisation_still_solves_its_problem(asks_the_host, device, 
 def test_a_dictionary_that_overflows_gives_zero_codes(device):
     signal, dictionary = complex_noise(8, 3).to(device), 1e25 * unit_atoms(8, 20).to(device)
     assert not sparse_code(signal, dictionary, LAM).any()
+
+
+def test_sharing_out_the_penalty_lowers_the_cost_of_the_same_steps(real_problem):
+    adaptive, plain = (
+        real_problem.cost(real_problem.by_blocks(kind, "float32", 25))
+        for kind in (solvers.Adaptive, Admm)
+    )
+    assert adaptive < 0.995 * plain

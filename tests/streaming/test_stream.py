@@ -1,4 +1,5 @@
 import gc
+import shutil
 import sys
 
 import pytest
@@ -10,6 +11,7 @@ from support import RATE, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.spectral import HOP
+from windfuse_torch.learned.step import compiled
 from windfuse_torch.methods import METHODS
 
 
@@ -49,16 +51,19 @@ def test_the_reported_latency_holds_at_other_rates(learned):
     assert stream.latency < 0.053
 
 
-@pytest.mark.parametrize("installed", [True, False])
-def test_frame_by_frame_matches_one_block_with_and_without_onnxruntime(
-    learned, installed, monkeypatch
-):
-    if not installed:
+@pytest.mark.parametrize("runtime", ["compiled", "onnxruntime", "torch"])
+def test_frame_by_frame_matches_one_block_in_each_runtime(learned, runtime, monkeypatch):
+    if runtime == "compiled" and not (sys.platform == "linux" and shutil.which("cc")):
+        pytest.skip("no C compiler")
+    if runtime != "compiled":
+        monkeypatch.setattr(compiled, "may_compile", lambda: False)
+    if runtime != "onnxruntime":
         monkeypatch.setitem(sys.modules, "onnxruntime", None)
     channels = torch.cat([windy(2), torch.zeros(2, 3000), 30 * windy(1)], dim=-1)
     stream = learned.stream()
     stream.process(*channels[:, :HOP])
-    assert (stream._processor.flat is not None) == installed
+    assert (stream._processor.flat is None) == (runtime == "torch")
+    assert isinstance(stream._processor.step, compiled.CompiledStep) == (runtime == "compiled")
     stream.reset()
     one = stream_through(stream, channels, HOP)
     assert snr_db(stream_through(learned.stream(), channels, channels.shape[1]), one) > 80

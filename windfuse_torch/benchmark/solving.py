@@ -17,8 +17,8 @@ from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.products import Product, from_rows
 from windfuse_torch.functional.rounds import solve_fixed
 from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.functional.solvers import Admm, Fista, Printed, Solver
-from windfuse_torch.methods.compiled_admm import CompiledAdmm, is_worthwhile
+from windfuse_torch.functional.solvers import Adaptive, Admm, Fista, Printed, Solver
+from windfuse_torch.methods.compiled_admm import CompiledAdaptive, is_worthwhile
 from windfuse_torch.model import WindFuse
 from windfuse_torch.storage import LEVELS
 
@@ -35,7 +35,7 @@ class Problem:
         weighted = self.rows * exact.weights.sqrt()
         self.dense, self.signal = exact.dense()[0], from_rows(weighted)[0].contiguous()
         self.scale = frame_scale(weighted)
-        self.admm = CompiledAdmm if is_worthwhile(spectra, exact.blocks) else Admm
+        self.default = CompiledAdaptive if is_worthwhile(spectra, exact.blocks) else Adaptive
 
     def composite(self, precision: str) -> Composite:
         names = ("speech", "wind", "contact_noise")
@@ -106,7 +106,9 @@ def time_to_one_percent(setup: Setup) -> Table:
         results["PyLops FISTA (CPU)"] = _follow(setup, problem.pylops(), close)
     reference, (_, slow, _) = list(results.items())[-1]
     ours = {
-        "admm by blocks (fusion's default)": partial(problem.by_blocks, problem.admm, "auto"),
+        "adaptive by blocks (fusion's default)": partial(
+            problem.by_blocks, problem.default, "auto"
+        ),
         "fista by blocks": partial(problem.by_blocks, Fista, "float32"),
         "sparse_code (admm, float32)": partial(problem.as_matrix, "admm", "float32"),
         "sparse_code (admm, auto)": partial(problem.as_matrix, "admm", "auto"),
@@ -136,9 +138,11 @@ def against_printed(setup: Setup) -> Table:
         ["printed, scaled from 5 steps", f"{printed:.1f}", "1", f"{slow:.1f} (1000 steps)"],
     ]
     for precision, ours in seconds.items():
-        cost = problem.cost(problem.by_blocks(problem.admm, precision, steps))
+        cost = problem.cost(problem.by_blocks(problem.default, precision, steps))
         figures = f"{ours:.3f}", f"{printed / ours:.0f}", f"{cost:.1f} ({steps} steps)"
         table.append([f"precision={precision}", *figures])
+    cost = problem.cost(problem.by_blocks(Admm, "float32", plain := 5 * Admm.steps_per_round))
+    table.append(["solver=admm, for its cost", "", "", f"{cost:.1f} ({plain} steps)"])
     return table
 
 

@@ -18,11 +18,13 @@ static inline float widen(uint16_t bfloat16) {
     return value;
 }
 
-static void add_change(float *restrict state, const void *change, int bytes, long start, int count) {
+static void add_change(float *restrict state, const void *change, const float *restrict freedom,
+                       int bytes, long start, int count) {
     if (bytes == 2)
-        for (int i = 0; i < count; i++) state[i] += widen(((const uint16_t *)change)[start + i]);
+        for (int i = 0; i < count; i++)
+            state[i] += freedom[i] * widen(((const uint16_t *)change)[start + i]);
     else if (bytes == 4)
-        for (int i = 0; i < count; i++) state[i] += ((const float *)change)[start + i];
+        for (int i = 0; i < count; i++) state[i] += freedom[i] * ((const float *)change)[start + i];
 }
 
 static void add_atoms(float *restrict real, float *restrict imaginary, const float *restrict table,
@@ -55,28 +57,30 @@ static int list_active(const uint8_t *active, int *which) {
     return found;
 }
 
-/* state, change: (frames, 2, atoms); change has `bytes` per value, and 0 means none.
- * thresholds: (frames). table: (atoms, 2, width). spectra: (frames, 2, width), written.
+/* state, change: (batch, length, 2, atoms); change has `bytes` per value, and 0 means none.
+ * freedoms, thresholds: (batch, atoms). table: (atoms, 2, width).
+ * spectra: (batch, length, 2, width), written.
  * The state is left less `relaxation` times the part that shrinking removes. */
-void threshold(float *state, const void *change, const float *thresholds, const float *table,
-             float *spectra, float relaxation, int bytes, int frames, int atoms, int width,
-             int threads) {
+void threshold(float *state, const void *change, const float *freedoms, const float *thresholds,
+               const float *table, float *spectra, float relaxation, int bytes, int batch,
+               int length, int atoms, int width, int threads) {
+    long frames = (long)batch * length;
     (void)threads;
 #pragma omp parallel num_threads(threads)
     for (long first = 0; first < atoms; first += RUN) {
         int count = atoms - first < RUN ? (int)(atoms - first) : RUN;
 #pragma omp for schedule(static) nowait
         for (long frame = 0; frame < frames; frame++) {
-            long start = 2 * frame * atoms + first;
+            long start = 2 * frame * atoms + first, own = frame / length * atoms + first;
             float *restrict real = state + start, *restrict imaginary = real + atoms;
-            float *out = spectra + 2 * frame * width, limit = thresholds[frame];
+            float *out = spectra + 2 * frame * width;
             float code_real[RUN + 1], code_imaginary[RUN + 1];
             uint8_t active[RUN] = {0};
             int which[RUN + TOGETHER], found;
-            add_change(real, change, bytes, start, count);
-            add_change(imaginary, change, bytes, start + atoms, count);
+            add_change(real, change, freedoms + own, bytes, start, count);
+            add_change(imaginary, change, freedoms + own, bytes, start + atoms, count);
             for (int i = 0; i < count; i++) {
-                float share = limit / sqrtf(real[i] * real[i] + imaginary[i] * imaginary[i]);
+                float share = thresholds[own + i] / sqrtf(real[i] * real[i] + imaginary[i] * imaginary[i]);
                 active[i] = share < 1;
                 share = share < 1 ? share : 1;
                 code_real[i] = real[i] * (1 - share);

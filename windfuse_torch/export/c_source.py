@@ -9,12 +9,13 @@ from torch import Tensor
 
 from windfuse_torch.compiler import SOURCES
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.export.c_step import PANEL, StepWriter
 from windfuse_torch.files import atomic_path, check_writable
 from windfuse_torch.functional.resampling import Resampler
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE, window
 from windfuse_torch.functional.treble import TOP_BAND, speech_share, top_gain, treble_filter
+from windfuse_torch.kernels import PANEL
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
+from windfuse_torch.learned.step.c_step import StepWriter
 from windfuse_torch.learned.step.graph import Graph
 from windfuse_torch.learned.step.tracing import record, trace
 from windfuse_torch.streaming.stream import LARGEST_SAMPLE

@@ -43,8 +43,8 @@ def sparse_code(
         signal: S, (..., F, T), complex or real
         dictionary: D, (F, N)
         lam: λ, the weight of sparsity
-        solver: "admm", "fista", or "paper" for Algorithm 2 as printed
-        steps: by default 100, 400 and 1000 for these three
+        solver: "admm", "adaptive", "fista", or "paper" for Algorithm 2 as printed
+        steps: by default 100, 100, 400 and 1000 for these
         precision: of the large products: "float32", "bfloat16", or "auto" for the faster
 
     Returns:

@@ -1,7 +1,7 @@
 """The paper's composite dictionary (equation 8), applied by blocks and never assembled."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from windfuse_torch.functional.modes import is_constant
-from windfuse_torch.functional.products import Product, real_form, times, times_conjugate, to_rows
+from windfuse_torch.functional.products import (
+    Product,
+    from_rows,
+    real_form,
+    times,
+    times_conjugate,
+    to_rows,
+)
 from windfuse_torch.functional.projection import Projection
 
 Codes = list[Tensor]  # One real (batch, T, 2, atoms) tensor for each block of atoms.
@@ -34,6 +41,25 @@ class Atoms:
         occupied, empty = self.matrix[: self.band], self.bins - self.band
         return pad(occupied @ occupied.mH, (0, empty, 0, empty))
 
+    def weighted_gram(self, weights: Tensor) -> Tensor:
+        """Return D W Dᴴ, (batch, F, F), for each atom's weight, (batch, 1, 1, N)."""
+        (product, adjoint), empty = self._gram_factors, self.bins - self.band
+        return pad(from_rows(product(adjoint * weights)), (0, empty, 0, empty))
+
+    @cached_property
+    def _gram_factors(self) -> tuple[Product, Tensor]:
+        """Return D, in full precision, and Dᴴ as rows."""
+        occupied = self.matrix[: self.band]
+        with self._for_keeping():
+            adjoint = to_rows(occupied.mH)
+            if adjoint.dtype == self.dtype:
+                return self.synthesise, adjoint
+            return Product(real_form(occupied, adjoint.dtype)), adjoint
+
+    def _for_keeping(self) -> AbstractContextManager[object]:
+        """Constant atoms are kept, and a later call could not take gradients in inference mode."""
+        return torch.inference_mode(False) if is_constant(self.matrix) else nullcontext()
+
     @cached_property
     def table(self) -> Tensor:
         """Return each atom as a (2, width) row, padded to whole vectors of 16."""
@@ -41,8 +67,7 @@ class Atoms:
 
     @cached_property
     def projection(self) -> Projection:
-        # Constant atoms are kept, and a later call could not take gradients in inference mode.
-        with torch.inference_mode(False) if is_constant(self.matrix) else nullcontext():
+        with self._for_keeping():
             return Projection(self.matrix, self.dtype, self.band)
 
     def reconstruct(self, code: Tensor) -> Tensor:
@@ -101,14 +126,21 @@ class Composite:
         paths = [c.weight**0.5 * (ones if c.rtf is None else c.rtf) for c in self.channels]
         return torch.stack(torch.broadcast_tensors(*paths), dim=1)
 
-    def gram(self) -> Tensor:
-        """Return D Dᴴ of the weighted dictionary, (batch, channels * F, channels * F)."""
+    def block_grams(self, freedom: Codes | None) -> list[Tensor]:
+        """Return each block's D W Dᴴ, (batch or 1, F, F). With no `freedom`, W is the identity."""
+        if freedom is None:
+            return [block.gram[None] for block in self.blocks]
+        return [block.weighted_gram(w) for block, w in zip(self.blocks, freedom, strict=True)]
+
+    def gram(self, freedom: Codes | None = None) -> Tensor:
+        """Return the same for the weighted whole, (batch, channels * F, channels * F)."""
         gains, count, bins = self.gains().flatten(1), len(self.channels), self.shared.bins
-        gram = gains[:, :, None] * self.shared.gram.repeat(count, count) * gains[:, None].conj()
+        shared, *noises = self.block_grams(freedom)
+        gram = gains[:, :, None] * shared.repeat(1, count, count) * gains[:, None].conj()
         for index, channel in enumerate(self.channels):
             if channel.noise is not None:
                 own = slice(index * bins, (index + 1) * bins)
-                gram[:, own, own].add_(channel.weight * channel.noise.gram)
+                gram[:, own, own].add_(channel.weight * noises.pop(0))
         return gram
 
     def dense(self) -> Tensor:

@@ -12,12 +12,12 @@ from windfuse_torch.functional import paper
 from windfuse_torch.functional.coding import check_count, check_lambda
 from windfuse_torch.functional.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.products import product_dtype, to_rows
-from windfuse_torch.functional.solvers import solver_named
+from windfuse_torch.functional.solvers import Admm, Penalty, solver_named
 from windfuse_torch.functional.spectral import power
 
 WARM_START_BYTES = 768 << 20  # Codes beyond this budget are solved afresh in each update.
 _COLD_START = 3  # Times as many steps, for ADMM with no codes to start from.
-_STEPS = {"admm": 4, "fista": 100, "paper": 1000}
+_STEPS = {"adaptive": 4, "admm": 4, "fista": 100, "paper": 1000}
 _OVERSHOOT = 2.0
 _MOST_EFFORT = 8
 
@@ -90,19 +90,19 @@ def learn_dictionary(
             yield DictionaryUpdate(number, updated, mean_cost, density)
             dictionary = updated
         return
-    dtype = product_dtype(precision if solver == "admm" else "float32", frames)
+    dtype = product_dtype(precision if issubclass(kind, Admm) else "float32", frames)
     scale = energy.mean().sqrt()[None]
     states: dict[int, Codes] = {}
     effort, last_cost = 1, resume.cost if resume else math.inf
     kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
     for number in numbers:
         composite = Composite(Atoms(dictionary, dtype))
-        engine = kind(composite, lam, scale, _firmness(composite.shared))
+        engine = kind(composite, lam, scale, Penalty(_firmness(composite.shared)))
         moments = _Moments(dictionary, dtype)
         cost = energy.new_zeros(1)
         for index, block in enumerate(blocks):
             rows = to_rows(block[None])
-            cold = solver == "admm" and index not in states
+            cold = issubclass(kind, Admm) and index not in states
             state = engine.solve(rows, states.get(index), steps * max(effort, _COLD_START * cold))
             if index < kept:
                 # In place, or the long-lived states would fragment the heap.

@@ -14,18 +14,18 @@ from windfuse_torch.functional.composite import Atoms, Channel, Composite
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
 from windfuse_torch.functional.rounds import Rounds
 from windfuse_torch.functional.rtf import least_squares_rtf
-from windfuse_torch.functional.solvers import Solver, solver_named
+from windfuse_torch.functional.solvers import SOLVERS, Solver, solver_named
 from windfuse_torch.functional.spectral import BINS
 
 SPLIT = "split"  # The solver of framewise.py. It serves Algorithm 3 alone.
-_STEPS_PER_UPDATE = {"admm": 8, "fista": 80, "paper": 1000, SPLIT: 8}
+_STEPS_PER_UPDATE = {name: kind.steps_per_round for name, kind in SOLVERS.items()} | {SPLIT: 8}
 
 
 @dataclass(frozen=True)
 class FusionSettings:
     lam: float = BINS**-0.5
     eta: float = 0.4
-    solver: str = "admm"
+    solver: str = "adaptive"
     steps: int | None = None
     rtf_updates: int = 5
     precision: str = "auto"

@@ -25,17 +25,17 @@ class Merged:
         self.low_paths = [to_rows(path[:, : self.cut, None]) for path in self.paths.unbind(1)]
         self.direct = [channel.rtf is None for channel in dictionary.channels]
 
-    def gram(self) -> Tensor:
-        """Return D Dᴴ, (batch, rows, rows)."""
+    def gram(self, freedom: Codes | None) -> Tensor:
+        """Return D W Dᴴ, (batch, rows, rows)."""
+        shared, *noises = self.dictionary.block_grams(freedom)
         bins = torch.arange(self.bins, device=self.paths.device)
         bins = torch.cat([bins[self.cut :], bins[: self.cut].tile(len(self.roots))])
         gains = torch.cat([self.together, self.paths[..., : self.cut].flatten(1)], dim=1)
-        shared = self.dictionary.shared.gram[bins][:, bins]
-        gram = (gains[:, :, None] * shared).mul_(gains[:, None].conj())
-        for index, noise in enumerate(self.dictionary.blocks[1:]):
+        gram = (gains[:, :, None] * shared[:, bins][..., bins]).mul_(gains[:, None].conj())
+        for index, noise in enumerate(noises):
             start = self.sizes[0] + index * self.cut
             own = gram[:, start : start + self.cut, start : start + self.cut]
-            own.add_(noise.gram[: self.cut, : self.cut], alpha=self.roots[index] ** 2)
+            own.add_(noise[:, : self.cut, : self.cut], alpha=self.roots[index] ** 2)
         return gram
 
     def target(self, signal: Tensor) -> Tensor:

@@ -3,9 +3,7 @@
 from torch import Tensor
 
 from windfuse_torch.functional.composite import Codes, Composite
-from windfuse_torch.functional.solvers import Solver
-
-_FIRST_PENALTY, _LAST_PENALTY = 0.3, 10.0
+from windfuse_torch.functional.solvers import Penalty, Solver
 
 
 class Rounds:
@@ -17,14 +15,16 @@ class Rounds:
 
     def __init__(self, kind: type[Solver], lam: float, scale: Tensor, count: int) -> None:
         self.kind, self.lam, self.scale = kind, lam, scale
-        rise = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(1, count - 1))
-        penalties = [_FIRST_PENALTY * rise**index for index in range(count)] if count > 1 else [1.0]
+        first, last = kind.firmness_range
+        rise = (last / first) ** (1 / max(1, count - 1))
+        penalties = [first * rise**index for index in range(count)] if count > 1 else [1.0]
         self.penalties = iter(penalties)
         self.previous: tuple[Solver, Codes] | None = None
 
     def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> tuple[Solver, Codes]:
         """Return this round's solver and its state."""
-        solver = self.kind(dictionary, self.lam, self.scale, next(self.penalties))
+        freedom = self.previous[0].freedom_after(self.previous[1]) if self.previous else None
+        solver = self.kind(dictionary, self.lam, self.scale, Penalty(next(self.penalties), freedom))
         start = solver.take_over(*self.previous) if self.previous else None
         self.previous = solver, solver.solve(signal, start, steps)
         return self.previous
@@ -34,7 +34,7 @@ def solve_fixed(
     kind: type[Solver], dictionary: Composite, lam: float, signal: Tensor, scale: Tensor, steps: int
 ) -> Codes:
     """Spend `steps` on a dictionary that does not change."""
-    count = max(1, min(kind.most_rounds, steps // 8))
+    count = max(1, min(kind.most_rounds, steps // kind.steps_per_round))
     rounds = Rounds(kind, lam, scale, count)
     for index in range(count):
         solver, state = rounds.advance(dictionary, signal, (steps + index) // count)

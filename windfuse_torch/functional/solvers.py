@@ -1,10 +1,11 @@
-"""Three solvers of  min ½‖S − DC‖² + λ‖C‖₁  over complex C, for a `Composite` D.
+"""Solvers of  min ½‖S − DC‖² + λ‖C‖₁  over complex C, for a `Composite` D.
 
 Each is set up once for a dictionary, and then iterates on any block of frames. A step makes no
 host synchronisation, and `Admm` and `Fista` use real tensors only, so their loops compile.
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,17 @@ from windfuse_torch.functional.spectral import power
 CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.
 GPU_BLOCK_BYTES = 256 << 20  # A step holds about six arrays of this size.
 _SAFE_PENALTY = 2e-3  # Of the trace of DDᴴ: more than rounding can take away, even in TF32.
+_LEAST_USE = 0.15  # Of the mean. It lets an atom that no frame uses come back.
+
+
+class Penalty(NamedTuple):
+    """How ADMM's penalty departs from the usual. It changes the path, never the solution."""
+
+    firmness: float = 1  # Multiplies it.
+    freedom: Codes | None = None  # Divides it for each atom: (batch, 1, 1, atoms), with mean 1.
+
+
+USUAL_PENALTY = Penalty()
 
 
 def _inverse_size(code: Tensor, threshold: Tensor) -> Tensor:
@@ -27,24 +39,26 @@ def _inverse_size(code: Tensor, threshold: Tensor) -> Tensor:
     return torch.addcmul(real * real, imaginary, imaginary).clamp_min(threshold * threshold).rsqrt()
 
 
+def _size(code: Tensor) -> Tensor:
+    real, imaginary = code[..., :1, :], code[..., 1:, :]
+    return torch.addcmul(real * real, imaginary, imaginary).clamp_min(1e-30).sqrt()
+
+
 def shrink(code: Tensor, threshold: Tensor) -> Tensor:
     """Soft-threshold (..., 2, atoms) rows: line 7 of Algorithm 2."""
-    real, imaginary = code[..., :1, :], code[..., 1:, :]
-    size = torch.addcmul(real * real, imaginary, imaginary).clamp_min(1e-30).sqrt()
-    return code * (1 - threshold / size).relu()
+    return code * (1 - threshold / _size(code)).relu()
 
 
 class Solver(ABC):
-    """`scale`, (batch,), is the typical norm of a weighted frame.
-
-    `firmness` multiplies ADMM's penalty; the other solvers have none.
-    """
+    """`scale`, (batch,), is the typical norm of a weighted frame. Only ADMM has a `penalty`."""
 
     default_steps: int
     most_rounds = 1  # That a fixed problem gains from; see `Rounds`.
+    steps_per_round = 8
+    firmness_range = 0.3, 10.0  # From the first round to the last.
 
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
         self.dictionary, self.lam = dictionary, lam
 
@@ -59,6 +73,10 @@ class Solver(ABC):
         """Return each block's atoms times its code, as (batch, T, 2, F) rows."""
         pairs = zip(self.dictionary.blocks, self.codes(state), strict=True)
         return [block.reconstruct(code) for block, code in pairs]
+
+    def freedom_after(self, state: Codes) -> Codes | None:
+        """Return the next round's `Penalty.freedom`."""
+        return None
 
     def take_over(self, previous: "Solver", state: Codes) -> Codes:
         """Convert the state of an earlier solver of this kind."""
@@ -81,7 +99,8 @@ class Solver(ABC):
 class Admm(Solver):
     """Over-relaxed ADMM, in its one-variable (Douglas-Rachford) form: the state is code + dual.
 
-    By the matrix inversion lemma the only inverse is that of DDᴴ + ρI.
+    An atom's penalty is ρ / w, where w is its freedom. By the matrix inversion lemma the only
+    inverse is that of DWDᴴ + ρI.
     """
 
     default_steps = 100
@@ -90,61 +109,78 @@ class Admm(Solver):
     stiffness = 150.0
 
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
-        super().__init__(dictionary, lam, scale, firmness)
-        inverse, root = (
-            self.factorise(dictionary.gram(), scale, firmness),
-            dictionary.weights.sqrt(),
-        )
+        super().__init__(dictionary, lam, scale, penalty)
+        inverse = self.factorise(dictionary.gram(penalty.freedom), scale, penalty)
+        root = dictionary.weights.sqrt()
         inverse = inverse * (self.relaxation * root[:, None] * root)
         # Never in bfloat16: its rounding, times the condition number, would make the steps diverge.
         self.inverse = Product(real_form(inverse, root.dtype).squeeze(0))
 
-    def factorise(self, gram: Tensor, scale: Tensor, firmness: float) -> Tensor:
-        """Choose ρ and the threshold, and return (DDᴴ + ρI)⁻¹."""
+    def factorise(self, gram: Tensor, scale: Tensor, penalty: Penalty) -> Tensor:
+        """Choose ρ and each block's thresholds, and return (DWDᴴ + ρI)⁻¹."""
         diagonal = gram.diagonal(dim1=-2, dim2=-1).real
         atoms = sum(block.count for block in self.dictionary.blocks)
         atom_norm = (diagonal.sum(-1) / atoms + 1e-30).sqrt()
         # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
         pressure = self.stiffness * self.lam / (scale.clamp_min(1e-15) * atom_norm)
-        penalty = firmness * atom_norm**2 * pressure / (1 + 0.7 * pressure)
-        penalty = penalty.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30)
-        inverse, self.penalty = _loaded_inverse(gram, penalty)
-        self.threshold = (self.lam / self.penalty).clamp_min(1e-12)[:, None, None, None]
+        rho = penalty.firmness * atom_norm**2 * pressure / (1 + 0.7 * pressure)
+        inverse, self.rho = _loaded_inverse(gram, rho.clamp_min(1e-5 * diagonal.amax(-1) + 1e-30))
+        threshold = (self.lam / self.rho).clamp_min(1e-12)[:, None, None, None]
+        blocks = self.dictionary.blocks
+        self.freedom = penalty.freedom or [threshold.new_ones(block.count) for block in blocks]
+        self.thresholds = [threshold * each for each in self.freedom]
         return inverse
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
         for _ in range(steps):
-            shares = [self.threshold * _inverse_size(part, self.threshold) for part in state]
+            pairs = list(zip(state, self.thresholds, strict=True))
+            shares = [threshold * _inverse_size(part, threshold) for part, threshold in pairs]
             pairs = list(zip(state, shares, strict=True))
             reflected = [torch.addcmul(part, part, share, value=-2) for part, share in pairs]
             pull = self.inverse(signal - self.dictionary.synthesise(reflected))
+            changes = zip(self.dictionary.analyse(pull), self.freedom, strict=True)
             state = [
-                torch.addcmul(part, part, share, value=-self.relaxation).add_(change)
-                for (part, share), change in zip(pairs, self.dictionary.analyse(pull), strict=True)
+                torch.addcmul(part, part, share, value=-self.relaxation).addcmul_(*change)
+                for (part, share), change in zip(pairs, changes, strict=True)
             ]
         return state
 
     def codes(self, state: Codes) -> Codes:
-        return [shrink(part, self.threshold) for part in state]
+        return list(map(shrink, state, self.thresholds))
 
     def take_over(self, previous: Solver, state: Codes) -> Codes:
         assert isinstance(previous, Admm)
         # The dual, which is what shrinking removes, is held in units of the threshold.
-        rise = self.threshold - previous.threshold
-        return [part * (1 + rise * _inverse_size(part, previous.threshold)) for part in state]
+        triples = zip(state, previous.thresholds, self.thresholds, strict=True)
+        return [part * (1 + (new - old) * _inverse_size(part, old)) for part, old, new in triples]
+
+
+class Adaptive(Admm):
+    """ADMM that shares out its penalty anew after each round, and so needs fewer steps."""
+
+    firmness_range = 0.2, 20.0
+    steps_per_round = 5
+
+    def freedom_after(self, state: Codes) -> Codes:
+        """An atom with large codes has far to move, so it is held less firmly."""
+        pairs = zip(state, self.thresholds, strict=True)
+        uses = [(_size(part) - threshold).relu().sum(1, keepdim=True) for part, threshold in pairs]
+        mean = torch.cat(uses, -1).mean(-1, keepdim=True) + 1e-15
+        return [((use + 1e-15) / mean + _LEAST_USE) / (1 + _LEAST_USE) for use in uses]
 
 
 class Fista(Solver):
     """FISTA with a step size for each atom, and momentum that restarts for each frame."""
 
     default_steps = 400
+    steps_per_round = 80
 
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
-        super().__init__(dictionary, lam, scale, firmness)
+        super().__init__(dictionary, lam, scale, penalty)
         dense = dictionary.dense().detach()
         # The same as solving with unit-norm atoms and a threshold for each.
         norms = power(dense).sum(-2)
@@ -174,7 +210,7 @@ class Fista(Solver):
 class Printed(Solver):
     """Hands the problem, as one dense complex dictionary, to Algorithm 2 in `paper`."""
 
-    default_steps = 1000
+    default_steps = steps_per_round = 1000
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
         target = from_rows(signal * self.dictionary.weights.sqrt())
@@ -219,7 +255,12 @@ def _largest_eigenvalue(matrix: Tensor) -> Tensor:
     return (norm * torch.linalg.matrix_norm(matrix) ** (1 / 8)).clamp_min(1e-30)
 
 
-SOLVERS: dict[str, type[Solver]] = {"admm": Admm, "fista": Fista, "paper": Printed}
+SOLVERS: dict[str, type[Solver]] = {
+    "adaptive": Adaptive,
+    "admm": Admm,
+    "fista": Fista,
+    "paper": Printed,
+}
 
 
 def solver_named(name: str) -> type[Solver]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
-from windfuse_torch.functional.modes import takes_gradients
+from windfuse_torch.learned.recurrence import recur
 from windfuse_torch.learned.tracker import BANDS, FEATURES, PREDICTIONS, WEARER_FEATURE
 
 TAPS = 3 + PREDICTIONS
@@ -41,22 +41,6 @@ class BandConv(nn.Module):
         return result.permute(0, 2, 3, 1)
 
 
-def _recur(gru: nn.GRU, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
-    """Run a GRU so that gradients pass in eval mode too, which cuDNN would refuse.
-
-    With no dropout, the mode changes no value.
-    """
-    lent = not gru.training and takes_gradients(values, hidden, *gru.parameters())
-    if lent:
-        gru.training = True
-    try:
-        memory, hidden = gru(values, hidden.to(values.dtype))
-    finally:
-        if lent:
-            gru.training = False
-    return memory, hidden
-
-
 class Memory(nn.Module):
     """Adds what a GRU remembers to (batch, T, size) values. Untrained, it adds nothing."""
 
@@ -67,7 +51,7 @@ class Memory(nn.Module):
         nn.init.zeros_(self.output.weight)
 
     def forward(self, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        memory, hidden = _recur(self.recurrence, values, hidden)
+        memory, hidden = recur(self.recurrence, values, hidden)
         return values + self.output(memory), hidden
 
 
@@ -129,7 +113,7 @@ class GainNetwork(nn.Module):
         middle = self.encode_middle(fine).relu()
         coarse = self.encode_coarse(after(state.middle, middle)).relu()
         summary = self.norm(self.squeeze(coarse.flatten(2)))
-        memory, hidden = _recur(self.recurrence, summary, state.hidden)
+        memory, hidden = recur(self.recurrence, summary, state.hidden)
         memory, second = self.second(memory + 0.5 * summary.relu(), state.second)
         by_band = (self.expand(memory).view(coarse.shape) + coarse).transpose(1, 2)
         recalled, bands = self.bands(by_band.flatten(0, 1), state.bands)

@@ -15,11 +15,11 @@ from windfuse_torch.functional.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.merging import Merged
 from windfuse_torch.functional.modes import is_constant
 from windfuse_torch.functional.products import Product, real_form
-from windfuse_torch.functional.solvers import Admm
-from windfuse_torch.methods.kernels import kernel
+from windfuse_torch.functional.solvers import USUAL_PENALTY, Adaptive, Admm, Penalty
+from windfuse_torch.kernels import kernel
 
 FEWEST_CODES = 100_000  # Frames times atoms. With fewer, compiling takes longer than it saves.
-_threshold = partial(kernel, "threshold", 5, 1, 5)
+_threshold = partial(kernel, "threshold", 6, 1, 6)
 
 
 def is_worthwhile(spectra: Tensor, blocks: Iterable[Atoms]) -> bool:
@@ -34,10 +34,10 @@ def is_worthwhile(spectra: Tensor, blocks: Iterable[Atoms]) -> bool:
 
 class CompiledAdmm(Admm):
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, firmness: float = 1
+        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
         self.dictionary, self.lam, self.merged = dictionary, lam, Merged(dictionary)
-        inverse = self.factorise(self.merged.gram(), scale, firmness)
+        inverse = self.factorise(self.merged.gram(penalty.freedom), scale, penalty)
         self.inverse = Product(real_form(self.relaxation * inverse, torch.float32).squeeze(0))
         self.made: list[list[Tensor]] = []
 
@@ -47,7 +47,7 @@ class CompiledAdmm(Admm):
         return super().solve(self.merged.target(signal), state, steps)
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
-        state, penalty = [part.contiguous() for part in state], self.penalty[:, None, None, None]
+        state, rho = [part.contiguous() for part in state], self.rho[:, None, None, None]
         fit, heard = torch.zeros_like(signal), torch.zeros_like(signal)  # D times state and code.
         if not self.cold:
             pairs = zip(self.dictionary.blocks, state, strict=True)
@@ -59,7 +59,7 @@ class CompiledAdmm(Admm):
             changes = self.merged.analyse(pull)
             if not remaining:
                 break
-            fit.add_(missed, alpha=self.relaxation).addcmul_(pull, penalty, value=-1)
+            fit.add_(missed, alpha=self.relaxation).addcmul_(pull, rho, value=-1)
             heard = self.merged.mix(self._advance(state, changes, self.relaxation))
         self.made.append(self._advance(state, changes, 0))
         return state
@@ -74,13 +74,24 @@ class CompiledAdmm(Admm):
         """Add `changes` to `state`, and relax it; return the spectra of its sparse codes."""
         advance, results = _threshold(), []
         assert advance is not None
-        thresholds = self.threshold.view(-1, 1).expand(state[0].shape[:2]).contiguous()
+        batch, frames = state[0].shape[:2]
         for index, (block, part) in enumerate(zip(self.dictionary.blocks, state, strict=True)):
             change = changes[index].contiguous() if changes else part.new_empty(0)
             width = block.table.shape[-1]
             results.append(part.new_empty(*part.shape[:-1], width))
-            arrays = part, change, thresholds, block.table, results[-1]
-            counts = thresholds.numel(), block.count, width, torch.get_num_threads()
+            by_atom = (
+                each[index].expand(batch, 1, 1, -1).contiguous()
+                for each in (self.freedom, self.thresholds)
+            )
+            arrays = part, change, *by_atom, block.table, results[-1]
+            counts = batch, frames, block.count, width, torch.get_num_threads()
             change_bytes = change.element_size() if changes else 0
             advance(*(each.data_ptr() for each in arrays), relaxation, change_bytes, *counts)
         return results
+
+
+class CompiledAdaptive(CompiledAdmm, Adaptive):
+    pass
+
+
+COMPILED: dict[str, type[Admm]] = {"admm": CompiledAdmm, "adaptive": CompiledAdaptive}

@@ -7,7 +7,7 @@ from windfuse_torch.functional.framewise import Recipe, code
 from windfuse_torch.functional.fusion import SPLIT, Estimate, FusionSettings, channel_weights, fuse
 from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.methods.compiled_admm import CompiledAdmm, is_worthwhile
+from windfuse_torch.methods.compiled_admm import COMPILED, is_worthwhile
 from windfuse_torch.methods.compiled_split import is_one_frame, solver_for_one_frame
 from windfuse_torch.methods.drivers import Classical, RecursiveFrames
 from windfuse_torch.storage import DICTIONARIES
@@ -60,7 +60,6 @@ class Fusion(Classical):
             return estimate._replace(rtf=estimate.rtf[..., -1])
         rtf = initial_rtf(*spectra.unbind(1))[0]
         atoms, settings = self.context.atoms, self.context.settings
-        compiled = settings.solver == "admm" and is_worthwhile(spectra, atoms.values())
-        return fuse(
-            spectra, atoms, rtf, settings, self.channels, CompiledAdmm if compiled else None
-        )
+        compiled = settings.solver in COMPILED and is_worthwhile(spectra, atoms.values())
+        kind = COMPILED[settings.solver] if compiled else None
+        return fuse(spectra, atoms, rtf, settings, self.channels, kind)

@@ -38,8 +38,8 @@ class Learned(Method):
         return leftovers(spectra, speech, least_squares_rtf(spectra[:, 1], speech))
 
 
-def _suits_onnxruntime(spectra: Tensor) -> bool:
-    """On so few values the cost is that of each call, and onnxruntime's is far under torch's."""
+def _suits_runtime(spectra: Tensor) -> bool:
+    """On so few values the cost is that of each call, which in torch is high."""
     few = spectra.shape[0] == 1 and spectra.shape[-1] <= 8
     return few and spectra.is_cpu and spectra.dtype == torch.complex64
 
@@ -62,6 +62,10 @@ class LearnedFrames:
         self.flat: np.ndarray | None = None  # While set, it is the state.
         self.waiting: list[Tensor] = []
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy makes its own step, which holds pointers."""
+        return {name: value for name, value in vars(self).items() if name != "step"}
+
     @cached_property
     def step(self) -> Step | None:
         return runtime_step(self.network, self.wearer)
@@ -80,12 +84,12 @@ class LearnedFrames:
                 self.state = self.network.primed_state(opening)
             else:
                 self.state = self.network.initial_state(len(spectra))
-        if not (last or self.primed) and _suits_onnxruntime(spectra) and self.step:
+        if not (last or self.primed) and _suits_runtime(spectra) and self.step:
             flat = flat_state(self.state).numpy() if self.flat is None else self.flat
             speech, self.flat = _frame_by_frame(self.step, spectra, flat)
             return speech[..., lookahead:] if starting else speech
         if self.flat is not None:
-            self.state, self.flat = shaped_state(torch.from_numpy(self.flat), self.state), None
+            self.state, self.flat = shaped_state(torch.tensor(self.flat), self.state), None
         if last:
             spectra = pad(spectra, (0, lookahead))
         done = []

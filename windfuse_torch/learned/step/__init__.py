@@ -1,1 +1,1 @@
-"""One step of the network as a graph, which onnxruntime runs and `export` writes out."""
+"""One step of the network as a graph, which live streams run and `export` writes out."""

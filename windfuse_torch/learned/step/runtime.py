@@ -1,4 +1,4 @@
-"""The step in onnxruntime, where that is installed."""
+"""The step of a live stream outside torch: compiled, or else in onnxruntime."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.learned.step.compiled import compiled_step
 from windfuse_torch.learned.step.lowering import NotExportable
 from windfuse_torch.learned.step.tracing import trace
 
@@ -15,14 +16,17 @@ Step = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 def runtime_step(network: LearnedFilter, wearer: float) -> Step | None:
     """Return a function from spectra and state to speech and next state, with today's weights.
 
-    It is None if onnx or onnxruntime is missing, or the network is one that cannot be exported.
+    It is None with neither a compiler nor onnxruntime, or if the network cannot be exported.
     """
     try:
+        graph = trace(network)
+        if step := compiled_step(graph, wearer):
+            return step
         import onnxruntime  # noqa: F401
 
         from windfuse_torch.learned.step.onnx_graph import to_onnx
 
-        return _loaded(to_onnx(trace(network), {"wearer": wearer}).SerializeToString())
+        return _loaded(to_onnx(graph, {"wearer": wearer}).SerializeToString())
     except (ImportError, NotExportable):
         return None
 

@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import complex_noise, shrunk, snr_db, stream_through, unit_atoms, windy
-from windfuse_torch import WindFuse
+from windfuse_torch import WindFuse, kernels
 from windfuse_torch.functional import solvers
 from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import FusionSettings, fuse
-from windfuse_torch.methods import compiled_admm, compiled_split, kernels
-from windfuse_torch.methods.compiled_admm import CompiledAdmm
+from windfuse_torch.learned import recurrence
+from windfuse_torch.methods import compiled_admm, compiled_split
+from windfuse_torch.methods.compiled_admm import COMPILED, CompiledAdmm
 from windfuse_torch.storage import DICTIONARIES
 
 pytestmark = pytest.mark.skipif(
@@ -23,12 +24,13 @@ pytestmark = pytest.mark.skipif(
 
 
 @given(
+    solver=st.sampled_from(list(COMPILED)),
     channels=st.sampled_from([(0, 1), (0,), (1,)]),
     eta=st.sampled_from([0.0, 0.4, 1.0]),
     bands=st.tuples(*[st.integers(1, 40)] * 3),
     counts=st.tuples(*[st.sampled_from([1, 7, 256, 300])] * 3),
 )
-def test_compiled_admm_takes_the_plain_steps(channels, eta, bands, counts):
+def test_compiled_admm_takes_the_plain_steps(solver, channels, eta, bands, counts):
     atoms = {
         name: Atoms(
             unit_atoms(40, count, band) * (torch.arange(40) < band)[:, None], torch.float32, band
@@ -36,8 +38,10 @@ def test_compiled_admm_takes_the_plain_steps(channels, eta, bands, counts):
         for name, band, count in zip(DICTIONARIES, bands, counts, strict=True)
     }
     problem = complex_noise(2, 2, 40, 9), atoms, complex_noise(2, 40, seed=1)
-    settings = FusionSettings(lam=0.05, eta=eta, steps=3, rtf_updates=2)
-    plain, compiled = (fuse(*problem, settings, channels, kind) for kind in (None, CompiledAdmm))
+    settings = FusionSettings(lam=0.05, eta=eta, solver=solver, steps=3, rtf_updates=2)
+    plain, compiled = (
+        fuse(*problem, settings, channels, kind) for kind in (None, COMPILED[solver])
+    )
     torch.testing.assert_close(compiled[:3], plain[:3], atol=2e-3, rtol=2e-3)
 
 
@@ -81,3 +85,21 @@ def test_without_a_working_compiler_the_plain_loops_run(compiler, monkeypatch):
         monkeypatch.setattr(module, name, lambda: None)
     assert snr_db(expected[0], large(*channels)) > 80
     assert snr_db(expected[1], stream_through(live.stream(), channels[:, :3000], 256)) > 60
+
+
+@given(rows=st.integers(1, 20), inputs=st.integers(1, 9), size=st.integers(1, 40))
+def test_the_compiled_gru_is_torchs(rows, inputs, size):
+    torch.manual_seed(size)
+    gru = torch.nn.GRU(inputs, size, batch_first=True).requires_grad_(False)
+    given = 3 * torch.randn(rows, 130, inputs), torch.randn(1, rows, size)
+    assert recurrence._suits_kernel(gru, *given)
+    torch.testing.assert_close(recurrence.recur(gru, *given), gru(*given))
+
+
+def test_a_gru_that_is_watched_or_trained_stays_in_torch():
+    gru, calls = torch.nn.GRU(2, 3, batch_first=True), []
+    given = torch.randn(1, 130, 2), torch.zeros(1, 1, 3)
+    assert recurrence.recur(gru, *given)[0].requires_grad
+    gru.requires_grad_(False).register_forward_hook(lambda *_: calls.append(1))
+    recurrence.recur(gru, *given)
+    assert calls

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from windfuse_torch.export.loops import Call, Formula, Loop, allocate, plan
+from windfuse_torch.kernels import PANEL
 from windfuse_torch.learned.step.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
+from windfuse_torch.learned.step.loops import Call, Formula, Loop, allocate, plan
 from windfuse_torch.learned.step.lowering import NotExportable
-
-PANEL = 16  # Columns that are stored together; kernels.h reads this as PANEL.
 
 _FORMS = {
     "add": "({} + {})",
@@ -60,8 +59,19 @@ def _expression(formula: Formula, elements: dict[View, str]) -> str:
     return elements[formula] if isinstance(formula, View) else f"{np.float32(formula)!s}f"
 
 
+def table_values(values: np.ndarray) -> tuple[str, np.ndarray]:
+    """Return a table's type in C, and its values in that type."""
+    if not np.isfinite(values).all():
+        raise NotExportable("weights that are not finite numbers")
+    if values.dtype.kind == "i":
+        return "int", values.astype(np.intc)
+    return "float", values.astype(np.float32)
+
+
 class StepWriter:
     """Collects C definitions. Equal tables are stored once, and equal loops share a function."""
+
+    first_parameters: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         self.tables: list[str] = []
@@ -80,19 +90,16 @@ class StepWriter:
         calls = [f"    {self.call(loop)};" for loop in loops]
         constant = graph.inputs.keys() - {"state"}
         parameters = [f"{'const ' * (key in constant)}float *{key}" for key in [*given, "arena"]]
-        head = f"static void {name}({', '.join(parameters)})"
+        head = f"static void {name}({', '.join([*self.first_parameters, *parameters])})"
         self.functions.append("\n".join([head, "{", *calls, "}\n"]))
         return max(offset + buffer.size for buffer, offset in offsets.items())
 
     def table(self, values: np.ndarray, name: str | None = None) -> str:
-        whole = values.dtype.kind == "i"
-        kind, values = ("int", values) if whole else ("float", values.astype(np.float32))
-        if not np.isfinite(values).all():
-            raise NotExportable("weights that are not finite numbers")
+        kind, values = table_values(values)
         key = name or kind, values.tobytes()
         if key not in self.names:
             name = self.names[key] = name or f"table_{len(self.tables)}"
-            words, suffix = values.ravel().astype(str).tolist(), "," if whole else "f,"
+            words, suffix = values.ravel().astype(str).tolist(), "," if kind == "int" else "f,"
             rows = (suffix.join(words[at : at + 8]) + suffix for at in range(0, len(words), 8))
             head = f"static const {kind} {name}[{len(words)}] ALIGNED = {{"
             self.tables.append("\n".join([head, *rows, "};"]))
