@@ -7,6 +7,7 @@ pairs: null           # calm two-channel recordings, used beside simulated senso
 pair_share: 0.08
 validation: null      # calm pairs to score each checkpoint on; never trained on
 init: null            # a model to start from
+init_share: 0.0       # how much of its weights the result keeps
 teacher: null         # a model whose output is a second target
 network:
   channels: 32

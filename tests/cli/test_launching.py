@@ -129,6 +129,7 @@ def test_a_users_own_config_folder_is_checked_and_run(flags, cli):
         ("sweep --cfg job --run", "Only one of"),
         ("train -m atoms=4,0", "atoms must be"),
         ("train-network +schedule.speed=1", "unknown setting 'schedule.speed'"),
+        ("train-network init_share=0.5", "init_share needs init"),
         ("train-network loss.snr=-1", "loss.snr must be"),
     ],
 )

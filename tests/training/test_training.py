@@ -115,6 +115,18 @@ def test_network_training_resumes_exactly(cli, monkeypatch):
     torch.testing.assert_close(resumed, whole, atol=2e-4, rtol=0)
 
 
+def test_the_result_keeps_its_share_of_the_starting_weights(cli):
+    arguments = "train-network", *TINY_NETWORK, "schedule.steps=1", "workers=0", "init=small"
+    cli(*arguments, "output=trained")
+    cli(*arguments, "init_share=0.25", "output=mixed")
+    start, trained, mixed = (
+        WindFuse.from_pretrained(name).learned.network.position
+        for name in ("small", "trained", "mixed")
+    )
+    assert not torch.allclose(mixed, trained)
+    torch.testing.assert_close(mixed, 0.25 * start + 0.75 * trained)
+
+
 def test_network_training_learns(cli, tmp_path):
     write(tmp_path / "held.wav", calm())
     cli(

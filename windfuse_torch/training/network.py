@@ -40,6 +40,7 @@ class NetworkSettings(Corpus):
 
     validation: Any
     init: Any
+    init_share: float
     teacher: Any
     network: NetworkSize
     schedule: Schedule
@@ -58,7 +59,9 @@ class NetworkSettings(Corpus):
         check_range(self, "schedule.seconds", 0.5, 60)
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
-        check_range(self, "pair_share network.lookahead", 0, 1)
+        check_range(self, "pair_share init_share network.lookahead", 0, 1)
+        if self.init_share and self.init is None:
+            raise WindFuseError("init_share needs init, a model to start from")
         if self.schedule.batch < (size := Team.current().size):
             raise WindFuseError(
                 f"schedule.batch counts the scenes of all {size} processes, "
@@ -90,6 +93,7 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     network.to(resolve_device(settings.device))
     teacher = load_network(settings.teacher) if settings.teacher else None
     trainer = NetworkTrainer(network, schedule, settings.loss, teacher, team)
+    start = [weight.detach().clone() for weight in network.parameters()]
     tensors, log = team.leaders(checkpoint.load() if team.leads else ({}, []))
     if tensors:
         trainer.restore(tensors)
@@ -102,6 +106,9 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
         for loss in tqdm(steps, "network", schedule.steps, initial=trainer.step, disable=None):
             losses.append(loss)
             last = trainer.step == schedule.steps
+            if last:
+                for weight, first in zip(trainer.average.parameters(), start, strict=True):
+                    weight.lerp_(first, settings.init_share)
             scoring = held_out and (last or trainer.step % settings.validate_every == 0)
             if last or scoring or trainer.step % settings.checkpoint_every == 0:
                 log.append({"step": trainer.step, "loss": statistics.fmean(losses)})
