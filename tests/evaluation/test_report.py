@@ -49,7 +49,7 @@ def test_old_jobs_report_whole_beside_new_ones(cli):
     assert cli("report", "run").status == 0
     (alone,) = results()
     assert "There is no sound to play" in page()
-    cli(*SAME_AS_OLD, "talker_snr=3", "output=run/n")
+    cli(*SAME_AS_OLD, "solver=admm", "talker_snr=3", "output=run/n")
     result = cli("report", "run")
     assert result.status == 0
     rows = {row["job"]: row for row in results()}

@@ -19,7 +19,7 @@ def test_it_keeps_most_of_the_defaults_gain():
     models = WindFuse.from_pretrained("small"), WindFuse.from_pretrained()
     small, full = (pesq(calm()[0], stream_through(each.stream(), windy(), RATE)) for each in models)
     noisy = pesq(calm()[0], windy()[0])
-    assert small - noisy > 0.7 * (full - noisy) > 0.5
+    assert small - noisy > 0.75 * (full - noisy) > 0.5
 
 
 def test_it_adapts_and_stays_small(cli, tmp_path):

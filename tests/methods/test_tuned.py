@@ -99,7 +99,7 @@ def test_the_files_settings_hold_unless_others_are_given():
     assert stored.solver == "split"
     assert fusion_settings("tuned", eta=None) == stored
     assert fusion_settings("tuned", eta=0.0, steps=9).rtf_updates == stored.rtf_updates
-    assert fusion_settings("tuned", solver="admm") == FusionSettings(stored.lam, stored.eta)
+    assert fusion_settings("tuned", solver="admm") == FusionSettings(stored.lam, stored.eta, "admm")
     assert fusion_settings(None) == fusion_settings("small") == FusionSettings()
     assert snr_db(tuned("fusion")(*windy(1)), tuned("fusion", lam=0.01)(*windy(1))) < 20
 

@@ -1,5 +1,7 @@
 """Recordings as people have them give the result of a clean file."""
 
+import math
+
 import av
 import pytest
 import soundfile
@@ -113,15 +115,17 @@ def test_a_shifted_contact_file_is_aligned(milliseconds, enhance, tmp_path):
     lead = -16 * milliseconds
     # Both recorders run a little longer than the speech.
     acoustic, contact = pad(windy(), (8000, 8000))
-    reference = pesq(calm()[0], WindFuse.from_pretrained()(acoustic, contact)[8000:-8000])
     write(tmp_path / "air.wav", acoustic[None], 48_000)
     write(tmp_path / "bone.flac", pad(contact, (-lead, 300))[None], 22_050)
     _, warnings = enhance(tmp_path / "air.wav", "--contact", tmp_path / "bone.flac")
     amount, _, direction = warnings.split("channel was ")[1].split()[:3]
     assert float(amount) == pytest.approx(abs(milliseconds), abs=3)
     assert direction == ("late," if milliseconds > 0 else "early,")
-    # The 3 ms that are allowed above move one clip's PESQ by about 0.1.
-    assert pesq(calm()[0], read(tmp_path / "out.wav")[8000:-8000]) > reference - 0.15
+    # Alignment also removes the sensor's own delay, which moves one clip's PESQ by about 0.1.
+    own = round(16 * (math.copysign(float(amount), milliseconds) - milliseconds))
+    in_step = WindFuse.from_pretrained()(acoustic, contact.roll(-own))
+    reference = pesq(calm()[0], in_step[8000:-8000])
+    assert pesq(calm()[0], read(tmp_path / "out.wav")[8000:-8000]) > reference - 0.1
 
 
 def test_flags_choose_channels(enhance, tmp_path):
