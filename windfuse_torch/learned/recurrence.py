@@ -35,6 +35,7 @@ def _suits_kernel(gru: nn.GRU, values: Tensor, hidden: Tensor) -> bool:
     plain = type(gru) is nn.GRU and not (gru._forward_hooks or gru._forward_pre_hooks)
     return (
         plain
+        and (gru.num_layers, gru.bias, gru.bidirectional, gru.batch_first) == (1, True, False, True)
         and all(
             is_constant(each) and each.dtype == torch.float32
             for each in (values, hidden, *gru.parameters())
