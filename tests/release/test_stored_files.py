@@ -62,7 +62,8 @@ def test_an_interrupted_network_training_goes_on(cli, tmp_path):
     (tmp_path / "run").mkdir()
     shutil.copy(FILES / "network.checkpoint", tmp_path / "run")
     own = "network.channels=2 network.hidden=2 schedule.steps=2 schedule.batch=1 schedule.seconds=1"
-    result = cli("train-network", *own.split(), "pair_share=0.1", "workers=0", "output=run")
+    former_defaults = "pair_share=0.1 loss.lost_speech=1.0 loss.envelope=0.5"
+    result = cli("train-network", *own.split(), *former_defaults.split(), "workers=0", "output=run")
     assert "Starting at step 1" in result.out
     assert WindFuse.from_pretrained("run").method == "learned"
 

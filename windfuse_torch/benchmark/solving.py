@@ -141,7 +141,8 @@ def against_printed(setup: Setup) -> Table:
         cost = problem.cost(problem.by_blocks(problem.default, precision, steps))
         figures = f"{ours:.3f}", f"{printed / ours:.0f}", f"{cost:.1f} ({steps} steps)"
         table.append([f"precision={precision}", *figures])
-    cost = problem.cost(problem.by_blocks(Admm, "float32", plain := 5 * Admm.steps_per_round))
+    plain = SETTINGS.rtf_updates * Admm.steps_per_round
+    cost = problem.cost(problem.by_blocks(Admm, "float32", plain))
     table.append(["solver=admm, for its cost", "", "", f"{cost:.1f} ({plain} steps)"])
     return table
 

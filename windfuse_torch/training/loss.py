@@ -43,9 +43,8 @@ def with_residual(clean: Tensor, noisy: Tensor, size: float) -> Tensor:
     def level(spectra: Tensor) -> Tensor:
         return power(spectra).mean((1, 2), keepdim=True).sqrt()
 
-    return clean + even * torch.minimum(size * level(clean), 0.1 * level(noise)) / (
-        level(even) + 1e-9
-    )
+    wanted = torch.minimum(size * level(clean), 0.1 * level(noise))
+    return clean + even * wanted / (level(even) + 1e-9)
 
 
 class SpeechLoss(nn.Module):
