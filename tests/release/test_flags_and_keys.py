@@ -1,4 +1,4 @@
-"""Every flag and every config key of release 0.1.0, in commands that a user could have written."""
+"""Every flag and every config key of a release, in commands that a user could have written."""
 
 import json
 import shutil
@@ -60,6 +60,27 @@ def run(cli, tmp_path):
             "threads=THREADS device=cpu output=a",
             "a/network.safetensors",
         ),
+        ("enhance windy.wav --keep wearer --model small -o a.m4a", "a.m4a"),
+        ("export --model model --format c --keep voices -o a", "a/example.c"),
+        ("export --model model --format onnx --int8 -o a.onnx", "a.onnx"),
+        (
+            "train-network noise=windy.wav exclude=[tram_*] init=model init_share=0.5 "
+            "teacher=model network.lookahead=1 schedule.steps=1 schedule.batch=1 "
+            "schedule.seconds=1 schedule.echo=2 loss.colour=0.1 loss.teacher=0.5 "
+            "loss.residual=0 workers=0 output=a",
+            "a/network.safetensors",
+        ),
+        (
+            "train dict=joint speech=calm.wav wind=windy.wav noise=windy.wav "
+            "pairs=calm.wav pair_share=0.5 exclude=[tram_*] init=null atoms=4 noise_atoms=2 "
+            "lambda=0.2 minutes=0.02 updates=1 start.speech.level=0.1 start.wind.bandwidth=2000 "
+            "start.wind.simulated_minutes=0.04 start.contact_noise.simulated_minutes=0.04 "
+            "unroll.steps=1 unroll.rtf_updates=1 schedule.steps=1 schedule.batch=1 "
+            "schedule.seconds=1 schedule.learning_rate=0.01 schedule.constants_rate=0.01 "
+            "schedule.wiener_rate=0 loss.lost_speech=1 loss.disturbance=1 loss.colour=1 "
+            "loss.envelope=1 loss.snr=1 checkpoint_every=1 output=a",
+            "a/joint.safetensors",
+        ),
     ],
 )
 def test_a_command_writes_its_file(line, written, run, tmp_path):
@@ -83,7 +104,7 @@ def test_raw_pipes(raw, run, monkeypatch):
     [
         (
             "adapt calm.wav -o a --output b --wind windy.wav --steps 1 --acoustic-channel 1 "
-            "--contact-channel 0 --model model --device cpu --overwrite",
+            "--noise windy.wav --contact-channel 0 --model model --device cpu --overwrite",
             "s of speech or more",
         ),
         ("export -o a --output model/network.safetensors --model model --overwrite", "is an input"),
@@ -96,7 +117,7 @@ def test_a_slow_command_takes_its_flags_and_gets_as_far_as_its_input(line, cause
 def test_the_benchmark(run):
     flags = "--audio windy.wav --speech calm.wav --threads THREADS --quick --device cpu"
     assert "[loop]" in run(f"benchmark --only loop {flags}").out
-    sections = "fusion solvers loop offline stream training scaling"
+    sections = "fusion solvers loop offline stream c training scaling"
     assert run(f"benchmark --only {sections} --help").status == 0
 
 
@@ -105,6 +126,8 @@ def test_the_sweep(run):
     settings |= {"rtf_updates": 1, "precision": "float32", "model": "model", "data": "calm.wav"}
     settings |= {"noise": "windy.wav", "channels": [0, 1], "snr": -5, "shielding": [10, 20]}
     settings |= {"seconds": 1, "seed": 1, "batch": 2, "device": "cpu", "output": "a"}
+    settings |= {"keep": "voices", "background": "windy.wav", "background_snr": 5, "mos": False}
+    settings |= {"talker": "windy.wav", "talker_snr": 10, "clipping": 0.1, "examples": 1}
     line = " ".join(f"{key}={value}".replace(" ", "") for key, value in settings.items())
     assert run(f"sweep {line}").status == 0
     used = json.loads(Path("a/job.json").read_text())["config"]

@@ -1,4 +1,4 @@
-"""Every name and argument that release 0.1.0 documents, by keyword and by position."""
+"""Every name and argument that a release documents, by keyword and by position."""
 
 import pytest
 import torch
@@ -32,7 +32,15 @@ def test_the_module(method):
         assert len(stream.process(acoustic=acoustic, contact=contact)) + len(stream.flush()) == 4000
 
 
-@pytest.mark.parametrize("solver", ["admm", "fista", "paper"])
+@pytest.mark.parametrize("name", [None, "small", "wind-only", "tuned"])
+def test_the_shipped_names(name):
+    keep = "wearer" if name in (None, "small") else "voices"
+    model = WindFuse.from_pretrained(name, keep=keep)
+    assert model.method == ("wiener" if name == "tuned" else "learned")
+    assert model.stream().latency == (0.032 if name in ("small", "tuned") else 0.048)
+
+
+@pytest.mark.parametrize("solver", ["adaptive", "admm", "fista", "split", "paper"])
 def test_loading_and_saving(solver, tmp_path):
     path = tmp_path / "mine.safetensors"
     shrunk("fusion", 8).save(path)
@@ -66,7 +74,7 @@ def test_the_error_and_the_warning():
         model(torch.zeros(900), contact=None)
 
 
-@pytest.mark.parametrize("solver", ["admm", "fista", "paper"])
+@pytest.mark.parametrize("solver", ["adaptive", "admm", "fista", "paper"])
 def test_sparse_coding_and_dictionary_learning(solver):
     options = {"solver": solver, "steps": 5, "precision": "float32"}
     spectrum = stft(windy(1)[0])

@@ -45,6 +45,17 @@ def write_files(folder):
             brief = "schedule.steps=2", "checkpoint_every=1", "workers=0", f"output={runs}/c"
             main(["train-network", *tiniest.split(), *brief])
         shutil.copy(f"{runs}/c/network.checkpoint", folder)
+        joint = "dict=joint atoms=8 noise_atoms=4 updates=1 minutes=0.05 schedule.steps=2"
+        main(["train", *joint.split(), "schedule.batch=1", f"output={runs}/d"])
+        shutil.copy(f"{runs}/d/joint.safetensors", folder)
+        main(["sweep", "method=mvdr", "seconds=1", "examples=0", "mos=false", f"output={runs}/e"])
+        (folder / "sweep").mkdir()
+        job = Path(f"{runs}/e/job.json").read_text().replace(f"{runs}/e", "run")
+        job = job.replace(f"{Path(windfuse_torch.__file__).parents[1]}/", "")
+        (folder / "sweep" / "job.json").write_text(job)
+    main(["export", "--model", str(folder / "model"), "--format", "c", "-o", str(folder / "c")])
+    (folder / "c" / "windfuse.h").rename(folder / "windfuse.h")
+    shutil.rmtree(folder / "c")
     noisy = noisy_pair()
     signals, shapes = {"noisy": noisy}, {}
     for method in ("learned", "fusion", "acoustic", "contact"):
@@ -56,6 +67,11 @@ def write_files(folder):
             shapes |= {key: list(value.shape) for key, value in shipped.items()}
     stream = WindFuse.from_pretrained(folder / "model").stream()
     signals["streamed"] = torch.cat([stream.process(*noisy), stream.flush()])
+    signals["wearer"] = WindFuse.from_pretrained(folder / "model", keep="wearer")(*noisy)
+    joint = WindFuse.from_pretrained(folder / "joint.safetensors", precision="float32")
+    signals["joint"] = joint(*noisy)
+    for name in (None, "small", "wind-only", "tuned"):
+        signals[f"shipped {name or 'default'}"] = WindFuse.from_pretrained(name)(*noisy)
     save_file(signals, folder / "signals.safetensors")
     lines = ",\n".join(f" {json.dumps(key)}: {shape}" for key, shape in shapes.items())
     (folder / "shipped_shapes.json").write_text(f"{{\n{lines}\n}}\n")
