@@ -8,11 +8,11 @@ import soundfile
 import torch
 
 from windfuse_torch import WindFuse
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.evaluation.metrics import METRICS
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
 

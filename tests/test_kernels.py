@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from support import complex_noise, shrunk, snr_db, stream_through, unit_atoms, windy
 from windfuse_torch import WindFuse, kernels
-from windfuse_torch.functional import solvers
-from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import FusionSettings, fuse
+from windfuse_torch.functional.solvers import iterations as solvers
+from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.learned import recurrence
 from windfuse_torch.methods import compiled_admm, compiled_split
 from windfuse_torch.methods.compiled_admm import COMPILED, CompiledAdmm

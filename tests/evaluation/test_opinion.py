@@ -9,7 +9,7 @@ from support import calm, windy, write
 from windfuse_torch.evaluation import opinion
 from windfuse_torch.evaluation.metrics import score
 from windfuse_torch.storage import load_network
-from windfuse_torch.training.validation import validate
+from windfuse_torch.training.network.validation import validate
 
 SWEEP = "sweep", "method=mvdr", "data=a.wav", "output=run"
 STAND_IN = """

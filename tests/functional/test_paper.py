@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from support import complex_noise, snr_db, unit_atoms
 from windfuse_torch.functional import learn_dictionary, paper, sparse_code
-from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, fuse
+from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.storage import DICTIONARIES
 
 LAM, ETA = 0.3, 0.4

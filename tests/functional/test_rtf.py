@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from support import complex_noise, snr_db, unit_atoms
 from windfuse_torch.functional import rtf, stft
-from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import FusionSettings, fuse
+from windfuse_torch.functional.solvers.composite import Atoms
 
 
 def covariances(seed):

@@ -8,11 +8,12 @@ from support import complex_noise, snr_db, unit_atoms
 from windfuse_torch import WindFuseError
 from windfuse_torch.benchmark.solving import Problem
 from windfuse_torch.benchmark.timing import Setup
-from windfuse_torch.functional import products, solvers, sparse_code
-from windfuse_torch.functional.composite import Atoms, Channel, Composite
+from windfuse_torch.functional import products, sparse_code
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.products import from_rows, to_rows
-from windfuse_torch.functional.solvers import SOLVERS, Admm, Fista
+from windfuse_torch.functional.solvers import iterations as solvers
+from windfuse_torch.functional.solvers.composite import Atoms, Channel, Composite
+from windfuse_torch.functional.solvers.iterations import SOLVERS, Admm, Fista
 
 LAM = 0.3
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from support import complex_noise, snr_db, unit_atoms
 from windfuse_torch.functional import paper, sparse_code
-from windfuse_torch.functional.projection import Projection
-from windfuse_torch.functional.splitting import Splitting
+from windfuse_torch.functional.solvers.projection import Projection
+from windfuse_torch.functional.solvers.splitting import Splitting
 
 BINS, BANDS, COUNTS = 12, (12, 5, 9), (20, 4, 6)
 

@@ -20,9 +20,9 @@ from support import (
     write,
 )
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation.shaping import remove_rumble
 from windfuse_torch.storage import NAMED, fusion_settings, read_parts, read_tensors, write_tensors
 

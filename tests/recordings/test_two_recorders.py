@@ -12,12 +12,12 @@ from torch.nn.functional import pad
 
 from support import RATE, RECORDINGS, calm, needs_recordings, pesq, read, snr_db, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.audio.alignment import find_alignment
-from windfuse_torch.audio.loading import load_clip
-from windfuse_torch.audio.shifting import Alignment, Span
 from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.evaluation.mixing import add_wind, load_noise, load_utterances
 from windfuse_torch.functional.resampling import resample
+from windfuse_torch.recordings.alignment.measuring import find_alignment
+from windfuse_torch.recordings.alignment.shifting import Alignment, Span
+from windfuse_torch.recordings.loading import load_clip
 
 SECONDS = 40
 

@@ -10,8 +10,8 @@ from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import stft
 from windfuse_torch.functional.wiener import DEFAULT_CUES
 from windfuse_torch.storage import DICTIONARIES, load_parts, read_parts
+from windfuse_torch.training.dictionaries.unrolled import TunedModel, Tuner, TuningSchedule
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.tuning import TunedModel, Tuner, TuningSchedule
 
 TINY = (
     *("dict=joint", "atoms=16", "noise_atoms=4", "updates=2", "checkpoint_every=2"),

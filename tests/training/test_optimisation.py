@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from support import calm
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.scenes import SceneMaker
-from windfuse_torch.training import batches
-from windfuse_torch.training.batches import Batches, Schedule
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.muon import orthogonalise
-from windfuse_torch.training.recurrence import QuickGru
-from windfuse_torch.training.trainer import NetworkTrainer
+from windfuse_torch.training.network import batches
+from windfuse_torch.training.network.batches import Batches, Schedule
+from windfuse_torch.training.network.muon import orthogonalise
+from windfuse_torch.training.network.recurrence import QuickGru
+from windfuse_torch.training.network.trainer import NetworkTrainer
 
 sizes = st.integers(1, 6)
 

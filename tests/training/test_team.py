@@ -13,11 +13,11 @@ from support import ROOT, calm
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.scenes import SceneMaker
-from windfuse_torch.training import trainer as training
-from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.team import Team
+from windfuse_torch.training.network import trainer as training
+from windfuse_torch.training.network.batches import Schedule
+from windfuse_torch.training.network.team import Team
 
 # Three scenes, so that two processes have unequal shares.
 TINY = "network.channels=4 network.hidden=8 schedule.batch=3 schedule.seconds=0.5 schedule.steps=3"

@@ -10,8 +10,8 @@ from support import calm, complex_noise, read, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional import stft
 from windfuse_torch.training import checkpoints
-from windfuse_torch.training.adaptation import split_pairs
 from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
+from windfuse_torch.training.network.adaptation import split_pairs
 
 SMALL = "atoms=24", "updates=4"
 TINY_NETWORK = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.functional import paper, sparse_code, stft
-from windfuse_torch.functional.coding import frame_scale
-from windfuse_torch.functional.composite import Composite
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
 from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.products import Product, from_rows
-from windfuse_torch.functional.rounds import solve_fixed
 from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.functional.solvers import Adaptive, Admm, Fista, Printed, Solver
+from windfuse_torch.functional.solvers.coding import frame_scale
+from windfuse_torch.functional.solvers.composite import Composite
+from windfuse_torch.functional.solvers.iterations import Adaptive, Admm, Fista, Printed, Solver
+from windfuse_torch.functional.solvers.rounds import solve_fixed
 from windfuse_torch.methods.compiled_admm import CompiledAdaptive, is_worthwhile
 from windfuse_torch.model import WindFuse
 from windfuse_torch.storage import LEVELS

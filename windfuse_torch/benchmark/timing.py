@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio.loading import load_clip, load_clips
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.recordings.loading import load_clip, load_clips
 from windfuse_torch.simulation import simulate_contact
 
 Table = list[list[str]]

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional import learn_dictionary, paper, sparse_code, stft
-from windfuse_torch.functional.solvers import Printed
+from windfuse_torch.functional.solvers.iterations import Printed
 from windfuse_torch.functional.spectral import BINS, SAMPLE_RATE
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation.shaping import replay, ripple, rms
 
 LAMBDA = BINS**-0.5

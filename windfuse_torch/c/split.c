@@ -1,4 +1,4 @@
-/* The steps of functional/splitting.py for one frame, where torch would spend its time on calls.
+/* The steps of solvers/splitting.py for one frame, where torch would spend its time on calls.
  * methods/compiled_split.py calls it. */
 
 #include <math.h>

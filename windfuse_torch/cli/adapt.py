@@ -10,16 +10,16 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from windfuse_torch.audio.finding import find_audio
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.cli.configs import CONF
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.evaluation.metrics import before_and_after
 from windfuse_torch.files import check_writable, identity, read_text, refuse_input
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.storage import Parts, load_network, refuse_model_as_output, save_parts
-from windfuse_torch.training.adaptation import adapt
-from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.network.adaptation import adapt
+from windfuse_torch.training.network.batches import Schedule
 
 
 def main(arguments: Sequence[str]) -> int:

@@ -10,7 +10,8 @@ from windfuse_torch.cli.configs import Kinds
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
-from windfuse_torch.training import dictionary, frames, joint, network, team
+from windfuse_torch.training.dictionaries import frames, joint, single
+from windfuse_torch.training.network import job, team
 
 
 def sweep(arguments: Sequence[str]) -> int:
@@ -24,8 +25,8 @@ def train(arguments: Sequence[str]) -> None:
 
 
 def _train_dictionaries(settings: Any, folder: Path, config: dict[str, Any]) -> None:
-    job = joint if isinstance(settings, joint.JointSettings) else dictionary
-    job.train(settings, folder, config)
+    kind = joint if isinstance(settings, joint.JointSettings) else single
+    kind.train(settings, folder, config)
 
 
 def train_network(arguments: Sequence[str]) -> None:
@@ -34,4 +35,4 @@ def train_network(arguments: Sequence[str]) -> None:
             scratch = stack.enter_context(TemporaryDirectory())
             folders = f"hydra.run.dir={scratch}", f"hydra.sweep.dir={scratch}"
             arguments = [*arguments, *folders, "hydra/job_logging=disabled"]
-        launch("train_network", network.NetworkSettings, network.train, arguments)
+        launch("train_network", job.NetworkSettings, job.train, arguments)

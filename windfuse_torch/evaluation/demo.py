@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.evaluation.disturbances import as_heard
 from windfuse_torch.evaluation.metrics import comparison, score
@@ -14,6 +13,7 @@ from windfuse_torch.evaluation.opinion import MOS_NOTE, metrics_with_mos
 from windfuse_torch.files import check_writable
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 from windfuse_torch.reporting.overview import Overview
 from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page

@@ -9,11 +9,11 @@ from numpy.random import Generator
 from torch import Tensor
 
 from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.audio.loading import load_clip
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.files import identity
+from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.simulation.noise import simulate_engine, simulate_siren
 from windfuse_torch.simulation.shaping import apply_gain, from_db, lowpass, remove_rumble, rms
 from windfuse_torch.simulation.talking import vary_voice

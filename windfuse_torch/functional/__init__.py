@@ -1,7 +1,7 @@
 """Stateless tensor functions: no files, no configuration, no printing."""
 
-from windfuse_torch.functional.coding import sparse_code
 from windfuse_torch.functional.dictionary_learning import learn_dictionary
+from windfuse_torch.functional.solvers.coding import sparse_code
 from windfuse_torch.functional.spectral import istft, stft
 
 __all__ = ["istft", "learn_dictionary", "sparse_code", "stft"]

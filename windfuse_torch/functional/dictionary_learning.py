@@ -9,10 +9,10 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional import paper
-from windfuse_torch.functional.coding import check_count, check_lambda
-from windfuse_torch.functional.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.products import product_dtype, to_rows
-from windfuse_torch.functional.solvers import Admm, Penalty, solver_named
+from windfuse_torch.functional.solvers.coding import check_count, check_lambda
+from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
+from windfuse_torch.functional.solvers.iterations import Admm, Penalty, solver_named
 from windfuse_torch.functional.spectral import power
 
 WARM_START_BYTES = 768 << 20  # Codes beyond this budget are solved afresh in each update.

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from windfuse_torch.functional.fusion import Estimate, components
 from windfuse_torch.functional.horizons import Horizon
-from windfuse_torch.functional.projection import Projection
 from windfuse_torch.functional.rtf import Covariance, rtf_by_frame, voice_band, whitened
+from windfuse_torch.functional.solvers.projection import Projection
+from windfuse_torch.functional.solvers.splitting import Splitting
 from windfuse_torch.functional.spectral import BINS, power
-from windfuse_torch.functional.splitting import Splitting
 from windfuse_torch.functional.wiener import Trust, wiener_filter
 
 _FIRST_FIRMNESS, _LAST_FIRMNESS = 0.5, 2.0

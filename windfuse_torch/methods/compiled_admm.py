@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.composite import Atoms, Codes, Composite
-from windfuse_torch.functional.merging import Merged
 from windfuse_torch.functional.modes import is_constant
 from windfuse_torch.functional.products import Product, real_form
-from windfuse_torch.functional.solvers import USUAL_PENALTY, Adaptive, Admm, Penalty
+from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
+from windfuse_torch.functional.solvers.iterations import USUAL_PENALTY, Adaptive, Admm, Penalty
+from windfuse_torch.functional.solvers.merging import Merged
 from windfuse_torch.kernels import kernel
 
 FEWEST_CODES = 100_000  # Frames times atoms. With fewer, compiling takes longer than it saves.

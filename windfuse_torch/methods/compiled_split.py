@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.modes import is_constant
-from windfuse_torch.functional.projection import Projection
-from windfuse_torch.functional.splitting import RELAXATION, Splitting, State
+from windfuse_torch.functional.solvers.projection import Projection
+from windfuse_torch.functional.solvers.splitting import RELAXATION, Splitting, State
 from windfuse_torch.kernels import kernel
 
 _split = partial(kernel, "split", 7, 2, 3)

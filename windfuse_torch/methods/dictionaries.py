@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.modes import is_constant, making_on_cpu, on_host
 from windfuse_torch.functional.products import product_dtype
+from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.storage import DICTIONARIES, load_parts
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from windfuse_torch.functional.composite import Atoms
 from windfuse_torch.functional.fusion import Estimate, FusionSettings
+from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.functional.wiener import Cues
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.streaming.pipeline import FrameProcessor

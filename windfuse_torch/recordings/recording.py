@@ -8,13 +8,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio.alignment import find_alignment
 from windfuse_torch.audio.reading import open_audio
-from windfuse_torch.audio.shifting import Alignment
 from windfuse_torch.audio.source import AudioFile, check_channels, resampled
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.recordings.alignment.measuring import find_alignment
+from windfuse_torch.recordings.alignment.shifting import Alignment
 from windfuse_torch.recordings.inspection import is_buried, looks_alike, looks_swapped
 
 _EXCERPT_SECONDS = 20

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation.scenes import SceneMaker
 
 

@@ -11,13 +11,13 @@ from windfuse_torch.functional.framewise import Recipe, code_and_filter
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.products import has_native_bfloat16
-from windfuse_torch.functional.projection import Projection
+from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, stft, without_rumble
 from windfuse_torch.functional.wiener import DEFAULT_CUES, assess, cue_table, cue_weights
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.storage import DICTIONARIES, LEVELS, Parts
 from windfuse_torch.training.loss import LossWeights, SpeechLoss
-from windfuse_torch.training.optimising import (
+from windfuse_torch.training.optimisers import (
     learning_rate,
     optimiser_tensors,
     restore_optimisers,

@@ -12,10 +12,10 @@ from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.simulation.shaping import remove_rumble, rms
-from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.trainer import NetworkTrainer
-from windfuse_torch.training.validation import validate
+from windfuse_torch.training.network.batches import Schedule
+from windfuse_torch.training.network.trainer import NetworkTrainer
+from windfuse_torch.training.network.validation import validate
 
 SHORTEST_SECONDS = 15
 _PIECE = 6 * SAMPLE_RATE

@@ -9,13 +9,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio.alignment import find_alignment
 from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.audio.following import FARTHEST_SECONDS
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import check_channels, in_blocks, resampled
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.recordings.alignment.following import FARTHEST_SECONDS
+from windfuse_torch.recordings.alignment.measuring import find_alignment
 
 
 def load_clip(

@@ -17,7 +17,7 @@ from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import Parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.frames import DictionarySettings, training_frames
+from windfuse_torch.training.dictionaries.frames import DictionarySettings, training_frames
 
 logger = logging.getLogger(__name__)
 

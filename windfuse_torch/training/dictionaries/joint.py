@@ -23,16 +23,16 @@ from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import DICTIONARIES, Parts, load_parts
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.corpus import Corpus, kept_files, load_scenes
-from windfuse_torch.training.dictionary import run_updates
-from windfuse_torch.training.frames import (
+from windfuse_torch.training.dictionaries.frames import (
     LIBRITTS,
     DictionarySettings,
     TrainSettings,
     download_libritts,
     training_frames,
 )
+from windfuse_torch.training.dictionaries.single import run_updates
+from windfuse_torch.training.dictionaries.unrolled import TunedModel, Tuner, TuningSchedule
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.tuning import TunedModel, Tuner, TuningSchedule
 
 logger = logging.getLogger(__name__)
 _ATOMS_PER_BAND = 8

@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from windfuse_torch.audio.finding import find_audio
-from windfuse_torch.audio.loading import load_clips
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.errors import WindFuseError, check_range, one_line
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
-from windfuse_torch.functional.coding import check_lambda
 from windfuse_torch.functional.products import check_precision
 from windfuse_torch.functional.rtf import channel_level, detect_voice
-from windfuse_torch.functional.solvers import solver_named
+from windfuse_torch.functional.solvers.coding import check_lambda
+from windfuse_torch.functional.solvers.iterations import solver_named
 from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, stft, without_rumble
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
 from windfuse_torch.simulation.wind import vary_wind

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional import paper
-from windfuse_torch.functional.composite import Codes, Composite
 from windfuse_torch.functional.modes import in_forward_mode, on_host
 from windfuse_torch.functional.products import Product, from_rows, real_form, to_rows
+from windfuse_torch.functional.solvers.composite import Codes, Composite
 from windfuse_torch.functional.spectral import power
 
 CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.

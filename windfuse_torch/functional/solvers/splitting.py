@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.projection import Projection
+from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.spectral import power
 
 _THRESHOLD = 1.0  # λ over the penalty, for spectra at the coding levels.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.composite import Codes, Composite
 from windfuse_torch.functional.products import times, times_conjugate, to_rows
+from windfuse_torch.functional.solvers.composite import Codes, Composite
 from windfuse_torch.functional.spectral import power
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from windfuse_torch.functional.composite import Codes, Composite
-from windfuse_torch.functional.solvers import Penalty, Solver
+from windfuse_torch.functional.solvers.composite import Codes, Composite
+from windfuse_torch.functional.solvers.iterations import Penalty, Solver
 
 
 class Rounds:

@@ -3,7 +3,14 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
 
-from windfuse_torch.audio.matching import DRIFTS, IN_STEP, TRACE_RATE, Match, Trace, find_match
+from windfuse_torch.recordings.alignment.matching import (
+    DRIFTS,
+    IN_STEP,
+    TRACE_RATE,
+    Match,
+    Trace,
+    find_match,
+)
 
 FARTHEST_SECONDS = 65
 WINDOW = 4 * TRACE_RATE

@@ -13,17 +13,17 @@ from windfuse_torch.functional.spectral import istft, stft
 from windfuse_torch.learned.filter import LearnedFilter, as_complex
 from windfuse_torch.learned.network import GainNetwork
 from windfuse_torch.simulation.scenes import SceneMaker
-from windfuse_torch.training.batches import Batch, Batches, Schedule
 from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
-from windfuse_torch.training.muon import Muon
-from windfuse_torch.training.optimising import (
+from windfuse_torch.training.network.batches import Batch, Batches, Schedule
+from windfuse_torch.training.network.muon import Muon
+from windfuse_torch.training.network.recurrence import QuickGru
+from windfuse_torch.training.network.team import Team
+from windfuse_torch.training.optimisers import (
     learning_rate,
     optimiser_tensors,
     restore_optimisers,
     under,
 )
-from windfuse_torch.training.recurrence import QuickGru
-from windfuse_torch.training.team import Team
 
 logger = logging.getLogger(__name__)
 

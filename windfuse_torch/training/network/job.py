@@ -16,13 +16,13 @@ from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.storage import Parts, load_network
-from windfuse_torch.training.batches import Schedule
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.corpus import Corpus, load_scenes, training_clips
 from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.team import Team
-from windfuse_torch.training.trainer import NetworkTrainer
-from windfuse_torch.training.validation import validate
+from windfuse_torch.training.network.batches import Schedule
+from windfuse_torch.training.network.team import Team
+from windfuse_torch.training.network.trainer import NetworkTrainer
+from windfuse_torch.training.network.validation import validate
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,16 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 from torch import Tensor
 
-from windfuse_torch.audio.following import CERTAIN, WINDOW, follow
-from windfuse_torch.audio.matching import DRIFTS, IN_STEP, MILLISECOND, TRACE_RATE, Match, Trace
-from windfuse_torch.audio.shifting import Alignment, Span
+from windfuse_torch.recordings.alignment.following import CERTAIN, WINDOW, follow
+from windfuse_torch.recordings.alignment.matching import (
+    DRIFTS,
+    IN_STEP,
+    MILLISECOND,
+    TRACE_RATE,
+    Match,
+    Trace,
+)
+from windfuse_torch.recordings.alignment.shifting import Alignment, Span
 
 # Times and lags are in samples of a trace, except in spans.
 _JUMP = 2.5 * MILLISECOND

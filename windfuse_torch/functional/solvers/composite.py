@@ -18,7 +18,7 @@ from windfuse_torch.functional.products import (
     times_conjugate,
     to_rows,
 )
-from windfuse_torch.functional.projection import Projection
+from windfuse_torch.functional.solvers.projection import Projection
 
 Codes = list[Tensor]  # One real (batch, T, 2, atoms) tensor for each block of atoms.
 

@@ -1,0 +1,1 @@
+"""Sparse coding: the composite dictionary, and the solvers that work on it."""

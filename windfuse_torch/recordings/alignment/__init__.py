@@ -1,0 +1,1 @@
+"""Measuring how late one channel is, and bringing it into step."""

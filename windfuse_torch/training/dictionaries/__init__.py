@@ -1,0 +1,1 @@
+"""Training of the dictionaries: one by one, or all through the solver."""

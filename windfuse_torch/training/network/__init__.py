@@ -1,0 +1,1 @@
+"""Training of the network, and its adaptation to one device."""
