@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 
 from support import RATE, ROOT, snr_db, stream_through, untrained_network, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.benchmark.library import CStream, load_library
-from windfuse_torch.compiler import FAST
 from windfuse_torch.export.c_source import library_files
-from windfuse_torch.export.compiling import build
 from windfuse_torch.functional.resampling import resample
+from windfuse_torch.native.compiler import FAST, build, fixed_files
+from windfuse_torch.native.library import CStream, load_library
 from windfuse_torch.storage import Parts, load_network
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -47,13 +46,17 @@ def assert_matches(network, channels, rate, found, **options):
 
 @pytest.fixture(scope="module")
 def library(untrained, tmp_path_factory):
-    return load_library(untrained, tmp_path_factory.mktemp("c") / "untrained.so", STRICT)
+    return load_library(
+        library_files(untrained), tmp_path_factory.mktemp("c") / "untrained.so", STRICT
+    )
 
 
 @pytest.mark.parametrize("model", [None, "small"])
 def test_the_shipped_networks_match_python(model, tmp_path):
     network = load_network(model)
-    library = load_library(network, tmp_path / "shipped.so", [*STRICT, "-march=native"])
+    library = load_library(
+        library_files(network), tmp_path / "shipped.so", [*STRICT, "-march=native"]
+    )
     for rate in RATES:
         stream = CStream(library, rate)
         assert stream.latency == round(WindFuse.from_pretrained(model).stream(rate).latency * rate)
@@ -103,7 +106,7 @@ def test_an_hour_ends_where_a_minute_does(library, untrained):
 def test_the_example_runs_under_the_sanitizers(flags, tmp_path):
     # Sizes that fill no register, and no look-ahead.
     network, program = untrained_network(5, 11, lookahead=0), tmp_path / "example"
-    build(library_files(network), program, [*SANITISED, *STRICT, *flags])
+    build(library_files(network) | fixed_files("example.c"), program, [*SANITISED, *STRICT, *flags])
     for rate in RATES:
         channels = rough(rate)[:, : 2 * rate + 77]
         raw = channels.T.numpy().tobytes()

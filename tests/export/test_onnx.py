@@ -13,7 +13,7 @@ from windfuse_torch.cli.main import main
 from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.functional import stft
 from windfuse_torch.learned.filter import KEEP, as_pairs
-from windfuse_torch.learned.step.tracing import FlatStep, flat_state
+from windfuse_torch.native.tracing import flat_state
 
 
 @pytest.fixture(scope="module")
@@ -27,15 +27,15 @@ def exported(tmp_path_factory):
 @torch.no_grad()
 def test_onnxruntime_matches_torch_through_silence(keep, untrained, tmp_path):
     export_onnx(untrained, tmp_path / "step.onnx", keep=keep)
-    session, step = onnxruntime.InferenceSession(tmp_path / "step.onnx"), FlatStep(untrained)
+    session = onnxruntime.InferenceSession(tmp_path / "step.onnx")
     wearer = torch.tensor([float(keep == "wearer")])
     channels = torch.cat([torch.zeros(2, 2000), windy(2), torch.zeros(2, 2000)], dim=-1)
-    state = flat_state(step.layout)
-    theirs, expected, found = state.numpy(), [], []
+    state = untrained.initial_state(1)
+    theirs, expected, found = flat_state(state).numpy(), [], []
     for frame in as_pairs(stft(channels).permute(2, 0, 1)):
-        speech, state = step(frame, state, wearer)
+        speech, state = untrained(frame[None, None], state, wearer)
         result, theirs = session.run(None, {"spectra": frame.numpy(), "state": theirs})
-        expected.append(speech)
+        expected.append(speech[0, 0])
         found.append(torch.from_numpy(result))
     assert snr_db(torch.stack(expected), torch.stack(found)) > 70
 

@@ -1,14 +1,14 @@
 from support import RATE, calm, pesq, stream_through, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional.spectral import HOP
-from windfuse_torch.learned.step.graph import PRODUCTS
-from windfuse_torch.learned.step.tracing import trace
+from windfuse_torch.learned.step import trace_network
+from windfuse_torch.native.graph import PRODUCTS
 from windfuse_torch.storage import load_network
 
 
 def test_it_fits_its_budget():
     model, products = WindFuse.from_pretrained("small"), 0
-    for op, inputs, output, _ in trace(model.learned).nodes:
+    for op, inputs, output, _ in trace_network(model.learned).nodes:
         products += output.size * (inputs[0].shape[-1] if op in PRODUCTS else op in ("mul", "div"))
     assert 40e6 < products * RATE / HOP <= 60e6
     assert sum(weight.numel() for weight in model.parameters()) <= 100_000

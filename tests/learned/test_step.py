@@ -6,7 +6,7 @@ from torch import nn
 
 from support import snr_db, stream_through, untrained_network, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.learned.step.tracing import trace
+from windfuse_torch.learned.step import trace_network
 from windfuse_torch.storage import Parts
 
 
@@ -14,7 +14,7 @@ def test_a_layer_that_cannot_be_exported_is_named_and_still_streams():
     network = untrained_network(4, 8, lookahead=1)
     network.network.norm = nn.GELU()
     with pytest.raises(WindFuseError, match="cannot be exported: it uses gelu"):
-        trace(network)
+        trace_network(network)
     model = WindFuse(Parts(network=network), "learned")
     whole, cut = (stream_through(model.stream(), windy(0.5), size) for size in (8000, 256))
     assert snr_db(whole, cut) > 80

@@ -11,8 +11,8 @@ from support import RATE, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.spectral import HOP
-from windfuse_torch.learned.step import compiled
 from windfuse_torch.methods import METHODS
+from windfuse_torch.native import stepping
 
 
 @pytest.fixture(scope="module")
@@ -51,19 +51,16 @@ def test_the_reported_latency_holds_at_other_rates(learned):
     assert stream.latency < 0.053
 
 
-@pytest.mark.parametrize("runtime", ["compiled", "onnxruntime", "torch"])
+@pytest.mark.parametrize("runtime", ["compiled", "torch"])
 def test_frame_by_frame_matches_one_block_in_each_runtime(learned, runtime, monkeypatch):
     if runtime == "compiled" and not (sys.platform == "linux" and shutil.which("cc")):
         pytest.skip("no C compiler")
     if runtime != "compiled":
-        monkeypatch.setattr(compiled, "may_compile", lambda: False)
-    if runtime != "onnxruntime":
-        monkeypatch.setitem(sys.modules, "onnxruntime", None)
+        monkeypatch.setattr(stepping, "may_compile", lambda: False)
     channels = torch.cat([windy(2), torch.zeros(2, 3000), 30 * windy(1)], dim=-1)
     stream = learned.stream()
     stream.process(*channels[:, :HOP])
-    assert (stream._processor.flat is None) == (runtime == "torch")
-    assert isinstance(stream._processor.step, compiled.CompiledStep) == (runtime == "compiled")
+    assert (stream._processor.step.flat is None) == (runtime == "torch")
     stream.reset()
     one = stream_through(stream, channels, HOP)
     assert snr_db(stream_through(learned.stream(), channels, channels.shape[1]), one) > 80

@@ -8,13 +8,13 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from windfuse_torch.benchmark.library import CStream, load_library
 from windfuse_torch.benchmark.peers import Peer, installed_peers
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.export.c_source import WIDE_RATE
+from windfuse_torch.export.c_source import WIDE_RATE, library_files
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.native.library import CStream, load_library
 from windfuse_torch.storage import load_network
 
 _BUILDS = {"-march=native": ["-march=native"], "portable": []}
@@ -28,7 +28,8 @@ def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
 def _own(folder: Path, quick: bool) -> Iterator[tuple[str, Peer]]:
     for model in ["small"] if quick else ["small", None]:
         for build, flags in ({"-O0": ["-O0"]} if quick else _BUILDS).items():
-            library = load_library(load_network(model), folder / f"{model}{build}.so", flags)
+            files = library_files(load_network(model))
+            library = load_library(files, folder / f"{model}{build}.so", flags)
             for rate in (SAMPLE_RATE, WIDE_RATE):
                 cut = partial(_hops, hop=HOP * rate // SAMPLE_RATE)
                 name = f"C, {model or 'default'}, {rate // 1000} kHz, {build}"

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -12,8 +11,7 @@ from windfuse_torch.benchmark.peers import installed_peers
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
-from windfuse_torch.learned.step import runtime
-from windfuse_torch.methods import METHODS, learned
+from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.storage import DICTIONARIES, load_parts
 
@@ -86,11 +84,6 @@ def streamed(setup: Setup) -> Table:
         ]
 
     steps = {"learned": feeder(WindFuse.from_pretrained())}
-    lacks = {"no compiler": (runtime, "compiled_step"), "torch alone": (learned, "runtime_step")}
-    for name, lacking in lacks.items():
-        step = steps[f"learned, {name}"] = feeder(WindFuse.from_pretrained())
-        with patch.object(*lacking, return_value=None):
-            step(0)  # A stream chooses at its first frame.
     steps |= {name: feeder(model) for name, model in _tuned_models().items()}
     if gtcrn := installed_peers(1).get("GTCRN"):
         frames = gtcrn.cut(clip[0].cpu().numpy())

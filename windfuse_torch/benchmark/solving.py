@@ -18,8 +18,8 @@ from windfuse_torch.functional.solvers.coding import frame_scale
 from windfuse_torch.functional.solvers.composite import Composite
 from windfuse_torch.functional.solvers.iterations import Adaptive, Admm, Fista, Printed, Solver
 from windfuse_torch.functional.solvers.rounds import solve_fixed
-from windfuse_torch.methods.compiled_admm import CompiledAdaptive, is_worthwhile
 from windfuse_torch.model import WindFuse
+from windfuse_torch.native.admm import CompiledAdaptive, is_worthwhile
 from windfuse_torch.storage import LEVELS
 
 SETTINGS = FusionSettings()

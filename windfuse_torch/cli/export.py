@@ -11,7 +11,7 @@ from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.export.c_source import export_c
-from windfuse_torch.export.compiling import export_ladspa
+from windfuse_torch.export.ladspa import export_ladspa
 from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.storage import load_network, refuse_model_as_output
 

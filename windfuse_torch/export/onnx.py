@@ -8,7 +8,7 @@ from windfuse_torch.errors import import_extra
 from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
-from windfuse_torch.learned.step.tracing import trace
+from windfuse_torch.learned.step import trace_network
 from windfuse_torch.storage import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 
 def _model(network: LearnedFilter, wearer: float) -> "ModelProto":
-    from windfuse_torch.learned.step.onnx_graph import to_onnx
+    from windfuse_torch.export.onnx_graph import to_onnx
 
-    model = to_onnx(trace(network), {"wearer": wearer})
+    model = to_onnx(trace_network(network), {"wearer": wearer})
     facts = {"format_version": FORMAT_VERSION, "sample_rate": SAMPLE_RATE}
     facts |= {"frame": FRAME, "hop": HOP, "delay_frames": network.lookahead}
     for key, value in facts.items():
@@ -45,7 +45,7 @@ def export_onnx(
 
 def _write_quantised(model: "ModelProto", path: Path) -> None:
     """Quantise the layers alone: the tracker's products span too many orders of magnitude."""
-    from windfuse_torch.learned.step.onnx_graph import LAYER_PREFIX
+    from windfuse_torch.export.onnx_graph import LAYER_PREFIX
 
     quantization = import_extra("onnxruntime.quantization", "export", "--int8")
     layers = [node.name for node in model.graph.node if node.name.startswith(LAYER_PREFIX)]

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from windfuse_torch.functional.modes import is_constant, takes_gradients
-from windfuse_torch.kernels import PANEL, kernel
+from windfuse_torch.native.loading import PANEL, kernel
 
 _gru = partial(kernel, "gru", 6, 0, 3)
 _FEWEST_FRAMES = 128  # Short calls are not worth a compiler's start.

@@ -7,9 +7,9 @@ from windfuse_torch.functional.framewise import Recipe, code
 from windfuse_torch.functional.fusion import SPLIT, Estimate, FusionSettings, channel_weights, fuse
 from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.methods.compiled_admm import COMPILED, is_worthwhile
-from windfuse_torch.methods.compiled_split import is_one_frame, solver_for_one_frame
 from windfuse_torch.methods.drivers import Classical, RecursiveFrames
+from windfuse_torch.native.admm import COMPILED, is_worthwhile
+from windfuse_torch.native.split import is_one_frame, solver_for_one_frame
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.streaming.pipeline import FrameProcessor
 

@@ -1,5 +1,5 @@
 /* One pass of ADMM over a dictionary's codes: update them, shrink them, and add up the few atoms
- * that are left. methods/compiled_admm.py calls it. Rows hold real parts, then imaginary parts. */
+ * that are left. native/admm.py calls it. Rows hold real parts, then imaginary parts. */
 
 #include <math.h>
 #include <stdint.h>

@@ -8,8 +8,8 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from windfuse_torch.compiler import FAST, SHARED, SOURCES, host_compiler, run_tool
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.native.compiler import FAST, SHARED, SOURCES, host_compiler, run_tool
 
 Kernel = Callable[..., None]
 PANEL = 16  # Columns of a matrix that c/kernels.h wants stored together.

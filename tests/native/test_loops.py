@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import complex_noise, shrunk, snr_db, stream_through, unit_atoms, windy
-from windfuse_torch import WindFuse, kernels
+from windfuse_torch import WindFuse
 from windfuse_torch.functional.fusion import FusionSettings, fuse
 from windfuse_torch.functional.solvers import iterations as solvers
 from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.learned import recurrence
-from windfuse_torch.methods import compiled_admm, compiled_split
-from windfuse_torch.methods.compiled_admm import COMPILED, CompiledAdmm
+from windfuse_torch.native import admm, loading, split
+from windfuse_torch.native.admm import COMPILED, CompiledAdmm
 from windfuse_torch.storage import DICTIONARIES
 
 pytestmark = pytest.mark.skipif(
@@ -57,7 +57,7 @@ def test_a_large_problem_is_compiled_and_sounds_the_same(precision, decibels, mo
     monkeypatch.setattr(CompiledAdmm, "iterate", lambda *a: calls.append(1) or iterate(*a))
     compiled = model(*batch)
     assert len(calls) == 4  # Two rounds of two blocks.
-    monkeypatch.setattr(compiled_admm, "FEWEST_CODES", 1e12)
+    monkeypatch.setattr(admm, "FEWEST_CODES", 1e12)
     assert snr_db(model(*batch), compiled) > decibels
     assert len(calls) == 4
 
@@ -65,9 +65,9 @@ def test_a_large_problem_is_compiled_and_sounds_the_same(precision, decibels, mo
 @pytest.mark.parametrize("method", ["fusion", "wiener", "acoustic", "contact"])
 def test_a_compiled_frame_is_the_plain_one(method, monkeypatch):
     model, channels = WindFuse.from_pretrained("tuned", method), windy(1)[:, 4000:12_000]
-    calls, iterate = [], compiled_split._CompiledSplitting.iterate
+    calls, iterate = [], split._CompiledSplitting.iterate
     spy = lambda *a: calls.append(1) or iterate(*a)  # noqa: E731
-    monkeypatch.setattr(compiled_split._CompiledSplitting, "iterate", spy)
+    monkeypatch.setattr(split._CompiledSplitting, "iterate", spy)
     plain = stream_through(model.stream(), channels, 8000)
     assert not calls
     assert snr_db(plain, stream_through(model.stream(), channels, 256)) > 70
@@ -80,8 +80,8 @@ def test_without_a_working_compiler_the_plain_loops_run(compiler, monkeypatch):
     large = shrunk("fusion", 600, precision="float32", steps=2, rtf_updates=1)
     expected = large(*channels), stream_through(live.stream(), channels[:, :3000], 256)
     monkeypatch.setenv("CC", compiler)
-    for module, name in ((compiled_admm, "_threshold"), (compiled_split, "_split")):
-        assert kernels.kernel.__wrapped__(*getattr(module, name).args) is None
+    for module, name in ((admm, "_threshold"), (split, "_split")):
+        assert loading.kernel.__wrapped__(*getattr(module, name).args) is None
         monkeypatch.setattr(module, name, lambda: None)
     assert snr_db(expected[0], large(*channels)) > 80
     assert snr_db(expected[1], stream_through(live.stream(), channels[:, :3000], 256)) > 60

@@ -4,14 +4,21 @@ import os
 import shlex
 import shutil
 import subprocess
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.errors import WindFuseError, import_extra
 
 SOURCES = Path(__file__).parent / "c"
 FAST = ("-std=c99", "-O3", "-fno-math-errno")  # Clang ignores the pragma in windfuse.c.
 SHARED = ("-shared", "-fPIC")
+
+
+def fixed_files(*names: str) -> dict[str, str]:
+    """Return the text of these files of c/, by name."""
+    return {name: (SOURCES / name).read_text(encoding="utf-8") for name in names}
 
 
 def environment_words(variable: str) -> list[str]:
@@ -26,6 +33,26 @@ def host_compiler() -> list[str]:
     if not shutil.which(command[0]):
         raise WindFuseError(f"no C compiler {command[0]!r}: install GCC or Clang, or set CC")
     return command
+
+
+def cross_compiler(target: str, purpose: str) -> list[str]:
+    """Return the command that compiles for one of Zig's targets, such as wasm32-wasi."""
+    import_extra("ziglang", "web", purpose)
+    return [sys.executable, "-m", "ziglang", "cc", f"--target={target}"]
+
+
+def build(
+    files: Mapping[str, str], output: Path, flags: Sequence[str], compiler: Sequence[str] = ()
+) -> None:
+    """Compile and link the .c files among `files`, by default with the host's compiler."""
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for name, text in files.items():
+            Path(folder, name).write_bytes(text.encode())
+        # Linkers leave other files beside their output.
+        sources = [Path(folder, name) for name in files if name.endswith(".c")]
+        built = Path(folder, "built" + output.suffix)
+        run_tool([*(compiler or host_compiler()), *flags, *sources, "-lm", "-o", built])
+        shutil.copy(built, output)
 
 
 def run_tool(command: Sequence[str | Path], folder: Path | None = None) -> str:

@@ -74,7 +74,7 @@ static void enhance_hop(windfuse *s)
         if (s->hops == 0) CONTINUE_BACK(s->heard[c], HOP);
         analyse(s->spectra[c], LAST(s->heard[c], FRAME), s->work);
     }
-    network_step((const float *)s->spectra, s->state, &s->wearer, s->speech, s->work);
+    network_step((const float *)s->spectra, &s->wearer, s->state, s->speech, s->work);
     synthesise(s->work, s->speech);
     for (int n = 0; n < HOP; n++) s->output[n] = s->overlap[n] + s->work[n];
     memcpy(s->overlap, s->work + HOP, sizeof s->overlap);

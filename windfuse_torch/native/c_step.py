@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from windfuse_torch.kernels import PANEL
-from windfuse_torch.learned.step.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
-from windfuse_torch.learned.step.loops import Call, Formula, Loop, allocate, plan
-from windfuse_torch.learned.step.lowering import NotExportable
+from windfuse_torch.native.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
+from windfuse_torch.native.loading import PANEL
+from windfuse_torch.native.loops import Call, Formula, Loop, allocate, plan
+from windfuse_torch.native.lowering import NotExportable
 
 _FORMS = {
     "add": "({} + {})",
@@ -80,10 +80,9 @@ class StepWriter:
         self.places: dict[Buffer, tuple[str, int]] = {}  # A pointer's name, and an offset.
 
     def step(self, name: str, graph: Graph) -> int:
-        """Define `name(inputs..., outputs..., arena)`; return the arena's size in floats."""
+        """Define `name(inputs..., state, output, arena)`; return the arena's size in floats."""
         loops = plan(graph)
-        outputs = {key: view.buffer for key, view in graph.outputs.items() if key != "next_state"}
-        given = graph.inputs | outputs
+        given = graph.inputs | {"output": graph.output.buffer}
         offsets = allocate(loops, set(given.values()))
         self.places = {buffer: (key, 0) for key, buffer in given.items()}
         self.places |= {buffer: ("arena", offset) for buffer, offset in offsets.items()}
@@ -92,7 +91,7 @@ class StepWriter:
         parameters = [f"{'const ' * (key in constant)}float *{key}" for key in [*given, "arena"]]
         head = f"static void {name}({', '.join([*self.first_parameters, *parameters])})"
         self.functions.append("\n".join([head, "{", *calls, "}\n"]))
-        return max(offset + buffer.size for buffer, offset in offsets.items())
+        return max((offset + buffer.size for buffer, offset in offsets.items()), default=1)
 
     def table(self, values: np.ndarray, name: str | None = None) -> str:
         kind, values = table_values(values)

@@ -1,4 +1,4 @@
-"""One step of the network as a list of simple operations on float32 buffers."""
+"""One step as a list of simple operations on float32 buffers."""
 
 import math
 from dataclasses import dataclass
@@ -75,6 +75,7 @@ class Node(NamedTuple):
 
 
 class Graph(NamedTuple):
-    inputs: dict[str, Buffer]
+    inputs: dict[str, Buffer]  # The last is "state".
     nodes: list[Node]
-    outputs: dict[str, View]
+    output: View
+    next_state: View

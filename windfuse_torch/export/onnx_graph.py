@@ -13,7 +13,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from windfuse_torch.learned.step.graph import (
+from windfuse_torch.native.graph import (
     PRODUCTS,
     REDUCTIONS,
     Buffer,
@@ -43,7 +43,7 @@ def to_onnx(graph: Graph, fixed: Mapping[str, float]) -> onnx.ModelProto:
             inputs.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, buffer.shape))
     for node in graph.nodes:
         writer.held[node.output] = writer.translate(node)
-    for name, view in graph.outputs.items():
+    for name, view in (("speech", graph.output), ("next_state", graph.next_state)):
         writer.nodes.append(helper.make_node("Identity", [writer.shaped(view, view.shape)], [name]))
         outputs.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, view.shape))
     body = helper.make_graph(writer.finished(), "windfuse", inputs, outputs, writer.initializers)

@@ -1,5 +1,5 @@
 /* The steps of solvers/splitting.py for one frame, where torch would spend its time on calls.
- * methods/compiled_split.py calls it. */
+ * native/split.py calls it. */
 
 #include <math.h>
 #include <string.h>

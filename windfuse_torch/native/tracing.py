@@ -1,21 +1,19 @@
-"""Records one step of `LearnedFilter` as a `Graph`, by watching it run.
+"""Records one step of a causal function as a `Graph`, by watching it run.
 
 `torch.export` takes seconds, and a live stream traces at every start. This takes little longer
 than the step. Views need no translation: a tensor's storage and strides say what it shows.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from windfuse_torch.functional.modes import making_on_cpu
-from windfuse_torch.functional.spectral import BINS
-from windfuse_torch.learned.filter import FilterState, LearnedFilter
-from windfuse_torch.learned.step.graph import (
+from windfuse_torch.native.graph import (
     BINARY,
     PRODUCTS,
     REDUCTIONS,
@@ -25,7 +23,7 @@ from windfuse_torch.learned.step.graph import (
     Node,
     View,
 )
-from windfuse_torch.learned.step.lowering import LOWERED, NotExportable
+from windfuse_torch.native.lowering import LOWERED, NotExportable
 
 _QUERIES = {"get", "len", "dim", "size", "stride", "numel"}
 _VIEWS = set("getitem view permute transpose unbind split squeeze unsqueeze unflatten".split())
@@ -33,45 +31,41 @@ _VIEWS |= {"as_strided", "chunk", "detach", "expand", "narrow", "unfold"}
 _VIEWS_OR_COPIES = {"clone", "contiguous", "flatten", "reshape", "to"}
 
 
-def flat_state(state: FilterState) -> Tensor:
-    return torch.cat([part.flatten() for part in state.tensors()])
+def flat_state(state: Any) -> Tensor:
+    return torch.cat([part.flatten() for part in _tensors(state)])
 
 
-def shaped_state(flat: Tensor, layout: FilterState) -> FilterState:
-    return layout.refilled(flat.split([part.numel() for part in layout.tensors()]))
+def shaped_state(flat: Tensor, layout: Any) -> Any:
+    """Invert `flat_state`, for a state with the shapes of `layout`."""
+    pieces = iter(flat.split([part.numel() for part in _tensors(layout)]))
+
+    def filled(part: Any) -> Any:
+        if isinstance(part, Tensor):
+            return next(pieces).view(part.shape)
+        return getattr(part, "_make", tuple)(map(filled, part))
+
+    return filled(layout)
 
 
-class FlatStep(nn.Module):
-    """One frame, with the whole state as one vector that starts as zeros."""
+def trace(
+    function: Callable[..., tuple[Tensor, Any]], inputs: Mapping[str, Tensor], state: Any
+) -> Graph:
+    """Record `function(*inputs.values(), state)`, which returns an output and the next state.
 
-    def __init__(self, network: LearnedFilter) -> None:
-        super().__init__()
-        self.network, self.layout = network, network.initial_state(1)
-
-    def forward(self, spectra: Tensor, state: Tensor, wearer: Tensor) -> tuple[Tensor, Tensor]:
-        """Map (channel, re/im, 257) to (re/im, 257) speech, `lookahead` frames late."""
-        speech, after = self.network(spectra[None, None], shaped_state(state, self.layout), wearer)
-        return speech[0, 0], flat_state(after)
-
-
-def trace(network: LearnedFilter) -> Graph:
-    """Return the step of a float32 network on the CPU, with a copy of its present weights."""
-    step = FlatStep(network)
-    state = flat_state(step.layout)
-    if state.dtype != torch.float32 or not state.is_cpu:
-        raise NotExportable(f"{state.dtype} on {state.device}, not float32 on the CPU")
-    given = {"spectra": state.new_zeros(2, 2, BINS), "state": state, "wearer": state.new_zeros(1)}
-    names = "speech", "next_state"
-    return record(lambda **inputs: dict(zip(names, step(**inputs), strict=True)), given)
-
-
-def record(function: Callable[..., dict[str, Tensor]], given: dict[str, Tensor]) -> Graph:
-    """Call `function` with these contiguous tensors, which share no memory."""
-    recorder = _Recorder()
-    inputs = {name: recorder.adopt(value) for name, value in given.items()}
+    The state is a float32 tensor on the CPU, or tuples of them, named and nested at will. In the
+    graph it is one vector, the last input. All else that the function reads is copied as it is now.
+    """
+    flat = flat_state(state)
+    if flat.dtype != torch.float32 or not flat.is_cpu:
+        raise NotExportable(f"{flat.dtype} on {flat.device}, not float32 on the CPU")
+    given, recorder = [flat.new_zeros(each.shape) for each in inputs.values()], _Recorder()
+    buffers = dict(zip([*inputs, "state"], map(recorder.adopt, [*given, flat]), strict=True))
     with torch.no_grad(), making_on_cpu(), recorder:
-        results = function(**given)
-    return Graph(inputs, recorder.nodes, {n: recorder.view(each) for n, each in results.items()})
+        output, following = function(*given, shaped_state(flat, state))
+        # The copy gives the output a buffer of its own, whatever it is a view of.
+        output = output.clone(memory_format=torch.contiguous_format)
+        following = flat_state(following)
+    return Graph(buffers, recorder.nodes, recorder.view(output), recorder.view(following))
 
 
 def _tensors(value: object) -> Iterator[Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from windfuse_torch.functional.modes import is_constant
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.splitting import RELAXATION, Splitting, State
-from windfuse_torch.kernels import kernel
+from windfuse_torch.native.loading import kernel
 
 _split = partial(kernel, "split", 7, 2, 3)
 _MOST_ATOMS = 10_000  # The kernel keeps a code on the stack.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from windfuse_torch.learned.step.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, Node, View
-from windfuse_torch.learned.step.lowering import NotExportable
+from windfuse_torch.native.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, Node, View
+from windfuse_torch.native.lowering import NotExportable
 
 _SHORT = 4  # Up to this length, a sum is written out, and so joins the loops around it.
 _ALIGNMENT = 4  # In floats.
@@ -165,12 +165,9 @@ def _state_in_place(loops: list[Loop], state: Buffer, following: Buffer) -> list
 
 
 def plan(graph: Graph) -> list[Loop]:
-    """Return loops that fill the outputs' buffers, but write `next_state` over `state`."""
-    for view in graph.outputs.values():
-        if not np.array_equal(view.positions().ravel(), np.arange(view.buffer.size)):
-            raise NotExportable("an output that is a part of a larger tensor")
-    state, following = graph.inputs["state"], graph.outputs["next_state"].buffer
-    outside = {*graph.inputs.values(), *(view.buffer for view in graph.outputs.values())}
+    """Return loops that fill the output's buffer, and write the next state over the old."""
+    state, following = graph.inputs["state"], graph.next_state.buffer
+    outside = {*graph.inputs.values(), graph.output.buffer, following}
     loops = [loop for node in graph.nodes for loop in _loops_of(node)]
     for loop in list(loops):
         buffer = loop.target.buffer

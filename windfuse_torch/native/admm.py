@@ -16,7 +16,7 @@ from windfuse_torch.functional.products import Product, real_form
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.solvers.iterations import USUAL_PENALTY, Adaptive, Admm, Penalty
 from windfuse_torch.functional.solvers.merging import Merged
-from windfuse_torch.kernels import kernel
+from windfuse_torch.native.loading import kernel
 
 FEWEST_CODES = 100_000  # Frames times atoms. With fewer, compiling takes longer than it saves.
 _threshold = partial(kernel, "threshold", 6, 1, 6)

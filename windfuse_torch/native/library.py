@@ -1,21 +1,18 @@
 """The exported C library, compiled and called from Python."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from windfuse_torch.compiler import FAST, SHARED
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.export.c_source import library_files
-from windfuse_torch.export.compiling import build, with_main
-from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.native.compiler import FAST, SHARED, build
 
 
-def load_library(network: LearnedFilter, path: Path, flags: Sequence[str] = ()) -> ctypes.CDLL:
+def load_library(files: Mapping[str, str], path: Path, flags: Sequence[str] = ()) -> ctypes.CDLL:
     """Build it at `path`, which must not have been loaded before."""
-    build(with_main(library_files(network), None), path, [*FAST, *SHARED, *flags])
+    build(files, path, [*FAST, *SHARED, *flags])
     library, pointer = ctypes.CDLL(str(path)), ctypes.c_void_p
     library.windfuse_size.argtypes, library.windfuse_size.restype = [ctypes.c_long], ctypes.c_size_t
     library.windfuse_init.argtypes, library.windfuse_init.restype = (

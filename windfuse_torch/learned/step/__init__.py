@@ -1,1 +1,0 @@
-"""One step of the network as a graph, which live streams run and `export` writes out."""
