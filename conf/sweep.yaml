@@ -28,6 +28,9 @@ seconds: null         # cap on each utterance
 seed: 0
 
 mos: true             # predict a MOS, if the extra `mos` is installed
+asr: openai/whisper-small  # count this Whisper's errors, if the extra `asr` is installed; null skips it
+transcripts: null     # a file of names and texts; null is Whisper's transcript of the clean speech
+language: null        # such as en or zh; null finds it in each clean utterance
 examples: 3           # utterances whose sound each job stores for report.html, up to 12
 batch: 8
 device: auto

@@ -6,6 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from windfuse_torch.cli.main import main
+from windfuse_torch.evaluation import words
 
 settings.register_profile(
     "quick",
@@ -21,6 +22,12 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _without_whisper(monkeypatch):
+    """A sweep would download it. One that runs in another process needs asr=null."""
+    monkeypatch.setattr(words, "is_installed", lambda: False)
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

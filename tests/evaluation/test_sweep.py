@@ -69,7 +69,7 @@ def test_a_failed_job_loses_no_other(cli, pairs, monkeypatch):
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
-    arguments = "-m", "data=pairs", "snr=-5,0", "precision=float32"
+    arguments = "-m", "data=pairs", "snr=-5,0", "precision=float32", "asr=null", "mos=false"
     cli("sweep", *arguments, "output=serial")
     command = [sys.executable, ROOT / "scripts" / "sweep.py", *arguments, "output=run"]
     subprocess.run([*command, f"hydra/launcher={launcher}"], cwd=tmp_path, check=True)

@@ -51,8 +51,8 @@ def _sisdr(clean: np.ndarray, estimate: np.ndarray) -> float:
 
 
 METRICS: dict[str, Metric] = {"pesq": _pesq, "stoi": _stoi, "sisdr": _sisdr}
-LABELS = {"pesq": "PESQ", "stoi": "STOI", "sisdr": "SI-SDR", "mos": "MOS"}
-DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1, "mos": 2}
+LABELS = {"pesq": "PESQ", "stoi": "STOI", "sisdr": "SI-SDR", "mos": "MOS", "wer": "WER"}
+DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1, "mos": 2, "wer": 1}
 
 
 def score(clean: Tensor, estimate: Tensor, metrics: Mapping[str, Metric] = METRICS) -> Scores:

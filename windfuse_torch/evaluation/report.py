@@ -31,6 +31,7 @@ _ORIGINS = {
     "noise": "Wind",
     "background": "Background",
     "talker": "Second talker",
+    "text": "WER is the share of words that Whisper gets wrong, before and after. Its reference",
 }
 # These keep the page small, however large the sweep.
 _MOST_JOBS_HEARD, _MOST_TABLE_ROWS, _MOST_FAILURES = 6, 500, 20

@@ -46,9 +46,17 @@ def _gain(rows: Sequence[Row], metric: str) -> tuple[float, float]:
     return mean, statistics.stdev(values) if len(values) > 1 else 0.0
 
 
+def _error_rate(rows: Sequence[Row], stage: str) -> float:
+    """Every word counts the same, whatever the length of its utterance."""
+    heard = [row for row in rows if row.get("words")]
+    return statistics.fmean([row[f"wer_{stage}"] for row in heard], [row["words"] for row in heard])
+
+
 def _gain_cell(rows: Sequence[Row], metric: str) -> str:
     (mean, spread), digits, key = _gain(rows, metric), DIGITS[metric], f"{metric}_gain"
     words = [] if math.isnan(mean) else [f"{mean:+.{digits}f} ± {spread:.{digits}f}"]
+    if words and metric == "wer":
+        words = [f"{_error_rate(rows, 'before'):.1f} to {_error_rate(rows, 'after'):.1f}"]
     left_out = {
         "failed": sum(key in row and row[key] is None for row in rows),
         "not measured": sum(key not in row for row in rows),
@@ -58,7 +66,8 @@ def _gain_cell(rows: Sequence[Row], metric: str) -> str:
 
 def gain_table(rows: list[Row], keys: Sequence[str]) -> list[list[str]]:
     metrics = [metric for metric in LABELS if any(f"{metric}_gain" in row for row in rows)]
-    table = [[*keys, "n", *(f"{LABELS[metric]} gain" for metric in metrics), "s per s"]]
+    heads = ["WER %" if metric == "wer" else f"{LABELS[metric]} gain" for metric in metrics]
+    table = [[*keys, "n", *heads, "s per s"]]
     for values, group in _grouped(rows, keys).items():
         gains = [_gain_cell(group, metric) for metric in metrics]
         run, audio = (sum(row[key] for row in group) for key in ("run_seconds", "audio_seconds"))

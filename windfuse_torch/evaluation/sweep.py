@@ -17,7 +17,14 @@ from torch import Tensor
 from windfuse_torch import __version__
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, WindFuseWarning, check_range, one_line
+from windfuse_torch.errors import (
+    WindFuseError,
+    WindFuseWarning,
+    check_range,
+    import_extra,
+    one_line,
+)
+from windfuse_torch.evaluation import words
 from windfuse_torch.evaluation.disturbances import Talkers, as_heard, clip_acoustic, draw_background
 from windfuse_torch.evaluation.metrics import METRICS, Metric, score
 from windfuse_torch.evaluation.mixing import (
@@ -38,6 +45,7 @@ from windfuse_torch.evaluation.results import (
     spread,
     write_sounds,
 )
+from windfuse_torch.evaluation.transcripts import read_transcripts
 from windfuse_torch.files import write_text
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import SAMPLE_RATE
@@ -79,6 +87,10 @@ class SweepSettings:
     clipping: float = 0.0
     mos: bool = True
     examples: int = 3
+    # Those of release 0.2.0 lack these.
+    asr: str | None = words.WHISPER
+    transcripts: str | None = None
+    language: str | None = None
 
     def solver_options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(FusionSettings)}
@@ -86,6 +98,12 @@ class SweepSettings:
     def load_model(self) -> WindFuse:
         options = self.solver_options()
         return WindFuse.from_pretrained(self.model, self.method, keep=self.keep, **options)
+
+    def read_transcripts(self) -> dict[Path, str]:
+        if self.transcripts is None:
+            return {}
+        recordings = find_audio(self.data or SAMPLE_SPEECH)
+        return read_transcripts(Path(self.transcripts).expanduser(), recordings)
 
     def check(self) -> None:
         self.load_model()
@@ -101,6 +119,9 @@ class SweepSettings:
         for source in (self.data, self.noise, self.background, self.talker):
             if source is not None:
                 find_audio(source)
+        self.read_transcripts()
+        if self.asr and (self.transcripts or self.language or self.asr != words.WHISPER):
+            import_extra("transformers", "asr", "The error rate")
         for name in ("background", "talker"):
             if getattr(self, name) is not None and getattr(self, f"{name}_snr") is None:
                 # No error: a sweep over levels may hold null as its control.
@@ -162,6 +183,9 @@ def evaluate(settings: SweepSettings) -> Iterator[tuple[Row, np.ndarray | None]]
         settings.seed,
     )
     examples = spread(len(utterances), settings.examples)
+    transcripts, recogniser = settings.read_transcripts(), words.is_installed() and settings.asr
+    if recogniser:
+        logger.info("Counting errors with %s, which is slow; asr=null skips it", recogniser)
     for start in range(0, len(utterances), settings.batch):
         batch = dict(enumerate(utterances[start : start + settings.batch], start))
         mixtures = [mixer.mix(each, index) for index, each in batch.items()]
@@ -172,6 +196,17 @@ def evaluate(settings: SweepSettings) -> Iterator[tuple[Row, np.ndarray | None]]
         per_sample = (time.perf_counter() - began) / sum(map(len, results))
         for (index, utterance), noisy, speech in zip(batch.items(), mixtures, results, strict=True):
             row = _row(utterance, noisy, speech, metrics) | mixer.origins()
+            if recogniser:
+                text = transcripts.get(Path(utterance.name))
+                clean, sounds = utterance.pair[0], [noisy[0], speech]
+                try:
+                    heard = words.hear(
+                        clean, sounds, recogniser, settings.language, text, str(device)
+                    )
+                    row |= _word_scores(heard, "transcripts" if transcripts else "clean speech")
+                except WindFuseError as error:
+                    row |= dict.fromkeys(["wer_before", "wer_after", "wer_gain"])
+                    row["failures"] = f"{row['failures']}; wer before: {error}".removeprefix("; ")
             row["audio_seconds"] = len(speech) / SAMPLE_RATE
             row["run_seconds"] = len(speech) * per_sample
             yield row, excerpt(noisy[0], speech, utterance.pair[0]) if index in examples else None
@@ -193,6 +228,21 @@ def _row(utterance: Utterance, noisy: Tensor, speech: Tensor, metrics: Mapping[s
         for metric, reason in scores.failures.items()
     )
     return row | {"contact_origin": utterance.contact_origin}
+
+
+def _word_scores(heard: words.Heard, origin: str) -> Row:
+    before, after = (words.error_rate([heard.reference], [text]) for text in heard.texts)
+    return {
+        "wer_before": before,
+        "wer_after": after,
+        "wer_gain": before - after,  # As with the other scores, more is better.
+        "words": len(words.split_words(heard.reference)),
+        "language_heard": heard.language,
+        "text_reference": heard.reference,
+        "text_before": heard.texts[0],
+        "text_after": heard.texts[1],
+        "text_origin": origin,
+    }
 
 
 def write_job(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> None:

@@ -1,0 +1,172 @@
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import RATE, calm, write
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.evaluation import words
+from windfuse_torch.evaluation.transcripts import read_transcripts
+
+SWEEP = "sweep", "method=mvdr", "mos=false", "data=pairs", "output=run"
+
+
+class StandIn:
+    """Says the given texts in turn, and takes every sound for another language."""
+
+    def __init__(self, *texts):
+        self.texts, self.heard, self.languages = list(texts), [], iter(["de", "fr", "ko"])
+
+    def language(self, sound):
+        return next(self.languages)
+
+    def transcribe(self, sound, language):
+        self.heard.append((len(sound), language))
+        return self.texts.pop(0)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    for name in "ab":
+        write(tmp_path / "pairs" / f"{name}.wav", calm(1))
+
+    def put(whisper):
+        monkeypatch.setitem(sys.modules, "transformers", sys)
+        monkeypatch.setattr(words, "is_installed", lambda: True)
+        monkeypatch.setattr(words, "_load", lambda *_: whisper)
+        return whisper
+
+    return put
+
+
+def results():
+    with open("run/results.csv", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    ("reference", "text", "rate"),
+    [
+        ("Meet me at the gate.", "meet me, at THE gate", 0),
+        ("meet me at the gate", "me at a gate now", 60),
+        ("今天风很大", "今天 雨很大。", 20),
+        ("바람이 분다", "바람 이 온다", 20),
+        ("風がWi-Fiを", "風はwi fiを", 20),
+        ("ลมแรง", "ลมแดง", 20),
+        ("हवा तेज़ है", "हवा तेज़ थी", 100 / 3),
+        ("caf\u00e9 noir", "cafe\u0301 noir", 0),
+        ("go on", "thank you " * 50, 100),
+    ],
+)
+def test_the_error_rate(reference, text, rate):
+    assert words.error_rate([reference], [text]) == pytest.approx(rate)
+
+
+@given(st.lists(st.sampled_from(["a", "bc", "风"]), min_size=4), st.sets(st.integers(0, 3)))
+def test_each_missing_or_added_word_is_one_error(whole, lost):
+    rest = " ".join(word for place, word in enumerate(whole) if place not in lost)
+    assert words.count_errors(" ".join(whole), rest) == len(lost)
+    assert words.count_errors(rest, " ".join(whole)) == min(len(lost), len(whole) - len(lost))
+
+
+def test_a_sweep_pools_the_words_and_keeps_the_clean_speechs_language(cli, install):
+    whisper = install(StandIn("a b c d", "a x x d", "a b c x", "e", "x", "e"))
+    result = cli(*SWEEP)
+    assert "60.0 to 20.0" in result.out
+    assert [language for _, language in whisper.heard] == 3 * ["de"] + 3 * ["fr"]
+    keys = "wer_before", "wer_after", "wer_gain", "words", "text_after"
+    assert [results()[0][key] for key in keys] == ["50.0", "25.0", "25.0", "4", "a b c x"]
+    page = Path("run/report.html").read_text("utf-8")
+    assert all(each in page for each in ("60.0 to 20.0", "WER 25.0", "reference: clean speech"))
+
+
+def test_a_sweep_takes_transcripts_and_a_language(cli, install):
+    whisper = install(StandIn("one", "one two", "a", "b"))
+    Path("my (1).txt").write_text("b.wav\t...\na.wav\tOne, two.\n")
+    result = cli(*SWEEP, "transcripts=my (1).txt", "language=no")
+    assert "50.0 to 0.0 (1 failed)" in result.out
+    assert "the reference has no words" in result.out
+    assert {language for _, language in whisper.heard} == {"no"}
+    cli(*SWEEP, "transcripts=nowhere").assert_refused("nowhere: cannot read")
+
+
+def test_a_model_that_does_not_load_costs_no_other_score(cli, install):
+    install("it does not load")
+    result = cli(*SWEEP, "-m", "asr=mine,null")
+    assert (result.status, result.out.count("it does not load")) == (0, 1)
+    assert "(2 failed)" in result.out
+    assert "(2 not measured)" in result.out
+    assert all(float(row["sisdr_gain"]) > 0 for row in results())
+
+
+def test_without_the_extra_only_those_who_ask_hear_of_it(cli, install, monkeypatch):
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    cli(*SWEEP, "asr=openai/whisper-tiny").assert_refused('".[asr]"')
+    assert "WER" not in cli(*SWEEP).out
+
+
+def test_long_speech_is_cut_in_its_pauses_and_silence_is_not_transcribed(install):
+    speech = torch.randn(100 * RATE)
+    speech[20 * RATE : 21 * RATE] = speech[40 * RATE : 90 * RATE] = 0
+    whisper = install(StandIn(*"abcabx"))
+    assert words.error_rates([speech], [speech + 1]) == [pytest.approx(100 / 3)]
+    assert whisper.heard[:3] == whisper.heard[3:]
+    pieces = words.spoken_pieces(speech.numpy())
+    assert sum(np.count_nonzero(speech[each].numpy()) for each in pieces) == speech.count_nonzero()
+    assert all(len(speech[each]) <= 30 * RATE for each in pieces)
+    assert not any(speech[each.start] for each in pieces[1:])
+
+
+def test_the_real_whisper_hears_the_sample_and_a_loop_is_cut(monkeypatch):
+    pytest.importorskip("transformers")
+    whisper = words._load("openai/whisper-tiny", "cpu")
+    if isinstance(whisper, str):
+        pytest.skip(whisper)
+    monkeypatch.setattr(words, "without_loop", lambda text: "cut")
+    heard = words.hear(calm()[0], [], "openai/whisper-tiny")
+    assert heard.language == "en"
+    assert words.error_rate(["the ferry leaves at seven"], [heard.reference[:25]]) <= 20
+    monkeypatch.setattr(words, "_MOST_TOKENS", 3)
+    assert whisper.transcribe(calm(3)[0].numpy(), "en") == "cut"
+    with pytest.raises(WindFuseError, match="no language 'klingon'"):
+        whisper.transcribe(calm(3)[0].numpy(), "klingon")
+
+
+RECORDINGS = [Path("set/anna/01.wav"), Path("set/bo/01.wav"), Path("set/bo/caf\u00e9.flac")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "file\ttext\r\nanna/01.wav\tWind, rain\r\nbo\\01\t风\t\r\n\r\ncafe\u0301\tno; 7\r\nx\ty",
+        'anna/01,"Wind, rain"\n"./set/bo/01.wav", 风,,\ncaf\u00e9.flac,no; 7\n',
+        'Title\nanna/01;Wind, rain\nbo/01;风\ncaf\u00e9;"no; 7"\n',
+        "anna/01|Wind, rain\nbo/01|风\ncaf\u00e9|no; 7\n",
+        "anna/01  Wind, rain\nbo/01 风\ncaf\u00e9 no; 7\n",
+    ],
+)
+def test_transcripts_however_they_were_saved(content, encoding, tmp_path):
+    (tmp_path / "texts").write_bytes(content.encode(encoding))
+    texts = read_transcripts(tmp_path / "texts", RECORDINGS)
+    assert texts == dict(zip(RECORDINGS, ["Wind, rain", "风", "no; 7"], strict=True))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("01\tWind", "line 1: 01 fits .* add its folder"),
+        ("\nanna/01,Wind, rain", "line 2 has more than a name and a text"),
+        ("anna/01\tWind\nanna/01.wav\tRain", "line 2 gives .* a second text"),
+        ("anna/01\tWind\nbo/01\t", "no text for set.bo.01.wav"),
+    ],
+)
+def test_doubtful_transcripts_are_refused(content, cause, tmp_path):
+    (tmp_path / "texts").write_text(content)
+    with pytest.raises(WindFuseError, match=cause):
+        read_transcripts(tmp_path / "texts", RECORDINGS)
