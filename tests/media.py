@@ -44,6 +44,7 @@ def encode(
     tags=None,
     options=None,
     quality=None,
+    layout=None,
 ):
     """Return a file's bytes. `starts` delays each track, and `gap` is left out; both in seconds."""
     data, tracks = io.BytesIO(), [noise(rate=rate)] if tracks is None else tracks
@@ -56,7 +57,7 @@ def encode(
             video.codec_context.thread_count = 1
             if rotation:
                 video.set_display_rotation(rotation)
-        layouts = [{1: "mono", 2: "stereo"}[len(each)] for each in tracks]
+        layouts = [layout or f"{len(each)}c" for each in tracks]
         streams = [output.add_stream(codec, rate, layout=each) for each in layouts]
         for stream in streams:
             stream.codec_context.options = {"strict": "experimental"} | (quality or {})
@@ -69,10 +70,10 @@ def encode(
             frame.time_base = Fraction(1, FRAME_RATE)
             packets += video.encode(frame)
         packets += video.encode(None) if picture else []
-        for stream, samples, layout, start in zip(streams, tracks, layouts, starts, strict=False):
+        for stream, samples, start in zip(streams, tracks, starts, strict=False):
             for first in range(0, samples.shape[-1], _STEP):
-                part = np.ascontiguousarray(samples[:, first : first + _STEP])
-                frame = av.AudioFrame.from_ndarray(part, "fltp", layout)
+                part = samples[:, first : first + _STEP].T.reshape(1, -1)
+                frame = av.AudioFrame.from_ndarray(part.copy(), "flt", stream.layout.name)
                 frame.rate, frame.time_base = rate, Fraction(1, rate)
                 frame.pts = first + round(start * rate)
                 packets += stream.encode(frame)
@@ -105,9 +106,9 @@ def integers(samples, bits=16, dtype="<i2"):
 def plain_decode(data):
     """Return every sample of the first track, as FFmpeg decodes it."""
     with av.open(io.BytesIO(data)) as container:
-        converter = av.AudioResampler("fltp")
+        converter = av.AudioResampler("flt")
         frames = [part for each in container.decode(audio=0) for part in converter.resample(each)]
-    return np.concatenate([frame.to_ndarray() for frame in frames], -1)
+    return np.concatenate([f.to_ndarray().reshape(-1, f.layout.nb_channels) for f in frames]).T
 
 
 def from_file(data, folder):

@@ -102,7 +102,7 @@ def test_a_wav_of_unknown_length_grows_into_rf64(limit, kind, cli, stdin, monkey
 @pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files")
 def test_a_header_for_more_than_4_gib(tmp_path):
     frames, path = 2**31 + 5, tmp_path / "a.wav"
-    path.write_bytes(wav.header("WAV", RATE, 1, "PCM_16", frames=frames, growing=True))
+    path.write_bytes(wav.header("WAV", RATE, ("FC",), "PCM_16", frames=frames, growing=True))
     os.truncate(path, path.stat().st_size + 2 * frames)
     assert soundfile.info(path).frames == open_audio(path).frames == frames
 

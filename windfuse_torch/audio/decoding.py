@@ -6,19 +6,22 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from itertools import chain, tee, zip_longest
+from itertools import accumulate, chain, tee, zip_longest
 from pathlib import Path
 from typing import cast
 
 import av
 import numpy as np
 from av.container import InputContainer
+from av.stream import Disposition
 
 from windfuse_torch.audio.demuxing import container_tags, packets, pictures
 from windfuse_torch.audio.endings import id3_size, is_placeholder
 from windfuse_torch.audio.source import (
     BLOCK,
     AudioFile,
+    Names,
+    Track,
     check_layout,
     conformed,
     in_blocks,
@@ -40,6 +43,9 @@ _SUBTYPES = {
 }
 _VORBIS_LEAD = 256  # Samples that FFmpeg can trim from the end as well as from the start.
 _PIPE_BLOCK = 1024
+_ASIDE = Disposition.comment | Disposition.dub | Disposition.visual_impaired
+_ASIDE |= Disposition.descriptions
+_FLAC_LAYOUTS = ("3.0", "quad", "5.0(side)", "5.1(side)", "6.1", "7.1")  # Implied by the count.
 
 
 class Undecodable(WindFuseError):
@@ -133,7 +139,9 @@ def _assemble(
     # A file that counts its samples is refused if it lacks any, and needs no warning besides.
     damage.told |= kind in _COUNTED and bool(tracks[0].duration)
     decoders = [_frames(each, kind, damage) for each in sources]
-    started = [(first, each) for each in decoders if (first := next(each, None))]
+    firsts = [next(each, None) for each in decoders]
+    started = [(first, each) for first, each in zip(firsts, decoders, strict=True) if first]
+    tracks = [track for first, track in zip(firsts, tracks, strict=True) if first]
     if not started:
         raise Undecodable(f"{path}: empty or cut off: it holds no samples that can be decoded")
     for first, _ in started:
@@ -175,7 +183,28 @@ def _assemble(
     container_name = "OGG_FLAC" if (kind, codec.name) == ("ogg", "flac") else kind.upper()
     layout = rate, sum(counts), decode, container_name, subtype, frames, exact
     tags = container_tags(container)
-    return AudioFile(path, *layout, tags, origin=origin, has_picture=bool(video))
+    audio = AudioFile(path, *layout, tags, origin=origin, has_picture=bool(video))
+    names = tuple(chain.from_iterable(map(_names, tracks)))
+    return replace(audio, names=names, tracks=_described(tracks, counts))
+
+
+def _names(track: av.AudioStream) -> Names:
+    layout = track.codec_context.layout
+    if layout.name == "mono" or (track.name == "flac" and layout.name in _FLAC_LAYOUTS):
+        return ("",) * layout.nb_channels
+    return tuple("" if each.name in ("NONE", "UNK") else each.name for each in layout.channels)
+
+
+def _described(tracks: Sequence[av.AudioStream], counts: Sequence[int]) -> list[Track]:
+    """The main track is the first default one that is not marked as an addition."""
+    unmarked = [track for track in tracks if not track.disposition & _ASIDE] or tracks[:1]
+    main = max(unmarked, key=lambda track: track.disposition & Disposition.default)
+
+    def aside(track: av.AudioStream) -> bool:
+        return track not in unmarked or len({track.language, main.language} - {None, "und"}) > 1
+
+    spans = zip(tracks, counts, accumulate(counts), strict=True)
+    return [Track(each.index, range(end - count, end), aside(each)) for each, count, end in spans]
 
 
 def _seconds(stream: av.stream.Stream, ticks: int | None) -> float:

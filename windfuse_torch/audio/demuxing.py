@@ -70,7 +70,7 @@ def container_tags(container: InputContainer) -> dict[str, str]:
 
 def chunk_tags(chunks: Sequence[Chunk]) -> dict[str, str]:
     """Return the tags in a WAV's chunks, under FFmpeg's names."""
-    sample = wav.header("WAV", 8000, 1, "PCM_16", chunks, frames=1) + bytes(2)
+    sample = wav.header("WAV", 8000, ("FC",), "PCM_16", chunks, frames=1) + bytes(2)
     try:
         with open_container(io.BytesIO(sample)) as container:
             return tidy_tags(container.metadata)

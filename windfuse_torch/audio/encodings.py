@@ -1,12 +1,13 @@
 """From an output's name and its input to a container and a codec."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from windfuse_torch.audio import wav
 from windfuse_torch.audio.pcm import FLOATS, SAMPLE_BYTES
-from windfuse_torch.audio.source import AudioFile
+from windfuse_torch.audio.source import AudioFile, Names
 from windfuse_torch.errors import WindFuseError
 
 _MUXERS = {
@@ -19,18 +20,44 @@ _MUXERS = {
     ".mkv": "matroska",
 }
 WRITABLE_SUFFIXES = frozenset(_MUXERS)
+VIDEO_SUFFIXES = frozenset(
+    ".3gp .3g2 .asf .avi .dv .flv .m2ts .m4v .mkv .mov .mp4 .mpeg .mpg .mts .mxf .ogv .ts .vob "
+    ".webm .wmv".split()
+)
 VIDEO_MUXERS = ("mp4", "mov", "matroska")
 # An input keeps these by default. A video or an m4a is made only on request.
 SOUND_SUFFIXES = frozenset(s for s, name in _MUXERS.items() if name not in (*VIDEO_MUXERS, "ipod"))
 LARGEST_AIFF = 2**32 - 2**24  # Bytes of sound; the rest is for tags and cover art.
 _LOSSY = {"mp3": "libmp3lame", "opus": "libopus", "ogg": "vorbis", "mp4": "aac", "ipod": "aac"}
 _PCM = {"PCM_16": "s16", "PCM_24": "s24", "PCM_32": "s32", "FLOAT": "f32", "DOUBLE": "f64"}
+_MOST_CHANNELS = {"libmp3lame": 2, "aac": 8, "flac": 8}
+_USUAL = {
+    len(names := tuple(layout.split())): names
+    for layout in (
+        "FC",
+        "FL FR",
+        "FL FR FC",
+        "FL FR BL BR",
+        "FL FR FC BL BR",
+        "FL FR FC LFE BL BR",
+        "FL FR FC LFE BC SL SR",
+        "FL FR FC LFE BL BR SL SR",
+    )
+}
+# AAC needs a layout, and would keep only the bass of a channel that it took for the LFE.
+_AAC_WITHOUT_LFE = _USUAL | {
+    len(names := tuple(layout.split())): names
+    for layout in ("FL FR FC BC SL SR", "FL FR FC BL BR SL SR", "FL FR FC BL BR BC SL SR")
+}
+_AAC_4_0 = ("FL", "FR", "FC", "BC")
+_VORBIS_ORDER = ("FL", "FC", "FR", "SL", "SR", "BL", "BR", "BC", "LFE")
 
 
 class Encoding(NamedTuple):
     container: str  # One of `wav.FAMILY`, or FFmpeg's name.
     subtype: str  # The sample type that the codec is given.
     codec: str = ""
+    kept: tuple[int, ...] = ()  # The input's channels that are written; none for a mono mix.
 
     @property
     def capacity(self) -> float:
@@ -40,20 +67,72 @@ class Encoding(NamedTuple):
         return math.inf
 
 
-def choose_encoding(path: Path, like: AudioFile, as_float: bool = False) -> Encoding:
-    """Return the format that the name asks for, with the sample type nearest to the input's."""
+class Placement(NamedTuple):
+    names: Names  # As the file gives them, in its order.
+    order: list[int]  # The row of the blocks that each of those takes.
+    faithful: bool  # Whether every place that was known is still told.
+
+
+def choose_encoding(
+    path: Path, like: AudioFile, as_float: bool = False, kept: Sequence[int] = ()
+) -> Encoding:
+    """Return the format that the name asks for, with the sample type nearest to the input's.
+
+    `kept` lists the input's channels that the blocks will hold, row by row, and so gives the
+    layout. Without it they are mono. A type that cannot hold those channels is refused.
+    """
     container = _MUXERS.get(path.suffix.lower())
     if container is None:
         kinds = ".wav, .flac, .aiff, .ogg, .mp3, .m4a, .mp4, .mov or .mkv"
         raise WindFuseError(f"{path}: cannot write this type; name it {kinds}")
     encoding = _nearest(container, like, "FLOAT" if as_float else like.subtype)
-    if like.exact and like.frames > encoding.capacity:
+    encoding = encoding._replace(kept=tuple(kept))
+    if like.exact and like.frames * max(1, len(kept)) > encoding.capacity:
         raise WindFuseError(f"{path}: {too_long(encoding, like.rate)}; name it .wav or .flac")
+    other = ".mov" if like.has_picture and container in VIDEO_MUXERS else ".wav"
+    if len(kept) > (most := _MOST_CHANNELS.get(encoding.codec, math.inf)):
+        raise WindFuseError(f"{path}: holds {most} channels, not {len(kept)}; name it {other}")
+    if encoding.codec == "vorbis" and len(kept) == 6 and like.names[kept[3]] != "LFE":
+        raise WindFuseError(f"{path}: would keep only the bass of one of 6 channels; name it .opus")
     return encoding
 
 
+def own_suffix(path: Path) -> str:
+    """Return the suffix for an output of the input's own type, or of the nearest that is written.
+
+    It equals `path.suffix` if that type can be written. A video always gives a video.
+    """
+    suffix = path.suffix.lower()
+    return path.suffix if suffix in _MUXERS else ".mkv" if suffix in VIDEO_SUFFIXES else ".wav"
+
+
+def place(names: Names, container: str, codec: str = "") -> Placement:
+    """Fit channels with these names to the layouts that a format has."""
+    count, rows = len(names), list(range(len(names)))
+    if count == 1 or (count == 2 and codec in _LOSSY.values()):
+        return Placement(_USUAL[count], rows, True)
+    if names == wav.B_FORMAT and container in wav.FAMILY:
+        return Placement(names, rows, True)
+    if codec == "libopus" and count in (4, 9, 16) and names == tuple(f"AMBI{n}" for n in rows):
+        return Placement(names, rows, True)
+    if codec in _LOSSY.values() and count < 7 and "BL" not in names:
+        names = tuple({"SL": "BL", "SR": "BR"}.get(name, name) for name in names)
+    order = sorted(rows, key=lambda row: (*wav.SPEAKERS, names[row]).index(names[row]))
+    ordered = tuple(names[row] for row in order)
+    faithful = len(set(names) & set(wav.SPEAKERS)) == count
+    if codec in _LOSSY.values():
+        faithful &= ordered == _USUAL.get(count) or (codec, ordered) == ("aac", _AAC_4_0)
+    if not faithful:
+        stand_ins = {"aac": _AAC_WITHOUT_LFE, "vorbis": _USUAL}.get(codec, {})
+        ordered, order = stand_ins.get(count, ("",) * count), rows
+    if codec == "vorbis" and count in _USUAL:  # FFmpeg reorders by itself; libsndfile does not.
+        order = [order[ordered.index(name)] for name in _VORBIS_ORDER if name in ordered]
+    return Placement(ordered, order, faithful or not any(names))
+
+
 def too_long(encoding: Encoding, rate: int) -> str:
-    return f"this format holds only {encoding.capacity / rate / 3600:.1f} hours of this sound"
+    hours = encoding.capacity / max(1, len(encoding.kept)) / rate / 3600
+    return f"this format holds only {hours:.1f} hours of this sound"
 
 
 def _nearest(container: str, like: AudioFile, subtype: str) -> Encoding:

@@ -6,15 +6,13 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
-from windfuse_torch.audio.encodings import WRITABLE_SUFFIXES
+from windfuse_torch.audio.encodings import VIDEO_SUFFIXES, WRITABLE_SUFFIXES
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import read_text
 
 # Names only pick files out of a folder; the content decides how they are read.
-AUDIO_SUFFIXES = WRITABLE_SUFFIXES | frozenset(
-    ".aac .ac3 .eac3 .amr .ape .mp2 .m4b .mka .spx .tta .weba .wma .wv .3gp .3g2 .asf .avi .flv "
-    ".m2ts .m4v .mpeg .mpg .mts .mxf .ogv .ts .vob .webm .wmv".split()
-)
+_READ_ONLY = ".aac .ac3 .eac3 .amr .ape .mp2 .m4b .mka .spx .tta .weba .wma .wv".split()
+AUDIO_SUFFIXES = WRITABLE_SUFFIXES.union(VIDEO_SUFFIXES, _READ_ONLY)
 LIST_SUFFIXES = (".txt", ".lst", ".list")
 Source = str | PathLike[str] | Sequence[str | PathLike[str]]
 

@@ -1,6 +1,6 @@
 """Writing through FFmpeg: new sound, beside a copy of the input's picture."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from fractions import Fraction
 from heapq import merge
@@ -15,7 +15,7 @@ from av.stream import Stream
 
 from windfuse_torch.audio.demuxing import open_container, packets, pictures, tidy_tags
 from windfuse_torch.audio.encodings import VIDEO_MUXERS, Encoding
-from windfuse_torch.audio.source import AudioFile
+from windfuse_torch.audio.source import AudioFile, Names
 from windfuse_torch.errors import WindFuseError
 
 _BITS_PER_SAMPLE = {"aac": 2.7, "libmp3lame": 2.7, "libopus": 2}  # 128 and 96 kbit/s at 48 kHz.
@@ -27,18 +27,19 @@ def mux(
     path: Path,
     blocks: Iterable[np.ndarray],
     rate: int,
-    channels: int,
+    names: Names,
     encoding: Encoding,
     tags: Mapping[str, str],
     like: AudioFile | None,
+    used: Collection[int] | None,
 ) -> None:
     """Write (channels, samples) blocks. The header is written before the first is asked for."""
     with ExitStack() as stack:
         output = stack.enter_context(_create(path, encoding.container, tags, rate))
         copied: Iterable[av.Packet] = ()
         if like and like.seekable and encoding.container in (*VIDEO_MUXERS, *_COVERED):
-            copied = _copy_pictures(stack, output, encoding.container, like)
-        track = _add_track(output, encoding, rate, channels)
+            copied = _copy_pictures(stack, output, encoding.container, like, used)
+        track = _add_track(output, encoding, rate, names)
         output.start_encoding()
         for packet in merge(copied, _encoded(track, blocks, rate), key=_time):
             output.mux(packet)
@@ -56,13 +57,18 @@ def _create(path: Path, container: str, tags: Mapping[str, str], rate: int) -> O
 
 
 def _add_track(
-    output: OutputContainer, encoding: Encoding, rate: int, channels: int
+    output: OutputContainer, encoding: Encoding, rate: int, names: Names
 ) -> av.AudioStream:
     rates = av.Codec(encoding.codec, "w").audio_rates or [rate]
     rate = min((each for each in rates if each >= rate), default=max(rates))
-    layout = av.AudioLayout(f"{channels}c")
+    channels, layout = len(names), "+".join(names) if all(names) else f"{len(names)} channels"
     track = cast(av.AudioStream, output.add_stream(encoding.codec, rate, layout=layout))
     track.codec_context.time_base = Fraction(1, rate)
+    if encoding.codec == "libopus" and channels > 2:  # Its default mixes up 5.0 and 6.1.
+        family = {"FL": "1", "AMBI0": "2", "": "255"}[names[0]]
+        track.codec_context.options = {"mapping_family": family}
+    if encoding.codec == "aac" and rate < 32_000:  # Its default misses levels by up to 3 dB there.
+        track.codec_context.options = {"aac_coder": "fast"}
     if encoding.codec == "flac":
         track.format = av.AudioFormat("s32" if encoding.subtype == "PCM_24" else "s16")
     elif encoding.codec in _BITS_PER_SAMPLE:
@@ -73,7 +79,7 @@ def _add_track(
 def _encoded(track: av.AudioStream, blocks: Iterable[np.ndarray], rate: int) -> Iterator[av.Packet]:
     done = 0
     for block in blocks:
-        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block), "fltp", track.layout.name)
+        frame = av.AudioFrame.from_ndarray(block.T.reshape(1, -1), "flt", track.layout.name)
         frame.rate, frame.time_base, frame.pts = rate, Fraction(1, rate), done
         done += block.shape[-1]
         yield from track.encode(frame)
@@ -86,7 +92,11 @@ def _time(packet: av.Packet) -> float:
 
 
 def _copy_pictures(
-    stack: ExitStack, output: OutputContainer, container: str, like: AudioFile
+    stack: ExitStack,
+    output: OutputContainer,
+    container: str,
+    like: AudioFile,
+    used: Collection[int] | None,
 ) -> Iterable[av.Packet]:
     """Add the input's moving pictures to a video, or its cover art to a sound file."""
     try:
@@ -100,6 +110,9 @@ def _copy_pictures(
         covers = [each for each in source.streams.video if each not in streams]
         streams = [each for each in covers if each.codec_context and each.name in ("png", "mjpeg")]
     copies = {each.index: _add_copy(output, container, each, like) for each in streams}
+    for track in like.tracks if moving and used is not None else ():
+        if not set(track.channels).intersection(used or ()):
+            copies[track.stream] = output.add_stream_from_template(source.streams[track.stream])
     if not copies:
         return ()
     copied = _shifted(source, copies, like.origin)

@@ -24,8 +24,9 @@ from torch import Tensor
 
 from windfuse_torch.audio import decoding, ogg, pcm, wav
 from windfuse_torch.audio.demuxing import open_container
+from windfuse_torch.audio.encodings import place
 from windfuse_torch.audio.reading import open_audio
-from windfuse_torch.audio.source import BLOCK, AudioFile, Chunk, Piece, conformed
+from windfuse_torch.audio.source import BLOCK, AudioFile, Chunk, Names, Piece, conformed
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 
 NAME = Path("standard input")
@@ -218,7 +219,7 @@ def _open_wav(pipe: Pipe, first: wav.WavHeader) -> AudioFile:
 
     decode = partial(conformed, pieces(), first.rate, first.channels)
     layout = first.rate, first.channels, decode, "WAV", first.sample_type
-    return AudioFile(NAME, *layout, chunks=first.chunks, seekable=False)
+    return AudioFile(NAME, *layout, chunks=first.chunks, seekable=False, names=first.names)
 
 
 def write_pipe(
@@ -228,10 +229,12 @@ def write_pipe(
     subtype: str,
     raw: bool,
     chunks: Sequence[Chunk] = (),
+    names: Names = ("",),
 ) -> None:
-    """Write each (time,) block at once."""
-    header = b"" if raw else wav.header("WAV", rate, 1, subtype, chunks)
+    """Write each block at once: (time,), or (channels, time) with `AudioFile.names_of` those."""
+    placed, order, _ = place(names, "WAV")
+    header = b"" if raw else wav.header("WAV", rate, placed, subtype, chunks)
     for samples in pcm.limited(blocks, subtype, "standard output"):
-        file.write(header + pcm.encode(samples[0], subtype))
+        file.write(header + pcm.encode((samples if raw else samples[order]).T.ravel(), subtype))
         file.flush()
         header = b""

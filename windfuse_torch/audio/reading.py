@@ -80,7 +80,8 @@ def _wav_part(path: Path, file: BinaryIO, size: int) -> tuple[AudioFile, bool]:
             yield from pcm.decode_stream(data, header.channels, subtype, header.low_24)
 
     layout = header.rate, header.channels, decode, header.format, header.sample_type
-    return AudioFile(path, *layout, (end - start) // width, exact=True, chunks=chunks), more
+    frames = (end - start) // width
+    return AudioFile(path, *layout, frames, exact=True, chunks=chunks, names=header.names), more
 
 
 def _end_of_sound(path: Path, file: BinaryIO, size: int, header: wav.WavHeader) -> tuple[int, int]:

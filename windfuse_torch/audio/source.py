@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,11 +20,26 @@ BLOCK = 1 << 16
 
 Chunk = tuple[bytes, bytes]  # A WAV chunk's label and body.
 Piece = tuple[int, np.ndarray]  # A rate, and float32 (channels, samples) at that rate.
+Names = tuple[str, ...]  # Each channel's place, as FFmpeg calls it, or "" where none is known.
+
+
+class Track(NamedTuple):
+    """One sound track of a file."""
+
+    stream: int  # FFmpeg's index, which counts pictures and subtitles too.
+    channels: range  # Which of the file's channels it gives.
+    aside: bool = False  # Marked as a commentary, a dub or a description, or in another language.
 
 
 @dataclass(frozen=True)
 class AudioFile:
-    """A readable file or pipe. `format` and `subtype` are named as in libsndfile."""
+    """A readable file or pipe. `format` and `subtype` are named as in libsndfile.
+
+    `names` has an entry for each channel: "FL", "FR", "FC", "LFE", "BL", "SL" and so on, "AMBI0"
+    (W), "AMBI1" (Y), "AMBI2" (Z), "AMBI3" (X) and up for ambisonics, and "" for a mono track or
+    where the file has no layout. Some programs write a layout for any four or six channels.
+    `tracks` has at least one entry, and at least one that is not `aside`.
+    """
 
     path: Path
     rate: int
@@ -38,11 +54,20 @@ class AudioFile:
     origin: float = 0  # When the first sample plays, in seconds on the container's clock.
     has_picture: bool = False
     seekable: bool = True  # Whether `path` can be opened again.
+    names: Names = ()
+    tracks: Sequence[Track] = ()
 
     def __post_init__(self) -> None:
         check_layout(self.path, self.rate, self.channels)
+        if len(self.names) != self.channels:
+            object.__setattr__(self, "names", ("",) * self.channels)
+        if sum(len(track.channels) for track in self.tracks) != self.channels:
+            object.__setattr__(self, "tracks", [Track(0, range(self.channels))])
         if self.exact:
             check_length(self.path, self.frames / self.rate)
+
+    def names_of(self, channels: Sequence[int]) -> Names:
+        return tuple(self.names[channel] for channel in channels)
 
     def blocks(self) -> Iterator[Tensor]:
         """Yield float32 (channels, samples) blocks from the start."""

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from windfuse_torch.audio.endings import is_placeholder
 from windfuse_torch.audio.pcm import FLOATS, INTEGERS, SAMPLE_BYTES
-from windfuse_torch.audio.source import Chunk, check_layout
+from windfuse_torch.audio.source import Chunk, Names, check_layout
 from windfuse_torch.errors import WindFuseError
 
 FAMILY = ("WAV", "WAVEX", "RF64")
@@ -16,6 +16,10 @@ _UNKNOWN = 0xFFFFFFFF
 _CODES = dict.fromkeys(INTEGERS, 1) | dict.fromkeys(FLOATS, 3) | {"ALAW": 6, "ULAW": 7}
 _SUBTYPES = {(_CODES[name], size): name for name, size in SAMPLE_BYTES.items()}
 _EXTENSIBLE, _GUID_END = 0xFFFE, bytes.fromhex("00001000800000aa00389b71")
+# In the order of a channel mask's bits, which is also the order of the channels.
+SPEAKERS = tuple("FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split())
+B_FORMAT = ("AMBI0", "AMBI3", "AMBI1", "AMBI2")  # W, X, Y, Z
+_B_FORMAT_END = bytes.fromhex("2107d3118644c8c1ca000000")
 _LARGEST_CHUNK = 64 << 20
 # Chunks that stay true of the enhanced sound, as peak levels and channel maps would not.
 _KEPT = (b"bext", b"iXML", b"LIST", b"id3 ", b"ID3 ", b"cue ", b"cart", b"_PMX")
@@ -41,6 +45,7 @@ class WavHeader:
     low_24: bool  # As `pcm.decode_stream` takes it.
     data_bytes: int | None  # None where the writer did not know.
     chunks: list[Chunk]
+    names: Names
 
     @property
     def sample_type(self) -> str:
@@ -83,15 +88,18 @@ def read_header(file: BinaryIO, name: object) -> WavHeader:
     check_layout(name, rate, channels)
     low_24 = (code, bits, block) == (1, 24, 4 * channels)
     container = "RF64" if sizes else "WAVEX" if code == _EXTENSIBLE else "WAV"
+    names: Names = ()
     if code == _EXTENSIBLE:
-        code = int.from_bytes(layout[24:26], "little")
+        code, mask = (int.from_bytes(each, "little") for each in (layout[24:26], layout[20:24]))
+        placed = [name for bit, name in enumerate(SPEAKERS) if mask >> bit & 1 and channels > 1]
+        names = B_FORMAT if layout[28:40] == _B_FORMAT_END else tuple(placed)
     if size == _UNKNOWN and sizes:
         size = int.from_bytes(sizes[8:16], "little")
     padded = (bits, block) == (24, 4 * channels)
     subtype = _SUBTYPES.get((code, 4 if padded else -(-bits // 8)))
     known = None if is_placeholder(size) else size
     kept = [chunk for chunk in chunks if chunk[0] in _KEPT]
-    return WavHeader(container, rate, channels, subtype, low_24, known, kept)
+    return WavHeader(container, rate, channels, subtype, low_24, known, kept, names)
 
 
 def metadata_start(following: bytes, room: float) -> int | None:
@@ -143,7 +151,7 @@ def info_chunks(tags: Mapping[str, str]) -> list[Chunk]:
 def header(
     container: str,
     rate: int,
-    channels: int,
+    names: Names,
     subtype: str,
     chunks: Sequence[Chunk] = (),
     frames: int | None = None,
@@ -155,13 +163,15 @@ def header(
     `trailer` counts the bytes after the samples. With `growing`, the header has room to become
     RF64, and does when RIFF cannot hold the size.
     """
+    channels, mask = len(names), sum(1 << SPEAKERS.index(n) for n in names if n in SPEAKERS)
     bits, block, code = 8 * SAMPLE_BYTES[subtype], channels * SAMPLE_BYTES[subtype], _CODES[subtype]
-    extensible = container == "WAVEX"
+    extensible = container == "WAVEX" or names == B_FORMAT or mask not in (0, 3, 4)
     layout = struct.pack(
         "<HHIIHH", _EXTENSIBLE if extensible else code, channels, rate, rate * block, block, bits
     )
     if extensible:
-        layout += struct.pack("<HHII", 22, bits, 4 if channels == 1 else 0, code) + _GUID_END
+        layout += struct.pack("<HHII", 22, bits, mask, code)
+        layout += _B_FORMAT_END if names == B_FORMAT else _GUID_END
     body = packed([(b"fmt ", layout)])
     if code != 1 and frames is not None:  # The standard asks more of what is not integer PCM.
         count = struct.pack("<I", min(frames, _UNKNOWN))
