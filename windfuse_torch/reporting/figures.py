@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
 from matplotlib.image import imsave
+from matplotlib.text import Text
 from torch import Tensor
 
 from windfuse_torch.files import atomic_path
@@ -20,8 +22,30 @@ _SHADING: dict[str, Any] = {"vmin": -RANGE_DB, "vmax": 0, "cmap": "magma"}
 
 
 def save_figure(figure: Figure, path: Path, overwrite: bool = True) -> None:
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            _make_drawable(text)
     with atomic_path(path, overwrite) as partial:
         figure.savefig(partial, dpi=90, format="png")
+
+
+def _make_drawable(text: Text) -> None:
+    """Borrow the letters that the text's font lacks from other fonts, or else spell their codes."""
+    families = list(text.get_fontfamily())
+    lacking = _lacking(findfont(text.get_fontproperties()), set(text.get_text()) - {"\n"})
+    for font in fontManager.ttflist:
+        # The last resort has a box for every letter.
+        plain = (font.style, font.weight) == ("normal", 400) and "Last Resort" not in font.name
+        if lacking and plain:
+            rest = _lacking(findfont(FontProperties(family=[font.name])), lacking)
+            families += [font.name] if rest != lacking else []
+            lacking = rest
+    text.set_fontfamily(families)
+    text.set_text(text.get_text().translate({ord(each): ascii(each)[1:-1] for each in lacking}))
+
+
+def _lacking(font: str, letters: set[str]) -> set[str]:
+    return {each for each in letters if not get_font(font).get_char_index(ord(each))}
 
 
 def _decibels(powers: Tensor) -> Tensor:
