@@ -9,10 +9,11 @@ from pathlib import Path
 
 import pytest
 import submitit
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from support import ROOT, calm, write
+from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation import sweep
 
 QUICK = "sweep", "method=mvdr", "data=a.wav"
@@ -124,6 +125,7 @@ def test_a_users_own_config_folder_is_checked_and_run(flags, cli):
         ("sweep ~snr", "snr"),
         ("sweep snr=(", "("),
         ("sweep -m output=a,b", "output must be one folder"),
+        ("sweep output=a${1}", "cannot write to a path that has '${'"),
         ("sweep -cd nowhere", "nowhere"),
         ("sweep -cp nowhere", "nowhere"),
         ("sweep --cfg job --run", "Only one of"),
@@ -138,7 +140,25 @@ def test_a_mistake_gets_one_line_and_starts_no_work(line, cause, cli):
     assert os.listdir() == ["a.wav"]
 
 
-@given(st.text("aé (){}[]=,:'#@", min_size=1, max_size=6))
-def test_the_name_of_a_file_needs_no_quotes(cli, name):
-    Path(f"{name}.wav").touch()
-    assert cli("sweep", f"data={name}.wav", "--cfg=job", "-p", "data").out.count(".wav") == 1
+@given(
+    st.lists(st.sampled_from([*"aü (){}[]=,:'\"#@$\\*~", "${", "${snr}"]), min_size=1, max_size=5),
+    st.sampled_from(["data={}", "++data={}"]),
+)
+@example(["take ${1}"], "data={}")
+@example(["a\\'b"], "data={}")
+@example(["ü (1)=2"], "++data={}")
+@example(["ü \\${snr}"], "-m data={0},{0}")
+@example(["ü (1)"], "data=[{}]")
+@settings(max_examples=5)
+def test_the_name_of_a_file_reaches_the_job_without_quotes(cli, letters, form):
+    name, seen = "".join(letters) + ".wav", []
+    Path(name).touch()
+    arguments = "method=mvdr", *(each.format(name) for each in form.split())
+    launch("sweep", sweep.SweepSettings, lambda job, *_: seen.append(job.data), arguments)
+    assert seen == ([[name]] if "[" in form else form.count("}") * [name])
+
+
+def test_a_glob_in_a_folder_with_an_odd_name(cli):
+    write(Path("take ${1}/b.wav"), calm(1))
+    assert cli(*QUICK, "data=take ${1}/*.wav", "mos=false", "output=a\\'b").status == 0
+    assert config("a\\'b")["data"] == "take ${1}/*.wav"

@@ -50,8 +50,17 @@ def read(config: DictConfig, kinds: Kinds, output: str) -> tuple[Any, dict[str, 
         if dataclasses.is_dataclass(field.type):  # OmegaConf would not fill in a frozen one.
             schema[field.name] = OmegaConf.structured(field.type)
             OmegaConf.set_readonly(schema[field.name], False)
-    fields = {_SWAP.get(key, key): value for key, value in record.items()}
+    fields = {_SWAP.get(key, key): literal(value) for key, value in record.items()}
     return OmegaConf.to_object(OmegaConf.merge(schema, fields)), record
+
+
+def literal(value: Any, opening: str = r"\$\{") -> Any:
+    """Escape each `${`, or those that fit `opening`, so that OmegaConf takes it as text."""
+    if isinstance(value, dict):
+        return {key: literal(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [literal(each) for each in value]
+    return re.sub(rf"(\\*)({opening})", r"\1\1\\\2", value) if isinstance(value, str) else value
 
 
 def explain(error: Exception, kinds: Iterable[type]) -> str:

@@ -6,18 +6,19 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest.mock import patch
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig, read_write
+from omegaconf import DictConfig, OmegaConf, read_write
 
-from windfuse_torch.cli.configs import CONF, Kinds, explain, read
+from windfuse_torch.cli.configs import CONF, Kinds, explain, literal, read
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError
 
@@ -77,6 +78,8 @@ class Checks(Callback):
         try:
             HydraConfig.instance().set_config(config)
             folder = os.path.expanduser(str(_place(config.hydra).dir))
+            if "${" in os.path.abspath(folder):
+                raise WindFuseError(f"{folder}: Hydra cannot write to a path that has '${{' in it")
             with read_write(config.hydra):  # Every job gets this folder, whatever it sweeps.
                 _place(config.hydra).dir = folder
                 config.hydra.overrides.hydra.append(f"hydra.sweep.dir={_quoted(folder)}")
@@ -102,7 +105,7 @@ def _each_value_once(config: DictConfig) -> Iterator[DictConfig]:
     """Compose enough jobs to hold every swept value, without the whole product."""
     loader, table = GlobalHydra.instance().config_loader(), {}
     preset = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
-    words = [*preset, *config.hydra.overrides.task]
+    words = [*preset, *cast(list[str], OmegaConf.to_container(config.hydra.overrides.task))]
     for each in OverridesParser.create(loader).parse_overrides(words):
         key, swept = each.get_key_element(), each.is_sweep_override()
         if swept and key == "output":
@@ -123,17 +126,28 @@ def _for_hydra(arguments: Sequence[str]) -> list[str]:
             flags.append(f"{key}={Path(value).resolve()}" if equals else os.path.abspath(word))
         elif word.startswith("-") or not (equals or word.startswith("~")):
             flags.append(word)
-        elif key in _PATH_KEYS and value != "null" and _is_one_path(value):
-            overrides.append(f"{key}={_quoted(value)}")
+        elif key.lstrip("+") in _PATH_KEYS and equals:
+            overrides.append(f"{key}={_spelt(value)}")
         else:
             overrides.append(word)
     return overrides + flags
 
 
-def _is_one_path(value: str) -> bool:
-    """Hydra's grammar rejects many ordinary file names unless they are quoted."""
-    return bool(value) and (Path(value).exists() or not (value[0] in "['\"" or "," in value))
+def _spelt(value: str) -> str:
+    """Quote a path, or each of several, since Hydra's grammar rejects many ordinary names."""
+    if value in ("", "null"):
+        return value
+    if os.path.exists(os.path.expanduser(value)):
+        return _quoted(literal(value))
+    listed = value[0] + value[-1] == "[]"
+    parts = (value[1:-1] if listed else value).split(",")
+    if listed or len(parts) > 1:
+        if not all(each == "null" or os.path.exists(os.path.expanduser(each)) for each in parts):
+            return value
+        return ("[{}]" if listed else "{}").format(",".join(map(_spelt, parts)))
+    # A glob or a new folder, in which `${snr}` still stands for that setting.
+    return value if value[0] in "'\"" else _quoted(literal(value, r"\$\{(?![A-Za-z_.].*\})"))
 
 
 def _quoted(text: str) -> str:
-    return "'{}'".format(text.rstrip("\\").replace("'", "\\'"))
+    return QuotedString(text, Quote.single).with_quotes()

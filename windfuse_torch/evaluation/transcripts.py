@@ -21,7 +21,8 @@ def read_transcripts(file: Path, recordings: Sequence[Path]) -> dict[Path, str]:
     for path in recordings:
         for name in _names(path):
             named.setdefault(name, set()).add(path)
-    content, texts = read_text(file), {}
+    texts: dict[Path, str] = {}
+    content = read_text(file)
     readings = (_lines(content, separator) for separator in "\t|;, ")
     lines = max(([line for line in each if line[1] in named] for each in readings), key=len)
     for number, name, cells in lines:
