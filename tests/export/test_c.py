@@ -45,18 +45,14 @@ def assert_matches(network, channels, rate, found, **options):
 
 
 @pytest.fixture(scope="module")
-def library(untrained, tmp_path_factory):
-    return load_library(
-        library_files(untrained), tmp_path_factory.mktemp("c") / "untrained.so", STRICT
-    )
+def library(untrained):
+    return load_library(library_files(untrained), STRICT)
 
 
 @pytest.mark.parametrize("model", [None, "small"])
-def test_the_shipped_networks_match_python(model, tmp_path):
+def test_the_shipped_networks_match_python(model):
     network = load_network(model)
-    library = load_library(
-        library_files(network), tmp_path / "shipped.so", [*STRICT, "-march=native"]
-    )
+    library = load_library(library_files(network), [*STRICT, "-march=native"])
     for rate in RATES:
         stream = CStream(library, rate)
         assert stream.latency == round(WindFuse.from_pretrained(model).stream(rate).latency * rate)
@@ -106,7 +102,9 @@ def test_an_hour_ends_where_a_minute_does(library, untrained):
 def test_the_example_runs_under_the_sanitizers(flags, tmp_path):
     # Sizes that fill no register, and no look-ahead.
     network, program = untrained_network(5, 11, lookahead=0), tmp_path / "example"
-    build(library_files(network) | fixed_files("example.c"), program, [*SANITISED, *STRICT, *flags])
+    files = library_files(network) | fixed_files("example.c")
+    program.write_bytes(build(files, [*SANITISED, *STRICT, *flags]))
+    program.chmod(0o700)
     for rate in RATES:
         channels = rough(rate)[:, : 2 * rate + 77]
         raw = channels.T.numpy().tobytes()

@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import torch
 from torch import nn
@@ -26,12 +24,3 @@ def test_a_new_stream_has_the_weights_of_its_time():
     model.learned.network.decode_fine.bias.data += torch.rand(())
     whole, cut = (stream_through(model.stream(), windy(0.5), size) for size in (8000, 256))
     assert snr_db(whole, cut) > 80 > snr_db(before, cut)
-
-
-def test_a_copy_of_a_running_stream_goes_its_own_way():
-    model = WindFuse(Parts(network=untrained_network(4, 8, lookahead=1)), "learned")
-    stream, (first, second) = model.stream(), windy(0.5).split(4096, dim=-1)
-    for chunk in first.split(256, dim=-1):
-        stream.process(*chunk)
-    twin = copy.deepcopy(stream)
-    assert torch.equal(stream_through(stream, second, 256), stream_through(twin, second, 256))

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.utils import parametrizations, parametrize, prune
 
 from support import complex_noise, shrunk, snr_db, stream_through, unit_atoms, windy
 from windfuse_torch import WindFuse
@@ -94,6 +95,20 @@ def test_the_compiled_gru_is_torchs(rows, inputs, size):
     given = 3 * torch.randn(rows, 130, inputs), torch.randn(1, rows, size)
     assert recurrence._suits_kernel(gru, *given)
     torch.testing.assert_close(recurrence.recur(gru, *given), gru(*given))
+
+
+@pytest.mark.parametrize("name", ["weight_ih_l0", "weight_hh_l0", "bias_ih_l0"])
+@pytest.mark.parametrize("pruned", [True, False])
+def test_a_gru_that_lists_its_weights_in_another_order(name, pruned):
+    gru = torch.nn.GRU(4, 4, batch_first=True)
+    if pruned:
+        prune.remove(prune.l1_unstructured(gru, name, 0.5), name)
+    else:
+        parametrize.remove_parametrizations(parametrizations.weight_norm(gru, name), name)
+    given = torch.randn(1, 130, 4), torch.randn(1, 1, 4)
+    with torch.no_grad():
+        assert recurrence._suits_kernel(gru, *given)
+        torch.testing.assert_close(recurrence.recur(gru, *given), gru(*given))
 
 
 def test_a_gru_that_is_watched_or_trained_stays_in_torch():

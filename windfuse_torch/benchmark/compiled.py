@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -25,11 +23,11 @@ def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
     return whole.reshape(2, -1, hop).swapaxes(0, 1).copy()
 
 
-def _own(folder: Path, quick: bool) -> Iterator[tuple[str, Peer]]:
+def _own(quick: bool) -> Iterator[tuple[str, Peer]]:
     for model in ["small"] if quick else ["small", None]:
         for build, flags in ({"-O0": ["-O0"]} if quick else _BUILDS).items():
             files = library_files(load_network(model))
-            library = load_library(files, folder / f"{model}{build}.so", flags)
+            library = load_library(files, flags)
             for rate in (SAMPLE_RATE, WIDE_RATE):
                 cut = partial(_hops, hop=HOP * rate // SAMPLE_RATE)
                 name = f"C, {model or 'default'}, {rate // 1000} kHz, {build}"
@@ -38,11 +36,10 @@ def _own(folder: Path, quick: bool) -> Iterator[tuple[str, Peer]]:
 
 def against_peers(setup: Setup) -> Table:
     """Ours is timed from samples to samples, and the peers on their bare frame calls."""
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        try:
-            own = dict(_own(Path(folder), setup.quick))
-        except WindFuseError as error:
-            return [["not measured"], [str(error)]]
+    try:
+        own = dict(_own(setup.quick))
+    except WindFuseError as error:
+        return [["not measured"], [str(error)]]
     clip, peers, runs = setup.clip(10).cpu(), installed_peers(1), {}
     for name, each in (peers | own).items():
         channels = resample(clip, SAMPLE_RATE, each.rate).numpy()

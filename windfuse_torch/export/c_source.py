@@ -14,10 +14,9 @@ from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE, wi
 from windfuse_torch.functional.treble import TOP_BAND, speech_share, top_gain, treble_filter
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.learned.step import trace_network
-from windfuse_torch.native.c_step import StepWriter
+from windfuse_torch.native.c_step import PANEL, StepWriter
 from windfuse_torch.native.compiler import fixed_files
 from windfuse_torch.native.graph import Graph
-from windfuse_torch.native.loading import PANEL
 from windfuse_torch.native.tracing import trace
 from windfuse_torch.streaming.stream import LARGEST_SAMPLE
 

@@ -24,4 +24,6 @@ def export_ladspa(
         [*FAST, *SHARED, "-fvisibility=hidden", *environment_words("CFLAGS")],
     )
     with atomic_path(path, overwrite) as partial:
-        build(library_files(network, keep) | fixed_files("ladspa.c"), partial, flags, compiler)
+        partial.write_bytes(
+            build(library_files(network, keep) | fixed_files("ladspa.c"), flags, compiler)
+        )

@@ -80,6 +80,10 @@ class Product:
         self.matrix = matrix.contiguous()
         self.packed = _pack(self.matrix)
 
+    def __reduce__(self) -> tuple[type, tuple[Tensor]]:
+        """The packed form cannot be copied, so a copy packs again."""
+        return Product, (self.matrix,)
+
     def __call__(self, rows: Tensor) -> Tensor:
         """Return (batch, T, 2, rows), in the matrix's type."""
         flat = rows.flatten(-2).to(self.matrix.dtype)

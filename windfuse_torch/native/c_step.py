@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from windfuse_torch.native.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, View
-from windfuse_torch.native.loading import PANEL
 from windfuse_torch.native.loops import Call, Formula, Loop, allocate, plan
 from windfuse_torch.native.lowering import NotExportable
 
+PANEL = 16  # Columns of a matrix that c/kernels.h wants stored together.
 _FORMS = {
     "add": "({} + {})",
     "sub": "({} - {})",
@@ -26,19 +26,17 @@ _FORMS = {
 }
 
 
-def _panels(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def panels_of(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut (k, n) into panels of columns, each without the rows of zeros at its top and bottom.
 
     Returns their values, and each one's first row and number of rows.
     """
     padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % PANEL)])
-    values, spans = [], []
-    for panel in np.split(padded, padded.shape[1] // PANEL, axis=1):
-        used = np.flatnonzero(panel.any(1))
-        first, end = (used[0], used[-1] + 1) if len(used) else (0, 1)
-        values.append(panel[first:end])
-        spans.append((first, end - first))
-    return np.concatenate(values), np.array(spans)
+    panels = padded.reshape(len(matrix), -1, PANEL).swapaxes(0, 1)
+    used = panels.any(2)
+    first, end = used.argmax(1), len(matrix) - used[:, ::-1].argmax(1)
+    values = np.concatenate([panel[a:b] for panel, a, b in zip(panels, first, end, strict=True)])
+    return values, np.stack([first, end - first], 1).astype(np.intc)
 
 
 def _axes(views: Sequence[View], rank: int) -> list[tuple[int, list[int]]]:
@@ -145,7 +143,7 @@ class StepWriter:
     def product(self, target: View, source: View, matrix: View, bias: View | None = None) -> str:
         assert matrix.buffer.values is not None
         (rows, columns), add = target.shape, self.table
-        panels, spans = _panels(matrix.buffer.values)
+        panels, spans = panels_of(matrix.buffer.values)
         start = "NULL"
         if bias is not None and bias.buffer.values is not None:
             start = add(np.pad(bias.buffer.values, (0, -columns % PANEL)))

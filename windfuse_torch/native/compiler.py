@@ -22,8 +22,10 @@ def fixed_files(*names: str) -> dict[str, str]:
 
 
 def environment_words(variable: str) -> list[str]:
+    text = os.environ.get(variable, "")
     try:
-        return shlex.split(os.environ.get(variable, ""))
+        # On Windows a backslash is part of a path, and escapes nothing.
+        return shlex.split(text.replace("\\", "\\\\") if sys.platform == "win32" else text)
     except ValueError as error:
         raise WindFuseError(f"cannot read the variable {variable}: {error}") from error
 
@@ -41,18 +43,15 @@ def cross_compiler(target: str, purpose: str) -> list[str]:
     return [sys.executable, "-m", "ziglang", "cc", f"--target={target}"]
 
 
-def build(
-    files: Mapping[str, str], output: Path, flags: Sequence[str], compiler: Sequence[str] = ()
-) -> None:
+def build(files: Mapping[str, str], flags: Sequence[str], compiler: Sequence[str] = ()) -> bytes:
     """Compile and link the .c files among `files`, by default with the host's compiler."""
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, text in files.items():
             Path(folder, name).write_bytes(text.encode())
-        # Linkers leave other files beside their output.
         sources = [Path(folder, name) for name in files if name.endswith(".c")]
-        built = Path(folder, "built" + output.suffix)
+        built = Path(folder, "built.out")
         run_tool([*(compiler or host_compiler()), *flags, *sources, "-lm", "-o", built])
-        shutil.copy(built, output)
+        return built.read_bytes()
 
 
 def run_tool(command: Sequence[str | Path], folder: Path | None = None) -> str:

@@ -2,18 +2,16 @@
 
 import ctypes
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.native.compiler import FAST, SHARED, build
+from windfuse_torch.native.loading import load
 
 
-def load_library(files: Mapping[str, str], path: Path, flags: Sequence[str] = ()) -> ctypes.CDLL:
-    """Build it at `path`, which must not have been loaded before."""
-    build(files, path, [*FAST, *SHARED, *flags])
-    library, pointer = ctypes.CDLL(str(path)), ctypes.c_void_p
+def load_library(files: Mapping[str, str], flags: Sequence[str] = ()) -> ctypes.CDLL:
+    library, pointer = load(build(files, [*FAST, *SHARED, *flags])), ctypes.c_void_p
     library.windfuse_size.argtypes, library.windfuse_size.restype = [ctypes.c_long], ctypes.c_size_t
     library.windfuse_init.argtypes, library.windfuse_init.restype = (
         [pointer, ctypes.c_long],

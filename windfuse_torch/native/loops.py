@@ -62,7 +62,8 @@ def _operand(view: View, shape: tuple[int, ...]) -> Formula:
     values = view.buffer.values
     if values is not None and (values == values.flat[0]).all():
         return float(values.flat[0])
-    return _view(view.buffer, np.broadcast_to(view.positions(), shape))
+    own = (stride * (size > 1) for size, stride in zip(view.shape, view.strides, strict=True))
+    return view._replace(shape=shape, strides=(*[0] * (len(shape) - len(view.shape)), *own))
 
 
 def _loops_of(node: Node) -> Iterator[Loop]:
@@ -120,7 +121,10 @@ def _fuse(loop: Loop, readers: list[Loop]) -> bool:
 
 def _relocate(copy: Loop, source: View, loops: list[Loop]) -> bool:
     """Keep a buffer where `copy` would put all of it, so that no copy is needed."""
-    buffer, others = source.buffer, [each for each in loops if each is not copy]
+    buffer = source.buffer
+    others = [
+        e for e in loops if e is not copy and (e.target.buffer is buffer or _reads(e, buffer))
+    ]
     if not source.size == buffer.size == len(np.unique(source.positions())):
         return False
     table = np.empty(buffer.size, int)
@@ -169,10 +173,14 @@ def plan(graph: Graph) -> list[Loop]:
     state, following = graph.inputs["state"], graph.next_state.buffer
     outside = {*graph.inputs.values(), graph.output.buffer, following}
     loops = [loop for node in graph.nodes for loop in _loops_of(node)]
+    read_by: dict[Buffer, list[Loop]] = {}
+    for loop in loops:
+        for buffer in dict.fromkeys(view.buffer for view in loop.sources):
+            read_by.setdefault(buffer, []).append(loop)
     for loop in list(loops):
         buffer = loop.target.buffer
         if loop.elementwise and loop.target.size == buffer.size and buffer not in outside:
-            readers = [each for each in loops if _reads(each, buffer)]
+            readers = read_by.get(buffer, [])
             # The state is overwritten in parts, so nothing that writes it may read it.
             risky = _reads(loop, state) and any(e.target.buffer is following for e in readers)
             if not risky and _fuse(loop, readers):

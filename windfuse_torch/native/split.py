@@ -41,6 +41,7 @@ class _Dictionaries:
     """The kernel's view of them. It keeps alive what its pointers lead to."""
 
     def __init__(self, blocks: Sequence[Projection]) -> None:
+        self.blocks = blocks
         self.arrays = [
             (block.synthesise.transposed, block.correct.transposed, _spans(block))
             for block in blocks
@@ -50,6 +51,10 @@ class _Dictionaries:
             for block, arrays in zip(blocks, self.arrays, strict=True)
         )
         self.table = (_Block * len(blocks))(*rows)
+
+    def __reduce__(self) -> tuple[type, tuple[Sequence[Projection]]]:
+        """A copy points to its own atoms."""
+        return _Dictionaries, (self.blocks,)
 
 
 class _CompiledSplitting(Splitting):

@@ -80,7 +80,8 @@ class _Program(StepWriter):
         super().__init__()
         self.arrays: list[np.ndarray] = []
         arena = self.step("step", graph)
-        self.shapes = [each.shape for each in (*graph.inputs.values(), graph.output)] + [(arena,)]
+        self.shapes = [each.shape for each in graph.inputs.values()]
+        self.shapes += [graph.output.shape, (arena,)]
         self.pointers = np.array([each.ctypes.data for each in self.arrays], np.uintp)
         arguments = ", ".join(f"a[{index}]" for index in range(1 + len(self.shapes)))
         entry = f"void run(void **a) {{ step({arguments}); }}\n"

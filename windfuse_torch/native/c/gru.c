@@ -1,4 +1,4 @@
-/* The part of a GRU that must go frame by frame. learned/recurrence.py calls it. */
+/* The part of a GRU that must go frame by frame. native/gru.py calls it. */
 
 #include "kernels.h"
 

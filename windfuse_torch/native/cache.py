@@ -1,0 +1,60 @@
+"""Keeps what was slow to make in the user's cache folder. Any fault there only costs time."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from windfuse_torch.errors import WindFuseError
+from windfuse_torch.files import atomic_path
+
+MOST_BYTES = 32 << 20
+_HOMES = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}
+
+
+def _private_folder() -> Path | None:
+    """What is read from it is run, so nobody else may be able to write there."""
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    try:
+        home = Path(base if os.path.isabs(base) else _HOMES.get(sys.platform, "~/.cache"))
+        folder = home.expanduser() / "windfuse"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if shared else folder
+
+
+def cached(key: bytes, make: Callable[[], bytes]) -> bytes:
+    """Return what `make` gave for this key before, or else call it."""
+    if (folder := _private_folder()) is None:
+        return make()
+    name = hashlib.sha256(key)
+    path, size = folder / name.hexdigest(), name.digest_size
+
+    def seal(content: bytes) -> bytes:
+        return hashlib.sha256(name.digest() + content).digest()
+
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:size] == seal(stored[size:]):
+            with suppress(OSError):
+                os.utime(path)
+            return stored[size:]
+    content = make()
+    with suppress(OSError, WindFuseError):
+        with atomic_path(path) as partial:
+            partial.write_bytes(seal(content) + content)
+        _drop_least_used(folder)
+    return content
+
+
+def _drop_least_used(folder: Path) -> None:
+    total = 0
+    for path in sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime_ns):
+        total += path.stat().st_size
+        if total > MOST_BYTES:
+            path.unlink()
