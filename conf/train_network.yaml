@@ -2,6 +2,7 @@
 speech: null          # clean speech; null is the demo sample
 wind: null            # wind recordings, used beside simulated wind
 noise: null           # recordings of other noise, used beside simulated engines and sirens
+rooms: null           # impulse responses of rooms, for some of the voices
 exclude: []           # patterns of files to hold out of training, such as [tram_*]
 pairs: null           # calm two-channel recordings, used beside simulated sensors
 pair_share: 0.08
@@ -13,6 +14,7 @@ network:
   channels: 32
   hidden: 256
   lookahead: 1        # frames; 0 saves 16 ms of delay
+  backward: 0         # width of a GRU that runs backwards in files; 0 keeps the network causal
 schedule:
   steps: 60           # a demo; the shipped network's command is in the model card
   batch: 8
@@ -28,6 +30,7 @@ loss:                 # weights beside the compressed spectral error
   envelope: 1.6
   snr: 0.03
   teacher: 1.0
+  recogniser: 0.0     # the distance in whisper-tiny's features, in every other step; needs the extra `asr`
   residual: 0.006     # the noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 250
 validate_every: 2000

@@ -19,7 +19,7 @@ from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.filter import LearnedFilter
 
-FORMAT_VERSION = 2  # learned/network.py grows the networks of format 1 as they load.
+FORMAT_VERSION = 3  # learned/network.py grows the networks of format 1 as they load.
 SUFFIX = ".safetensors"
 ASSETS = Path(__file__).parent / "assets"
 NAMED = {path.stem: path for path in sorted(ASSETS.glob(f"named/*{SUFFIX}"))}
@@ -158,11 +158,13 @@ def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> Learned
         # Sized from the weights, not the header, so a file cannot ask for more than it holds.
         channels = weights["encode_middle.weight"].shape[0]
         hidden = weights["recurrence.weight_hh_l0"].shape[1]
-        if 4 * channels**2 + 3 * hidden**2 > sum(value.numel() for value in weights.values()):
+        backward = weights.get("backward.first.output.weight", torch.empty(0, 0)).shape[1]
+        held = sum(value.numel() for value in weights.values())
+        if 4 * channels**2 + 3 * hidden**2 + 3 * backward**2 > held:
             raise KeyError("size")
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)  # For the layers that format 1 lacks.
-            network = LearnedFilter(channels, hidden, dict(form).get("lookahead", 1))
+            network = LearnedFilter(channels, hidden, dict(form).get("lookahead", 1), backward)
         network.network.load_state_dict(weights)
     except (KeyError, IndexError, RuntimeError, TypeError, ValueError) as error:
         raise WindFuseError(f"{path}: damaged: the network's weights do not fit") from error

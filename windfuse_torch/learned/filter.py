@@ -20,10 +20,10 @@ from windfuse_torch.learned.tracker import (
 )
 from windfuse_torch.learned.trust import (
     TimingState,
+    audible,
     in_step,
     initial_timing,
     primed_timing,
-    switched_on,
 )
 
 KEEP = ("voices", "wearer")
@@ -90,14 +90,17 @@ class LearnedFilter(nn.Module):
 
     spread: Tensor
 
-    def __init__(self, channels: int = 32, hidden: int = 256, lookahead: int = 1) -> None:
+    def __init__(
+        self, channels: int = 32, hidden: int = 256, lookahead: int = 1, backward: int = 0
+    ) -> None:
         super().__init__()
         if lookahead not in (0, 1):
             raise WindFuseError(f"lookahead must be 0 or 1, got {lookahead!r}")
         self.lookahead = int(lookahead)
         self.size = {"channels": channels, "hidden": hidden, "lookahead": self.lookahead}
+        self.size |= {"backward": backward} if backward else {}
         self.tracker = Tracker()
-        self.network = GainNetwork(channels, hidden)
+        self.network = GainNetwork(channels, hidden, backward)
         spread = band_weights()[LOW_BINS:, LOW_BINS:].contiguous()
         self.register_buffer("spread", spread, persistent=False)
 
@@ -113,17 +116,33 @@ class LearnedFilter(nn.Module):
         return self.initial_state(len(opening))._replace(tracker=tracker, timing=timing)
 
     def forward(
-        self, spectra: Tensor, state: FilterState, wearer: Tensor | float = 0.0
+        self,
+        spectra: Tensor,
+        state: FilterState,
+        wearer: Tensor | float = 0.0,
+        future: Tensor | None = None,
     ) -> tuple[Tensor, FilterState]:
-        """Map (batch, T, channel, 2, 257) to (batch, T, 2, 257) and the next state."""
+        """Map (batch, T, channel, 2, 257) to (batch, T, 2, 257) and the next state.
+
+        With `future`, any number of the frames that follow, the layers for files take part.
+        """
+        features, predictions, state = self.observe(spectra, state, wearer)
+        ahead = None if future is None else future.shape[1]
+        if future is not None and ahead:
+            features = torch.cat([features, self.observe(future, state, wearer)[0]], dim=1)
+        gains, network = self.network(features, state.network, ahead)
+        speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
+        return speech, state._replace(network=network, delay=delay)
+
+    def observe(
+        self, spectra: Tensor, state: FilterState, wearer: Tensor | float
+    ) -> tuple[Tensor, Tensor, FilterState]:
+        """Return the tracker's features and predictions, with a misleading sensor left out."""
         trust, timing = in_step(spectra, state.timing)
-        # To keep the wearer alone, a sensor's silence has to be believed.
-        trust = trust * (switched_on(spectra) + wearer).clamp(max=1)
+        trust = trust * audible(spectra, wearer)
         trust = trust.maximum(1 - self.network.outdoor_mark())  # A wind-only network has no check.
         features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, trust)
-        gains, network = self.network(features, state.network)
-        speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
-        return speech, FilterState(tracker, network, delay, timing)
+        return features, predictions, state._replace(tracker=tracker, timing=timing)
 
     def filter(
         self, gains: Tensor, acoustic: Tensor, predictions: Tensor, delay: DelayLine

@@ -1,4 +1,4 @@
-"""A causal U-net across frequency with GRUs at its waist."""
+"""A causal U-net across frequency with GRUs at its waist, and layers that look ahead in files."""
 
 from typing import Any, NamedTuple
 
@@ -41,6 +41,12 @@ class BandConv(nn.Module):
         return result.permute(0, 2, 3, 1)
 
 
+def _recur(gru: nn.GRU, values: Tensor, hidden: Tensor, ahead: int) -> tuple[Tensor, Tensor]:
+    """Return all outputs, and the state before the last `ahead` frames."""
+    memory, hidden = recur(gru, values, hidden)
+    return memory, memory[None, :, -ahead - 1].contiguous() if ahead else hidden
+
+
 class Memory(nn.Module):
     """Adds what a GRU remembers to (batch, T, size) values. Untrained, it adds nothing."""
 
@@ -50,9 +56,38 @@ class Memory(nn.Module):
         self.output = nn.Linear(hidden, size, bias=False)
         nn.init.zeros_(self.output.weight)
 
-    def forward(self, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        memory, hidden = recur(self.recurrence, values, hidden)
+    def forward(self, values: Tensor, hidden: Tensor, ahead: int = 0) -> tuple[Tensor, Tensor]:
+        memory, hidden = _recur(self.recurrence, values, hidden, ahead)
         return values + self.output(memory), hidden
+
+
+class Hindsight(Memory):
+    """The same backwards in time, from the last frame."""
+
+    def forward(self, values: Tensor) -> Tensor:  # type: ignore[override]
+        start = values.new_zeros(1, len(values), self.recurrence.hidden_size)
+        return super().forward(values.flip(1), start)[0].flip(1)
+
+
+class Preview(BandConv):
+    """A convolution of the next two frames. Untrained, it gives zeros."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, frames=2)
+        nn.init.zeros_(self.weight)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return super().forward(pad(values[:, 1:], (0, 0, 0, 0, 0, 2)))
+
+
+class FileLayers(nn.Module):
+    """What a network has beyond its causal part. Streams and exports leave these out."""
+
+    def __init__(self, channels: int, hidden: int, width: int) -> None:
+        super().__init__()
+        self.features, self.rising = Preview(FEATURES, channels), Preview(channels, channels)
+        self.first, self.second = Hindsight(hidden, width), Hindsight(hidden, (2 * width + 2) // 3)
+        self.bands = Hindsight(channels, channels)
 
 
 def _double_bands(values: Tensor) -> Tensor:
@@ -60,7 +95,7 @@ def _double_bands(values: Tensor) -> Tensor:
 
 
 class GainNetwork(nn.Module):
-    def __init__(self, channels: int = 32, hidden: int = 256) -> None:
+    def __init__(self, channels: int = 32, hidden: int = 256, backward: int = 0) -> None:
         super().__init__()
         self.channels = channels
         waist = channels * BANDS // 4
@@ -79,7 +114,9 @@ class GainNetwork(nn.Module):
             self.decode_fine.weight.mul_(0.05)
         self.second = Memory(hidden, (hidden + 1) // 2)
         self.bands = Memory(channels, channels)
+        self.backward = FileLayers(channels, hidden, backward) if backward else None
         self.register_load_state_dict_pre_hook(_grow_format_1)
+        self.register_load_state_dict_pre_hook(_grow_causal)
 
     @property
     def trained_outdoors(self) -> bool:
@@ -102,26 +139,49 @@ class GainNetwork(nn.Module):
             zeros(1, batch * BANDS // 4, self.channels),
         )
 
-    def forward(self, features: Tensor, state: NetworkState) -> tuple[Tensor, NetworkState]:
-        """Map (batch, T, BANDS, FEATURES) to (batch, T, GAINS, BANDS) and the next state."""
+    def forward(
+        self, features: Tensor, state: NetworkState, ahead: int | None = None
+    ) -> tuple[Tensor, NetworkState]:
+        """Map (batch, T, BANDS, FEATURES) to (batch, T, GAINS, BANDS) and the next state.
+
+        It is causal unless `ahead` is given. Then each frame draws on all that follow, and the
+        last `ahead` frames serve only for that: they enter neither the result nor the state.
+        """
+        later, ahead = None if ahead is None else self.backward, ahead or 0
 
         def after(earlier: Tensor, values: Tensor) -> Tensor:
             return torch.cat([earlier.to(values.dtype), values], dim=1)
 
         fine = self.encode_fine(after(state.features, features))
+        fine = fine + later.features(features) if later else fine
         fine = (fine + self.position.to(fine.dtype)).relu_()
         middle = self.encode_middle(fine).relu()
         coarse = self.encode_coarse(after(state.middle, middle)).relu()
         summary = self.norm(self.squeeze(coarse.flatten(2)))
-        memory, hidden = recur(self.recurrence, summary, state.hidden)
-        memory, second = self.second(memory + 0.5 * summary.relu(), state.second)
+        summary = later.first(summary) if later else summary
+        memory, hidden = _recur(self.recurrence, summary, state.hidden, ahead)
+        memory, second = self.second(memory + 0.5 * summary.relu(), state.second, ahead)
+        memory = later.second(memory) if later else memory
         by_band = (self.expand(memory).view(coarse.shape) + coarse).transpose(1, 2)
-        recalled, bands = self.bands(by_band.flatten(0, 1), state.bands)
+        recalled, bands = self.bands(by_band.flatten(0, 1), state.bands, ahead)
+        recalled = later.bands(recalled) if later else recalled
         waist = recalled.reshape(by_band.shape).transpose(1, 2).contiguous().relu()
         rising = (_double_bands(self.decode_coarse(after(state.waist, waist))) + middle).relu_()
+        rising = rising + later.rising(rising) if later else rising
         rising = (_double_bands(self.decode_middle(rising)) + fine).relu_()
-        last = features[:, -1:], middle[:, -1:], waist[:, -1:]
-        return self.decode_fine(rising).mT, NetworkState(*last, hidden, second, bands)
+        kept = features.shape[1] - ahead
+        last = (each[:, kept - 1 : kept] for each in (features, middle, waist))
+        gains = self.decode_fine(rising)[:, :kept].mT
+        return gains, NetworkState._make([*last, hidden, second, bands])
+
+
+def _grow_causal(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Fill in, with no effect on the output, the layers that a causal network lacks."""
+    prefix, given = f"{prefix}backward.", f"{prefix}position" in weights
+    if network.backward is None or not given or any(name.startswith(prefix) for name in weights):
+        return
+    for name, value in network.backward.state_dict(prefix=prefix).items():
+        weights[name] = value if ".recurrence." in name[len(prefix) :] else torch.zeros_like(value)
 
 
 def _grow_format_1(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:

@@ -36,10 +36,13 @@ def primed_timing(spectra: Tensor) -> TimingState:
     return TimingState(powers, fresh.past, moments.flip(2) * sign)
 
 
-def switched_on(spectra: Tensor) -> Tensor:
-    """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1): 0 where the sensor gives only zeros."""
+def audible(spectra: Tensor, wearer: Tensor | float) -> Tensor:
+    """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1): 0 where the sensor gives only zeros.
+
+    To keep the wearer alone, a sensor's silence has to be believed, so then it is always 1.
+    """
     power = pair_power(spectra[:, :, 1, :, _FIRST_BIN : _FIRST_BIN + _BINS])
-    return (power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype)
+    return ((power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype) + wearer).clamp(max=1)
 
 
 def in_step(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:

@@ -33,8 +33,10 @@ from windfuse_torch.simulation.shaping import (
 )
 from windfuse_torch.simulation.talking import (
     insert_pause,
+    murmur,
     pick,
     quieten_pauses,
+    reverberate,
     vary_voice,
     whisper,
 )
@@ -66,6 +68,7 @@ class SceneMaker:
     noise: Sequence[Tensor] = ()
     wind_only: bool = False
     wind_for_noise: bool = False
+    rooms: Sequence[Tensor] = ()  # Impulse responses.
 
     def draw(self, rng: Generator, samples: int) -> Scene:
         windy, loud = list(_WEATHER)[rng.choice(len(_WEATHER), p=list(_WEATHER.values()))]
@@ -88,10 +91,15 @@ class SceneMaker:
         if rng.random() < 0.17:
             unwanted += _shaken(rng, samples, audible=not self.wind_only)
         talk, earlier = torch.stack([speech, contact]), None
-        if wearer_only and rng.random() < 0.88:
-            earlier = from_db(rng.uniform(-4, 6)) * talk + from_db(rng.uniform(-10, 6)) * unwanted
-        if exposed and earlier is not None and rng.random() < 0.45:
+        absent = exposed and rng.random() < 0.4
+        if wearer_only and (absent or rng.random() < 0.88):
+            # The wearer may have been much louder, and goes on softly.
+            louder = rng.uniform(6, 15) if not absent and rng.random() < 0.3 else rng.uniform(-4, 6)
+            earlier = from_db(louder) * talk + from_db(rng.uniform(-10, 6)) * unwanted
+        if absent:
             talk = 0 * talk
+        elif rng.random() < (0.15 if wearer_only else 0.03):
+            talk = talk * from_db(rng.uniform(-14, -5)) ** _stretch_of_time(rng, samples)
         elif rng.random() < (0.35 if company else 0.05):
             talk = talk * (_stretch_of_time(rng, samples, 200) if rng.random() < 0.65 else 0.0)
         noisy, clean = talk + unwanted, talk[0]
@@ -101,6 +109,10 @@ class SceneMaker:
             noisy, clean = noisy + other, clean if wearer_only else clean + other[0]
         acoustic = _overload(rng, noisy[0]) if windy else noisy[0]
         noisy = torch.stack([acoustic, _mishap(rng, noisy[1], may_die=not wearer_only)])
+        if not (self.wind_only or (wearer_only and company)) and rng.random() < 0.07:
+            gusts = self._gusts(rng, samples, mild=company or loud)[0] if windy else 0 * clean
+            noisy[1] = _microphone(rng, acoustic, clean, gusts)
+            earlier = None
         return Scene(noisy, clean, wearer_only, earlier)
 
     def _wearer(self, rng: Generator, samples: int, calm: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -119,6 +131,7 @@ class SceneMaker:
         speech = whisper(rng, speech) if whispered else speech
         speech = speech / rms(speech)
         contact, hiss = sense(rng, speech)
+        speech = self._in_room(rng, speech, 0.25 if calm else 0.1, -28, -4 if calm else -14)
         if rng.random() < (0.35 if calm else 0.03):  # A quiet room's own noise stays.
             shape = (lowpass(log_uniform(rng, 80, 1000), 1) + 0.03) * ripple(rng, 3)
             room = coloured_noise(rng, samples, shape * highpass(60, 8))
@@ -128,7 +141,15 @@ class SceneMaker:
     def _bystander(self, rng: Generator, samples: int) -> Tensor:
         clip = pick(rng, self.speech) if self.speech else pick(rng, self.pairs)[0]
         voice = quieten_pauses(rng, vary_voice(rng, clip, samples))
-        return insert_pause(rng, voice) if rng.random() < 0.3 else voice
+        voice = insert_pause(rng, voice) if rng.random() < 0.3 else voice
+        return self._in_room(rng, voice, 0.2, -20, -5)
+
+    def _in_room(
+        self, rng: Generator, sound: Tensor, share: float, driest: float, wettest: float
+    ) -> Tensor:
+        if not self.rooms or rng.random() > share:
+            return sound
+        return reverberate(sound, pick(rng, self.rooms), rng.uniform(driest, wettest))
 
     def _gusts(self, rng: Generator, samples: int, mild: bool) -> Tensor:
         """Wind is turbulence at each sensor, so the two mostly get different stretches."""
@@ -158,7 +179,9 @@ class SceneMaker:
         return (wind if rng.random() < 0.2 else audible) / rms(audible)
 
     def _din(self, rng: Generator, samples: int) -> Tensor:
-        if self.noise and rng.random() < 0.85:
+        if self.speech and rng.random() < 0.17:
+            din = self._in_room(rng, murmur(rng, self.speech, samples), 0.5, -10, 8)
+        elif self.noise and rng.random() < 0.85:
             din = vary_noise(rng, pick(rng, self.noise), samples)
         else:
             din = simulate_engine(rng, samples)
@@ -180,6 +203,17 @@ def _airborne(rng: Generator, sound: Tensor) -> Tensor:
     leak = apply_gain(sound, gain, phase)
     shielding = rng.uniform(12, 30) if rng.random() < 0.8 else rng.uniform(6, 50)
     return torch.stack([sound, from_db(-shielding) * leak * rms(sound) / rms(leak)])
+
+
+def _microphone(rng: Generator, acoustic: Tensor, speech: Tensor, gusts: Tensor) -> Tensor:
+    """Return what is plugged in where a sensor should be: a copy, or a second microphone."""
+    colour = ripple(rng, rng.uniform(0, 3), knots=int(rng.integers(4, 60)))
+    phase = -2 * math.pi * rng.uniform(-0.002, 0.002) * rng.random() * GRID
+    phase = phase + math.pi * rng.integers(2) + ripple(rng, rng.uniform(0, 4), knots=200).log()
+    noise, shared = acoustic - speech, float(rng.choice([1, rng.random(), 0]))
+    own = gusts * rms(noise) / rms(gusts) if gusts.any() else noise.roll(len(noise) // 3)
+    heard = speech + shared * noise + math.sqrt(1 - shared**2) * from_db(rng.normal(0, 4)) * own
+    return apply_gain(heard, colour, phase) + from_db(rng.uniform(-70, -30)) * white(rng, len(own))
 
 
 def _shaken(rng: Generator, samples: int, audible: bool) -> Tensor:
@@ -216,15 +250,16 @@ def _mishap(rng: Generator, contact: Tensor, may_die: bool) -> Tensor:
     if chance < 0.025:
         moved = apply_gain(contact, ripple(rng, 8), ripple(rng, 20).log())
         return torch.lerp(contact, moved, _stretch_of_time(rng, samples))
-    if chance < 0.09:
-        return contact.roll(int(rng.choice([-1, 1]) * log_uniform(rng, 0.008, 0.2) * SAMPLE_RATE))
-    if chance > 0.29 or not may_die:
+    if chance < 0.13:  # Mostly by a little, as over a radio link.
+        seconds = rng.uniform(0.003, 0.022) if chance < 0.1 else log_uniform(rng, 0.02, 0.2)
+        return contact.roll(int(rng.choice([-1, 1, 1]) * seconds * SAMPLE_RATE))
+    if chance > 0.36 or not may_die:
         return contact
-    if chance < 0.135:
-        return torch.zeros(samples)
-    if chance < 0.22:
-        return white(rng, samples)
     if chance < 0.255:
+        return torch.zeros(samples)
+    if chance < 0.305:
+        return white(rng, samples)
+    if chance < 0.33:
         return simulate_contact_noise(samples, rng)
     hiss = from_db(rng.uniform(-70, -20)) * white(rng, samples)
     return contact * _stretch_of_time(rng, samples) + hiss

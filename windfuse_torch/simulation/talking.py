@@ -1,4 +1,4 @@
-"""Clean speech made to vary: speed, colour, pauses and whisper."""
+"""Clean speech made to vary: speed, colour, pauses, whisper, rooms and crowds."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
 
 from windfuse_torch.functional.spectral import HOP, istft, power, stft
 from windfuse_torch.simulation.shaping import (
     apply_gain,
+    from_db,
     highpass,
     log_uniform,
     lowpass,
@@ -20,6 +22,8 @@ from windfuse_torch.simulation.shaping import (
     stretch,
     white,
 )
+
+_DIRECT_SAMPLES = 40
 
 
 def pick(rng: Generator, clips: Sequence[Tensor]) -> Tensor:
@@ -41,7 +45,7 @@ def quieten_pauses(rng: Generator, speech: Tensor) -> Tensor:
     """Lower the room noise between words: a headset's microphone is closer than an audiobook's."""
     envelope = _envelope(speech)
     threshold = torch.minimum(3 * envelope.quantile(0.05), 0.05 * envelope.max())
-    held = torch.nn.functional.max_pool1d(envelope[None], 5, 1, 2)[0]
+    held = max_pool1d(envelope[None], 5, 1, 2)[0]
     gain = (held / threshold).clamp(max=1) ** rng.uniform(1, 3)
     return speech * stretch(gain, len(speech))
 
@@ -59,6 +63,24 @@ def whisper(rng: Generator, speech: Tensor) -> Tensor:
     tract = minimum_phase(0.5 * (power(stft(speech)).mT + 1e-8).log(), 28).real.exp().mT
     breath = istft(tract * stft(white(rng, len(speech))), len(speech))
     return apply_gain(breath, highpass(rng.uniform(400, 1000), 2))
+
+
+def reverberate(sound: Tensor, room: Tensor, decibels: float) -> Tensor:
+    """Add the reflections of a measured response, at that level against the sound."""
+    start = int(room.abs().argmax()) + _DIRECT_SAMPLES
+    tail = pad(room[start:], (_DIRECT_SAMPLES, len(sound)))[: len(sound)]
+    echoes = torch.fft.irfft(torch.fft.rfft(sound) * torch.fft.rfft(tail), len(sound))
+    return sound + from_db(decibels) * echoes * rms(sound) / rms(echoes)
+
+
+def murmur(rng: Generator, clips: Sequence[Tensor], samples: int) -> Tensor:
+    """Return (samples,) with unit RMS of so many people talking that none can be followed."""
+    voices = (
+        vary_voice(rng, pick(rng, clips), samples) * from_db(rng.uniform(-4, 0))
+        for _ in range(rng.integers(5, 12))
+    )
+    crowd = torch.stack(list(voices)).sum(0)
+    return crowd / rms(crowd)
 
 
 def _envelope(speech: Tensor) -> Tensor:

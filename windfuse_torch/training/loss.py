@@ -27,6 +27,7 @@ class LossWeights:
     snr: float
     teacher: float = 1.0  # The spectral error from a teacher's output, where there is one.
     colour: float = 0.0
+    recogniser: float = 0.0  # The distance in a recogniser's features; for the network alone.
     residual: float = 0.0  # Not a weight: the `size` of `with_residual`.
 
 
@@ -70,10 +71,22 @@ class SpeechLoss(nn.Module):
         thirds = (edges[:-1] <= _HERTZ[:, None]) & (edges[1:] > _HERTZ[:, None])
         self.register_buffer("thirds", thirds.float())
 
-    def forward(self, estimate: Tensor, clean: Tensor, taught: Tensor | None = None) -> Tensor:
-        return self.by_scene(estimate, clean, taught).mean()
+    def forward(
+        self,
+        estimate: Tensor,
+        clean: Tensor,
+        taught: Tensor | None = None,
+        misheard: Tensor | float = 0.0,
+    ) -> Tensor:
+        return self.by_scene(estimate, clean, taught, misheard).mean()
 
-    def by_scene(self, estimate: Tensor, clean: Tensor, taught: Tensor | None = None) -> Tensor:
+    def by_scene(
+        self,
+        estimate: Tensor,
+        clean: Tensor,
+        taught: Tensor | None = None,
+        misheard: Tensor | float = 0.0,
+    ) -> Tensor:
         estimate_power, clean_power = power(estimate) + 1e-6, power(clean) + 1e-6
         relative_error = power(estimate - clean).mean((1, 2)) / _UNIT_POWER
         spoken = clean_power.mean((1, 2)) > 0.01 * _UNIT_POWER
@@ -82,6 +95,7 @@ class SpeechLoss(nn.Module):
             + self.weights.disturbance * spoken * self._disturbance(estimate_power, clean_power)
             + self.weights.colour * spoken * self._colour(estimate_power, clean_power)
             + self.weights.envelope * spoken * self._envelope(estimate_power, clean_power)
+            + self.weights.recogniser * spoken * misheard
             + self.weights.snr * (1 + relative_error / 1e-3).log()
         )
         if taught is not None:

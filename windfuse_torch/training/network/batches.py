@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, stft
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.learned.tracker import PEAK_FALL, Tracker
+from windfuse_torch.learned.trust import audible
 from windfuse_torch.simulation.scenes import SceneMaker
 
 ROUND = 24  # Batches. The last of each round is long, so that the GRUs learn to hold steady.
@@ -37,6 +38,7 @@ class Batch(NamedTuple):
     predictions: Tensor
     clean: Tensor
     taught: Tensor  # What a teacher makes of the scene; with no teacher it is empty.
+    recognised: Tensor  # A recogniser's features of the clean speech, or empty.
 
 
 class Batches(Dataset[list[np.ndarray]]):
@@ -78,15 +80,16 @@ class Batches(Dataset[list[np.ndarray]]):
         rng = np.random.default_rng([self.schedule.seed, number, place])
         scene = self.scenes.draw(rng, samples)
         spectra, state = _spectra(scene.noisy), self.tracker.initial_state(1)
-        if place % 2 == 0:  # It starts informed, as files do; streams start from nothing.
+        if place % 4:  # It starts informed, as files do; streams start from nothing.
             state = self.tracker.primed_state(spectra)
         if scene.earlier is not None:
             loudest = self.tracker(_spectra(scene.earlier), state)[2].loudest
             frames_since = rng.uniform(0, 30) * SAMPLE_RATE / HOP
             state = state._replace(loudest=loudest - PEAK_FALL * frames_since)
-        features, predictions, _ = self.tracker(spectra, state, float(scene.wearer_only))
+        wearer = float(scene.wearer_only)
+        features, predictions, _ = self.tracker(spectra, state, wearer, audible(spectra, wearer))
         clean = stft(scene.clean[None, :-HOP], keep_offset=False).mT
-        return Batch(features, spectra[:, :, 0], predictions, clean, clean[:, :0])
+        return Batch(features, spectra[:, :, 0], predictions, clean, clean[:, :0], clean[:, :0])
 
 
 def _spectra(channels: Tensor) -> Tensor:

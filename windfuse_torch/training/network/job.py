@@ -3,7 +3,7 @@
 import logging
 import statistics
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +32,14 @@ class NetworkSize:
     channels: int
     hidden: int
     lookahead: int
+    backward: int
 
 
 @dataclass
 class NetworkSettings(Corpus):
     """conf/train_network.yaml explains each, and holds the defaults."""
 
+    rooms: Any
     validation: Any
     init: Any
     init_share: float
@@ -55,7 +57,7 @@ class NetworkSettings(Corpus):
     def check(self) -> None:
         check_range(self, "network.channels network.hidden schedule.steps schedule.batch", 1)
         check_range(self, "schedule.echo checkpoint_every validate_every threads", 1)
-        check_range(self, "schedule.seed workers", 0)
+        check_range(self, "schedule.seed workers network.backward", 0)
         check_range(self, "schedule.seconds", 0.5, 60)
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
@@ -67,12 +69,22 @@ class NetworkSettings(Corpus):
                 f"schedule.batch counts the scenes of all {size} processes, "
                 f"and must give each one; got {self.schedule.batch}"
             )
-        for source in (self.speech, self.wind, self.noise, self.pairs, self.validation):
+        for source in (self.speech, self.wind, self.noise, self.pairs, self.rooms, self.validation):
             if source is not None:
                 find_audio(source)
         for model in (self.init, self.teacher):
             if model is not None:
                 load_network(model)
+
+
+def _starting_network(settings: NetworkSettings) -> LearnedFilter:
+    """The size of `init` holds, but one that is causal can gain the layers for files."""
+    if not settings.init:
+        return LearnedFilter(**vars(settings.network))
+    given = load_network(settings.init)
+    network = LearnedFilter(**{"backward": settings.network.backward} | given.size)
+    network.load_state_dict(given.state_dict())
+    return network
 
 
 def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> None:
@@ -85,12 +97,10 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
         torch.set_num_threads(settings.threads)
     if settings.speech is None:
         logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
-    scenes = load_scenes(settings)
+    scenes = replace(load_scenes(settings), rooms=training_clips(settings.rooms, [0]))
     held_out = training_clips(settings.validation, [0, 1])
     torch.manual_seed(schedule.seed)
-    size = vars(settings.network)
-    network = load_network(settings.init) if settings.init else LearnedFilter(**size)
-    network.to(resolve_device(settings.device))
+    network = _starting_network(settings).to(resolve_device(settings.device))
     teacher = load_network(settings.teacher) if settings.teacher else None
     trainer = NetworkTrainer(network, schedule, settings.loss, teacher, team)
     start = [weight.detach().clone() for weight in network.parameters()]

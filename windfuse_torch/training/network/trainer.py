@@ -16,6 +16,7 @@ from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.network.batches import Batch, Batches, Schedule
 from windfuse_torch.training.network.muon import Muon
+from windfuse_torch.training.network.recogniser import Recogniser
 from windfuse_torch.training.network.recurrence import QuickGru
 from windfuse_torch.training.network.team import Team
 from windfuse_torch.training.optimisers import (
@@ -26,16 +27,17 @@ from windfuse_torch.training.optimisers import (
 )
 
 logger = logging.getLogger(__name__)
+_LIVE_STEPS = (False, True, False, False, True, False, False)  # These leave the file layers out.
 
 
-def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch) -> Tensor:
-    """Return spectra that line up with the clean ones, using the gains of `network`."""
+def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch, live: bool) -> Tensor:
+    """Return the waveforms, which line up with the clean spectra, using the gains of `network`."""
     size, frames = batch.clean.shape[:2]
-    gains, _ = network(batch.features.to(network.position.dtype), network.initial_state(size))
+    features = batch.features.to(network.position.dtype)
+    gains, _ = network(features, network.initial_state(size), None if live else 0)
     delay = model.initial_state(size).delay
     speech, _ = model.filter(gains, batch.acoustic, batch.predictions, delay)
-    # Through the waveform and back, so that the loss sees what a listener would get.
-    return stft(istft(as_complex(speech.narrow(1, model.lookahead, frames)).mT)).mT
+    return istft(as_complex(speech.narrow(1, model.lookahead, frames)).mT)
 
 
 def _flatten_grus(model: nn.Module) -> None:
@@ -78,8 +80,12 @@ class NetworkTrainer:
         if self.device.type == "cpu":
             if has_native_bfloat16(self.device):
                 self.worker.bfloat16()
-            for owner in (self.worker, self.worker.second, self.worker.bands):
-                owner.add_module("recurrence", QuickGru(owner.recurrence))
+            for owner in list(self.worker.modules()):
+                if isinstance(plain := getattr(owner, "recurrence", None), nn.GRU):
+                    owner.add_module("recurrence", QuickGru(plain))
+        self.recogniser = None
+        if loss.recogniser:
+            self.recogniser = Recogniser(self.worker.position.dtype).to(self.device)
         self.teacher = copy.deepcopy(teacher)
         if self.teacher is not None:
             self.teacher.to(self.device).network.to(self.worker.position.dtype)
@@ -91,14 +97,21 @@ class NetworkTrainer:
         batches = Batches(scenes, self.schedule, self.team.places(self.schedule.batch))
         return map(self._update, batches.from_step(self.step, workers, self._finish))
 
+    def _recogniser_now(self) -> Recogniser | None:
+        """It costs as much as the network, so it hears every other batch, and no long one."""
+        return None if self.step % 2 else self.recogniser
+
     @torch.no_grad()
     def _finish(self, batch: Batch) -> Batch:
         batch = Batch(*(part.to(self.device) for part in batch))
         noisy, size = as_complex(batch.acoustic[:, :-1]), self.loss.weights.residual
         batch = batch._replace(clean=with_residual(batch.clean, noisy, size))
+        if recogniser := self._recogniser_now():
+            batch = batch._replace(recognised=recogniser(istft(batch.clean.mT)))
         if self.teacher is None:
             return batch
-        return batch._replace(taught=_enhance(self.teacher, self.teacher.network, batch))
+        taught = _enhance(self.teacher, self.teacher.network, batch, live=False)
+        return batch._replace(taught=stft(taught).mT)
 
     def _backward(self, batch: Batch) -> Tensor:
         """Leave in the worker the gradient of these scenes' share of the loss, and return that."""
@@ -107,7 +120,12 @@ class NetworkTrainer:
         for start in range(0, len(batch.clean), self.at_once):
             part = Batch(*(each[start : start + self.at_once] for each in batch))
             taught = None if self.teacher is None else part.taught
-            loss = self.loss(_enhance(self.model, self.worker, part), part.clean, taught)
+            live = _LIVE_STEPS[self.step % len(_LIVE_STEPS)]
+            speech = _enhance(self.model, self.worker, part, live)
+            recogniser = self._recogniser_now()
+            misheard = recogniser.distance(speech, part.recognised) if recogniser else 0.0
+            # From the waveform, so that the loss sees what a listener would get.
+            loss = self.loss(stft(speech).mT, part.clean, taught, misheard)
             share = loss * (len(part.clean) / self.schedule.batch)
             share.backward()
             shares.append(share.detach())
@@ -130,8 +148,7 @@ class NetworkTrainer:
             twin.detach().copy_(master.detach())
         loss, gradients = self._backward_within_memory(batch), []
         for master, twin in pairs:
-            assert twin.grad is not None
-            master.grad = twin.grad.float()
+            master.grad = torch.zeros_like(master) if twin.grad is None else twin.grad.float()
             gradients.append(master.grad)
         self.team.add_up([loss, *gradients])
         if torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
