@@ -18,10 +18,18 @@ from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.methods import METHODS, method_named
+from windfuse_torch.methods.combined import CombinedFrames
 from windfuse_torch.methods.dictionaries import Dictionaries
 from windfuse_torch.methods.drivers import LONGEST_BLOCK
 from windfuse_torch.methods.protocol import Context, Method
-from windfuse_torch.storage import ModelPaths, Parts, fusion_settings, load_parts, save_parts
+from windfuse_torch.storage import (
+    ModelPaths,
+    Parts,
+    fusion_settings,
+    load_combiner,
+    load_parts,
+    save_parts,
+)
 from windfuse_torch.streaming.inputs import (
     check_attenuation,
     check_finite,
@@ -151,21 +159,27 @@ class WindFuse(nn.Module):
         return f"method={self.method!r}"
 
     def forward(
-        self, acoustic: Tensor, contact: Tensor | None = None, sample_rate: int = SAMPLE_RATE
+        self,
+        acoustic: Tensor,
+        contact: Tensor | None = None,
+        sample_rate: int = SAMPLE_RATE,
+        *,
+        others: Tensor | None = None,
     ) -> Tensor:
         """Return the speech, (..., time), at the acoustic input's rate, level and timing.
 
         Args:
             acoustic: (..., time)
             contact: the same shape, or None to enhance the acoustic channel alone
+            others: (..., microphones, time), up to seven more that hear the same talker
         """
-        channels, rate = self._checked(acoustic, contact), check_rate(sample_rate)
+        channels, rate = self._checked(acoustic, contact, others), check_rate(sample_rate)
         if not acoustic.numel():
             return acoustic.clone()
         pipeline = self._pipeline(rate)
         chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
         with without_autocast(channels.device):
-            processor = self._processor(contact is not None, False, channels)
+            processor = self._processor(contact is not None, False, channels, channels.shape[1] - 2)
             parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
         return torch.cat(parts, dim=-1).reshape(acoustic.shape).to(acoustic.dtype)
 
@@ -221,7 +235,7 @@ class WindFuse(nn.Module):
         """
         frames = METHODS[self.method].lookahead(self.learned) if live else LONGEST_BLOCK
         return Stream(
-            lambda has_contact: self._processor(has_contact, live, self._anchor),
+            lambda has_contact, others: self._processor(has_contact, live, self._anchor, others),
             FRAME + frames * HOP,
             check_rate(sample_rate),
             self._pipeline,
@@ -236,8 +250,10 @@ class WindFuse(nn.Module):
             raise WindFuseError(f"the model must be float32 or float64, got {self._anchor.dtype}")
         return self._anchor
 
-    def _checked(self, acoustic: Tensor, contact: Tensor | None) -> Tensor:
-        channels = stack_channels(pin_traced_shape(acoustic), contact, self._like())
+    def _checked(
+        self, acoustic: Tensor, contact: Tensor | None, others: Tensor | None = None
+    ) -> Tensor:
+        channels = stack_channels(pin_traced_shape(acoustic), contact, self._like(), others)
         check_finite(channels)
         return channels
 
@@ -250,13 +266,16 @@ class WindFuse(nn.Module):
         shared = self._levels, self._settings, self._wearer, self._cues
         return METHODS[name](Context(self.learned, atoms, *shared))
 
-    def _processor(self, has_contact: bool, live: bool, signal: Tensor) -> FrameProcessor:
+    def _processor(
+        self, has_contact: bool, live: bool, signal: Tensor, others: int = 0
+    ) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact
         if not has_contact and self.method != "acoustic":
             notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
         method = self._method(name, live, signal)
-        return method.live() if live else method.offline()
+        processor = method.live() if live else method.offline()
+        return CombinedFrames(load_combiner().to(self._anchor), processor) if others else processor
 
 
 def _plain(network: LearnedFilter) -> LearnedFilter:

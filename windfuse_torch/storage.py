@@ -15,8 +15,10 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
+from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter
 
 FORMAT_VERSION = 3  # learned/network.py grows the networks of format 1 as they load.
@@ -223,6 +225,21 @@ def load_network(paths: ModelPaths) -> LearnedFilter:
     if parts.network is None or (given and "network" not in given):
         raise WindFuseError(f"{paths}: holds dictionaries, but no network")
     return parts.network
+
+
+def save_combiner(path: Path, combiner: Combiner, training: Mapping[str, Any]) -> None:
+    write_tensors(path, combiner.state_dict(), {"training": training})
+
+
+def load_combiner(path: Path = ASSETS / f"combiner{SUFFIX}") -> Combiner:
+    """Return it frozen, in float32 on the CPU. All methods and models share the shipped one."""
+    with torch.random.fork_rng(devices=[]), making_on_cpu():
+        combiner = Combiner().requires_grad_(False)
+    try:
+        combiner.load_state_dict(read_tensors(path)[0])
+    except RuntimeError as error:
+        raise WindFuseError(f"{path}: holds no combiner") from error
+    return combiner
 
 
 def refuse_model_as_output(target: Path, paths: ModelPaths) -> None:

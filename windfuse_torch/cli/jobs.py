@@ -10,6 +10,7 @@ from windfuse_torch.cli.configs import Kinds
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
+from windfuse_torch.training import combiner
 from windfuse_torch.training.dictionaries import frames, joint, single
 from windfuse_torch.training.network import job, team
 
@@ -36,3 +37,7 @@ def train_network(arguments: Sequence[str]) -> None:
             folders = f"hydra.run.dir={scratch}", f"hydra.sweep.dir={scratch}"
             arguments = [*arguments, *folders, "hydra/job_logging=disabled"]
         launch("train_network", job.NetworkSettings, job.train, arguments)
+
+
+def train_combiner(arguments: Sequence[str]) -> None:
+    launch("train_combiner", combiner.CombinerSettings, combiner.train, arguments)

@@ -24,7 +24,7 @@ from windfuse_torch.errors import WindFuseError
 
 _PATH_KEYS = {"data", "noise", "model", "output", "leak", "speech", "wind", "pairs", "validation"}
 _PATH_KEYS |= {"init", "teacher", "download_to", "hydra.run.dir", "hydra.sweep.dir"}
-_PATH_KEYS |= {"background", "talker", "transcripts", "asr"}
+_PATH_KEYS |= {"background", "talker", "transcripts", "asr", "rooms", "responses"}
 Run = Callable[[Any, Path, dict[str, Any]], None]  # Settings, folder, and the config to store.
 _LOCAL_LAUNCHERS = ("BasicLauncher", "JoblibLauncher", "LocalLauncher")
 

@@ -19,6 +19,7 @@ COMMANDS = {
     "export": ("export:main", "write the network as ONNX, a C library or a LADSPA plug-in"),
     "train": ("jobs:train", "train dictionaries (Hydra overrides)"),
     "train-network": ("jobs:train_network", "train the network (Hydra overrides)"),
+    "train-combiner": ("jobs:train_combiner", "train the microphones' combiner (Hydra overrides)"),
     "sweep": ("jobs:sweep", "score methods and settings (Hydra overrides)"),
     "report": ("report:main", "rebuild a sweep's table, figures and page from its folder"),
     "benchmark": ("benchmark:main", "measure speed and memory on this machine"),
@@ -27,7 +28,7 @@ USAGE = "\n".join(
     [
         "usage: windfuse COMMAND [options]    (windfuse COMMAND --help lists them)\n",
         "Removes wind and noise from speech by fusing an acoustic and a contact microphone.\n",
-        *(f"  {name:15}{purpose}" for name, (_, purpose) in COMMANDS.items()),
+        *(f"  {name:16}{purpose}" for name, (_, purpose) in COMMANDS.items()),
     ]
 )
 

@@ -44,6 +44,7 @@ from windfuse_torch.simulation.wind import simulate_open_wind, simulate_wind, va
 
 # How often a scene has nothing, wind alone, other noise alone, and both.
 _WEATHER = {(False, False): 0.1, (True, False): 0.53, (False, True): 0.19, (True, True): 0.18}
+_WINDS = 0.58, 0.09, 0.33
 
 
 class Scene(NamedTuple):
@@ -86,7 +87,7 @@ class SceneMaker:
         if loud and not self.wind_only:
             snr = rng.uniform(-9, 6) if rng.random() < 0.75 else rng.uniform(5, 22)
             unwanted += from_db(-snr - 3 * (company + windy)) * _airborne(
-                rng, self._din(rng, samples)
+                rng, self.din(rng, samples)
             )
         if rng.random() < 0.17:
             unwanted += _shaken(rng, samples, audible=not self.wind_only)
@@ -105,9 +106,9 @@ class SceneMaker:
         noisy, clean = talk + unwanted, talk[0]
         if company:
             snr = rng.uniform(-4, 8 if exposed else 14)
-            other = from_db(-snr) * _airborne(rng, self._bystander(rng, samples))
+            other = from_db(-snr) * _airborne(rng, self.bystander(rng, samples))
             noisy, clean = noisy + other, clean if wearer_only else clean + other[0]
-        acoustic = _overload(rng, noisy[0]) if windy else noisy[0]
+        acoustic = overload(rng, noisy[0]) if windy else noisy[0]
         noisy = torch.stack([acoustic, _mishap(rng, noisy[1], may_die=not wearer_only)])
         if not (self.wind_only or (wearer_only and company)) and rng.random() < 0.07:
             gusts = self._gusts(rng, samples, mild=company or loud)[0] if windy else 0 * clean
@@ -138,7 +139,7 @@ class SceneMaker:
             speech = speech + from_db(-rng.uniform(25, 48)) * room
         return speech, contact * (0.1 if whispered else 1), hiss
 
-    def _bystander(self, rng: Generator, samples: int) -> Tensor:
+    def bystander(self, rng: Generator, samples: int) -> Tensor:
         clip = pick(rng, self.speech) if self.speech else pick(rng, self.pairs)[0]
         voice = quieten_pauses(rng, vary_voice(rng, clip, samples))
         voice = insert_pause(rng, voice) if rng.random() < 0.3 else voice
@@ -155,9 +156,9 @@ class SceneMaker:
         """Wind is turbulence at each sensor, so the two mostly get different stretches."""
         low, high = [(-21, -11), (-12, 8), (5, 28)][rng.choice(3, p=[0.15, 0.76, 0.09])]
         snr = rng.uniform(low, high) + 5 * mild
-        kind = rng.choice(3, p=[0.58, 0.09, 0.33])
-        wind = self._blow(rng, samples, kind)
-        leak = self._blow(rng, samples, kind) if rng.random() < 0.5 else wind
+        kind = rng.choice(3, p=_WINDS)
+        wind = self.blow(rng, samples, kind)
+        leak = self.blow(rng, samples, kind) if rng.random() < 0.5 else wind
         if rng.random() > 0.1:
             leak = leak.roll(int(rng.uniform(0.25, 0.75) * samples))
         if rng.random() < 0.35:
@@ -166,7 +167,9 @@ class SceneMaker:
         lull = _stretch_of_time(rng, samples) if rng.random() < 0.06 else 1.0
         return from_db(-snr) * lull * torch.stack([wind, from_db(-shielding) * leak / rms(leak)])
 
-    def _blow(self, rng: Generator, samples: int, kind: int) -> Tensor:
+    def blow(self, rng: Generator, samples: int, kind: int | None = None) -> Tensor:
+        """Return wind with unit RMS: recorded, synthetic, or around things, for `kind` 0 to 2."""
+        kind = rng.choice(3, p=_WINDS) if kind is None else kind
         if kind == 0 and self.wind:
             wind = vary_wind(rng, pick(rng, self.wind), samples)
             if rng.random() < 0.25:
@@ -178,7 +181,7 @@ class SceneMaker:
         audible = remove_rumble(wind)
         return (wind if rng.random() < 0.2 else audible) / rms(audible)
 
-    def _din(self, rng: Generator, samples: int) -> Tensor:
+    def din(self, rng: Generator, samples: int) -> Tensor:
         if self.speech and rng.random() < 0.17:
             din = self._in_room(rng, murmur(rng, self.speech, samples), 0.5, -10, 8)
         elif self.noise and rng.random() < 0.85:
@@ -225,9 +228,9 @@ def _shaken(rng: Generator, samples: int, audible: bool) -> Tensor:
     return torch.stack([heard * thumps, thumps])
 
 
-def _overload(rng: Generator, acoustic: Tensor) -> Tensor:
+def overload(rng: Generator, acoustic: Tensor) -> Tensor:
     """Now and then clip the microphone, hard or softly; the stronger the wind, the likelier."""
-    gale = rms(acoustic) > 4
+    gale = rms(acoustic).max() > 4
     if rng.random() > (0.6 if gale else 0.18):
         return acoustic
     share = rng.uniform(0.02, 0.3) if gale else rng.uniform(0.002, 0.1)

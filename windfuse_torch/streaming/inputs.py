@@ -9,6 +9,8 @@ from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
 
+MOST_OTHERS = 7  # Microphones beside the reference.
+
 
 def check_rate(sample_rate: object) -> int:
     if isinstance(sample_rate, Real):
@@ -26,8 +28,10 @@ def check_attenuation(decibels: float | None) -> None:
         raise WindFuseError(f"max_attenuation must be 0 dB or more, got {decibels!r}")
 
 
-def stack_channels(acoustic: Tensor, contact: Tensor | None, like: Tensor) -> Tensor:
-    """Return (batch, 2, time) in the type of `like`. A missing contact channel is zero."""
+def stack_channels(
+    acoustic: Tensor, contact: Tensor | None, like: Tensor, others: Tensor | None = None
+) -> Tensor:
+    """Return (batch, 2 + others, time) in the type of `like`. A missing contact channel is zero."""
     _check_waveform("acoustic", acoustic, like)
     if contact is None:
         contact = torch.zeros_like(acoustic)
@@ -37,8 +41,19 @@ def stack_channels(acoustic: Tensor, contact: Tensor | None, like: Tensor) -> Te
             "acoustic and contact must have the same shape, "
             f"got {tuple(acoustic.shape)} and {tuple(contact.shape)}"
         )
-    both = torch.stack([acoustic.to(like.dtype), contact.to(like.dtype)], dim=-2)
-    return both.reshape(acoustic.shape[:-1].numel(), 2, acoustic.shape[-1])
+    channels = [acoustic, contact, *([] if others is None else _unbound(others, acoustic, like))]
+    stacked = torch.stack([each.to(like.dtype) for each in channels], dim=-2)
+    return stacked.reshape(acoustic.shape[:-1].numel(), *stacked.shape[-2:])
+
+
+def _unbound(others: Tensor, acoustic: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+    _check_waveform("others", others, like)
+    if others.ndim < 2 or (*others.shape[:-2], others.shape[-1]) != tuple(acoustic.shape):
+        wanted = ", ".join(map(str, [*acoustic.shape[:-1], "microphones", acoustic.shape[-1]]))
+        raise WindFuseError(f"others must have the shape ({wanted}), got {tuple(others.shape)}")
+    if others.shape[-2] > MOST_OTHERS:
+        raise WindFuseError(f"others takes up to {MOST_OTHERS} microphones, got {others.shape[-2]}")
+    return others.unbind(-2)
 
 
 def _check_waveform(name: str, waveform: Tensor, like: Tensor) -> None:
@@ -59,7 +74,8 @@ def check_finite(channels: Tensor) -> None:
     """A captured graph cannot raise for its values, so there a NaN passes through."""
     if not has_values(channels) or channels.isfinite().all():
         return
-    for name, finite in zip(("acoustic", "contact"), channels.isfinite().unbind(1), strict=True):
+    parts = channels.isfinite().tensor_split([1, 2], dim=1)
+    for name, finite in zip(("acoustic", "contact", "others"), parts, strict=True):
         if not finite.all():
             raise WindFuseError(f"{name} has {int((~finite).sum())} NaN or infinite samples")
 

@@ -91,17 +91,17 @@ class Pipeline:
         self.owed = self.owed_narrow = 0
 
     def run(self, processor: FrameProcessor, chunk: Tensor, last: bool = False) -> Tensor:
-        """Take (batch, 2, time); return the (batch, time') samples that are ready."""
+        """Take (batch, channels, time); return the (batch, time') samples that are ready."""
         spectra = self.analyse(chunk, last)
         speech = processor.process(spectra, last) if spectra.shape[-1] else spectra[:, 0]
         return self.synthesise(speech, last) if speech.shape[-1] else chunk[:, 0, :0]
 
     def analyse(self, chunk: Tensor, last: bool) -> Tensor:
-        """Return the complete frames, complex (batch, 2, F, T)."""
-        self.owed += chunk.shape[-1]
+        """Return the complete frames, complex (batch, channels, F, T)."""
+        self.owed, channels = self.owed + chunk.shape[-1], chunk.shape[1]
         if self.full_band or self.dry_share:
             self.dry.push(chunk[:, 0])
-        if self.meter:  # As a third channel, the squares get the same frames.
+        if self.meter:  # As one more channel, the squares get the same frames.
             chunk = torch.cat([chunk, self.meter.squares(chunk[:, :1])], dim=1)
         narrow = self.down.process(chunk, last)
         self.owed_narrow += narrow.shape[-1]
@@ -120,11 +120,11 @@ class Pipeline:
         if count >= 0:
             self.unframed = samples[..., count * HOP :]
         if count <= 0:
-            return torch.view_as_complex(chunk.new_zeros(len(chunk), 2, BINS, 0, 2))
+            return torch.view_as_complex(chunk.new_zeros(len(chunk), channels, BINS, 0, 2))
         frames = samples.unfold(-1, FRAME, HOP)
         if self.meter:
-            self.meter.powers.push(frames[:, 2] @ self.window.square())
-            frames = frames[:, :2]
+            self.meter.powers.push(frames[:, -1] @ self.window.square())
+            frames = frames[:, :-1]
         spectra: Tensor = torch.fft.rfft(remove_offset(frames, self.window) * self.window).mT
         if self.full_band:
             self.dry_top.push(top_power(spectra[:, 0]))

@@ -23,7 +23,7 @@ class Stream:
 
     def __init__(
         self,
-        make_processor: Callable[[bool], FrameProcessor],
+        make_processor: Callable[[bool, int], FrameProcessor],
         frame_latency: int,
         sample_rate: int,
         make_pipeline: Callable[[int], Pipeline],
@@ -39,17 +39,25 @@ class Stream:
         """Forget everything, including the samples that are still held back."""
         self._pipeline = self._make_pipeline(self._rate)
         self._processor: FrameProcessor | None = None
-        self._empty = self._like.new_zeros(0)
+        self._empty, self._others = self._like.new_zeros(0), 0
 
-    def process(self, acoustic: Tensor, contact: Tensor | None = None) -> Tensor:
+    def process(
+        self, acoustic: Tensor, contact: Tensor | None = None, *, others: Tensor | None = None
+    ) -> Tensor:
         """Take (..., time) chunks of any length, and return the samples that are ready.
 
-        NaN and infinite samples count as zero. No gradients flow through a stream.
+        `others` is (..., microphones, time), with as many in every chunk. NaN and infinite samples
+        count as zero. No gradients flow through a stream.
         """
-        chunk = stack_channels(acoustic, contact, self._like)
+        chunk = stack_channels(acoustic, contact, self._like, others)
+        count = chunk.shape[1] - 2
         if self._processor is None:
-            self._processor = self._make_processor(contact is not None)
+            self._processor, self._others = self._make_processor(contact is not None, count), count
             self._empty = acoustic.new_zeros(*acoustic.shape[:-1], 0)
+        if count != self._others:
+            raise WindFuseError(
+                f"this stream began with {self._others} microphones in others, got {count}"
+            )
         if acoustic.shape[:-1] != self._empty.shape[:-1]:
             raise WindFuseError(
                 f"this stream began with the batch shape {tuple(self._empty.shape[:-1])}, "
@@ -59,7 +67,8 @@ class Stream:
 
     def flush(self) -> Tensor:
         """Return the rest, and reset the stream for new input."""
-        rest = self._run(stack_channels(self._empty, None, self._like), last=True)
+        nothing = self._like.new_zeros(self._empty.shape[:-1].numel(), 2 + self._others, 0)
+        rest = self._run(nothing, last=True)
         self.reset()
         return rest
 
