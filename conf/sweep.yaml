@@ -16,7 +16,10 @@ keep: voices          # or wearer, which needs method=learned
 
 data: null            # clean pairs, or mono speech; null is the demo sample
 noise: null           # mono or two-channel wind; null simulates it
-channels: [0, 1]      # acoustic, contact
+channels: [0, 1]      # acoustic, contact or null, and any further acoustic ones
+noise_channels: null  # the same for noise, where it differs; [0, null, 1] is wind on two microphones
+microphones: null     # acoustic ones, up to 8; null is those in channels, and any more are simulated
+coherence: 0.0        # of a simulated further microphone's wind with the first's, from 0 to 1
 snr: 0                # dB, broadband, at the acoustic microphone; null adds no wind
 shielding: [15, 25]   # dB by which the contact SNR is better, unless a noise has two channels
 background: null      # mono or two-channel noise other than wind; null simulates engines and sirens

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import RATE, ROOT, calm, snr_db, write
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.disturbances import Talkers, draw_background
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, Utterance, add_wind
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, Utterance, add_wind, load_utterances
 from windfuse_torch.evaluation.sweep import OPTIONAL_SETTINGS, Mixer, SweepSettings
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.simulation.shaping import remove_rumble, rms
@@ -22,9 +22,13 @@ DEFAULTS = yaml.safe_load((ROOT / "conf" / "sweep.yaml").read_text())
 OWN = SAMPLE_SPEECH / "synthetic_1.flac"
 
 
-def mix(pair, **changes):
+def mixer(**changes):
     settings = {field.name: DEFAULTS.get(field.name) for field in fields(SweepSettings)}
-    return Mixer(SweepSettings(**settings | changes)).mix(Utterance(str(OWN), pair, ""), 0)
+    return Mixer(SweepSettings(**settings | changes))
+
+
+def mix(pair, **changes):
+    return mixer(**changes).mix(Utterance(str(OWN), pair, ""), 0)
 
 
 def tone(hertz):
@@ -98,6 +102,47 @@ def test_clipping_flattens_its_share_of_the_acoustic_channel(share):
     whole, clipped = mix(calm(1)), mix(calm(1), clipping=share)
     assert float((whole[0] != clipped[0]).float().mean()) == pytest.approx(share, abs=2e-4)
     assert torch.equal(whole[1], clipped[1])
+
+
+@given(st.integers(2, 8), st.integers(160, 8000), st.sampled_from([None, 0]))
+def test_a_further_microphone_changes_no_other_channel(count, samples, snr):
+    pair, scene = calm(1)[:, 8000 : 8000 + samples], {"background_snr": 5, "clipping": 0.1}
+    fewer, more = (mix(pair, microphones=n, snr=snr, **scene) for n in (count - 1, count))
+    assert torch.equal(more[:-1], fewer)
+    assert 0 < more[-1].abs().max() <= more[0].abs().max()
+
+
+@pytest.mark.parametrize("coherence", [0, 0.5])
+def test_simulated_wind_has_its_coherence_and_the_first_microphones_level(coherence):
+    still = mix(calm(), microphones=2, snr=None)
+    assert 3 < snr_db(still[0], still[2]) < 20
+    first, _, second = mix(calm(), microphones=2, coherence=coherence) - still
+    assert float(rms(second) / rms(first)) == pytest.approx(1, abs=0.1)
+    assert float(torch.cosine_similarity(first, second, 0)) ** 2 == pytest.approx(
+        coherence, abs=0.05
+    )
+
+
+def test_recorded_microphones_keep_their_speech_and_their_winds_balance(tmp_path):
+    voice, contact = calm(1)
+    data = write(tmp_path / "a.wav", torch.stack([voice, -0.5 * voice, contact]), subtype="FLOAT")
+    gusts = 0.1 * torch.randn(3 * RATE) * torch.tensor([[1], [0.25]])
+    wind = {"noise": write(tmp_path / "wind.wav", gusts), "noise_channels": [0, None, 1]}
+    (utterance,) = load_utterances(data, [0, 2, 1])
+    assert snr_db(-0.5 * utterance.pair[0], utterance.others[0]) > 60
+    noisy = mixer(channels=[0, 2, 1], **wind).mix(utterance, 0)
+    assert snr_db(0.25 * (noisy[0] - utterance.pair[0]), noisy[2] - utterance.others[0]) > 50
+    assert snr_db(contact, noisy[1]) > 14  # The sensor did not get the second microphone's wind.
+    assert load_utterances(data, [0, None, 1])[0].contact_origin == "simulated"
+
+
+def test_a_sweep_gains_from_a_second_microphone(cli):
+    scene = f"data={OWN} seconds=3 mos=false snr=-5 method=learned model=small"
+    result = cli("sweep", "-m", *scene.split(), "microphones=1,2", "output=run")
+    assert "Further microphones: simulated speech, simulated wind." in result.out
+    one, two = (json.loads(Path(f"run/{n}/job.json").read_text())["rows"][0] for n in "01")
+    assert one["sisdr_before"] == two["sisdr_before"]
+    assert two["sisdr_after"] > one["sisdr_after"] + 0.2
 
 
 @pytest.fixture

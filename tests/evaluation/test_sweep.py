@@ -97,6 +97,8 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["background=nowhere", "background_snr=0"], "nowhere: no such file"),
         (["-m", "talker_snr=null,nan"], "talker_snr must be"),
         (["clipping=5"], "clipping must be a number from 0 to 0.99"),
+        (["noise_channels=[0,1,1]"], "noise_channels must be"),
+        (["microphones=9"], "microphones must be"),
         (["examples=13"], "examples must be"),
     ],
 )

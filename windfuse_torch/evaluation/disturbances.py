@@ -81,6 +81,7 @@ def as_heard(
 
 
 def clip_acoustic(noisy: Tensor, share: float) -> Tensor:
-    """Flatten the loudest `share` of a (2, time) mixture's acoustic samples."""
+    """Flatten the loudest `share` of a mixture's row 0, and its rows from 2 on at that level."""
     ceiling = float(np.quantile(noisy[0].abs().numpy(), 1 - share))
-    return torch.stack([noisy[0].clamp(-ceiling, ceiling), noisy[1]])
+    clipped = noisy.clamp(-ceiling, ceiling)
+    return torch.cat([clipped[:1], noisy[1:2], clipped[2:]])

@@ -17,33 +17,43 @@ from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
 from windfuse_torch.storage import ASSETS
 
 SAMPLE_SPEECH = ASSETS / "synthetic_speech"
+Channels = Sequence[int | None]  # Acoustic, contact or None, and further acoustic ones.
 
 
 class Utterance(NamedTuple):
     name: str
     pair: Tensor  # (2, time): clean acoustic, contact
     contact_origin: str
+    others: Sequence[Tensor] = ()  # Further acoustic microphones, as recorded.
 
 
 def load_utterances(
-    source: Source, channels: Sequence[int] = (0, 1), seconds: float = math.inf, seed: int = 0
+    source: Source, channels: Channels = (0, 1), seconds: float = math.inf, seed: int = 0
 ) -> list[Utterance]:
-    """Load clean pairs. A mono file gets a simulated contact channel."""
+    """Load clean pairs. A file with no contact channel gets a simulated one."""
     utterances = []
     for index, path in enumerate(find_audio(source)):
-        if open_audio(path).channels > 1:
-            pair, origin = load_clip(path, channels, seconds), "recorded"
-        else:
-            speech = load_clip(path, [0], seconds)[0]
-            contact = simulate_contact(speech, np.random.default_rng([seed, index, 1]), snr=25)
-            pair, origin = torch.stack([speech, contact]), "simulated"
+        chosen, further = _split(channels if open_audio(path).channels > 1 else [0])
+        pair, origin = load_clip(path, chosen, seconds), "recorded"
+        if len(pair) == 1:
+            contact = simulate_contact(pair[0], np.random.default_rng([seed, index, 1]), snr=25)
+            pair, origin = torch.stack([pair[0], contact]), "simulated"
         pair[0] = remove_rumble(pair[0])
-        utterances.append(Utterance(str(path), pair, origin))
+        others = [remove_rumble(load_clip(path, [each], seconds)[0]) for each in further]
+        if others and len(others[0]) != pair.shape[-1]:
+            raise WindFuseError(f"{path}: its contact channel is over a second out of step")
+        utterances.append(Utterance(str(path), pair, origin, others))
     return utterances
 
 
-def load_noise(source: Source | None, channels: Sequence[int] = (0, 1)) -> Tensor | None:
-    """Join noise recordings into (1 or 2, time), each at the same acoustic level."""
+def _split(channels: Channels) -> tuple[list[int], list[int]]:
+    """Return the acoustic and any contact channel, and the further acoustic ones."""
+    pair, further = ([n for n in part if n is not None] for part in (channels[:2], channels[2:]))
+    return pair, further
+
+
+def load_noise(source: Source | None, channels: Channels = (0, 1)) -> Tensor | None:
+    """Join noise recordings into (1 or the named channels, time), each at one acoustic level."""
     if source is None:
         return None
     paths = find_audio(source)
@@ -51,7 +61,7 @@ def load_noise(source: Source | None, channels: Sequence[int] = (0, 1)) -> Tenso
     if any(paired) and not all(paired):
         mono, multi = paths[paired.index(False)], paths[paired.index(True)]
         raise WindFuseError(f"{mono} is mono and {multi} is not; noise must be of one kind")
-    chosen = channels if paired[0] else [0]
+    chosen = [each for each in channels if each is not None] if paired[0] else [0]
     clips = [remove_rumble(load_clip(path, chosen, align=False)) for path in paths]
     for path, clip in zip(paths, clips, strict=True):
         if not clip[0].any():
@@ -63,6 +73,11 @@ def noise_origin(noise: Tensor | None) -> str:
     if noise is None:
         return "simulated"
     return "recorded" if len(noise) == 2 else "recorded, with a simulated leak"
+
+
+def draw_stretch(rng: np.random.Generator, noise: Tensor, samples: int) -> Tensor:
+    """Return the indices of a stretch from a random place, around the end if need be."""
+    return (torch.arange(samples) + int(rng.integers(noise.shape[-1]))) % noise.shape[-1]
 
 
 def add_wind(
@@ -82,9 +97,8 @@ def add_wind(
     if noise is None:
         wind = remove_rumble(torch.stack([simulate_wind(samples, rng) for _ in pair]))
     else:
-        length = noise.shape[-1]
-        index = torch.arange(samples) + int(rng.integers(length))
-        wind = noise[:, index % length]
+        length, index = noise.shape[-1], draw_stretch(rng, noise, samples)
+        wind = noise[:, index]
         if len(noise) == 2:
             return pair + wind * (from_db(-snr) * rms(pair[0]) / rms(wind[0]))
         wind = torch.cat([wind, noise[:, (index + length // 2) % length]])

@@ -29,6 +29,7 @@ _ALWAYS_LISTED = ("method", "solver", "lambda", "eta", "snr")
 _ORIGINS = {
     "contact": "Contact channel",
     "noise": "Wind",
+    "others": "Further microphones",
     "background": "Background",
     "talker": "Second talker",
     "text": "WER is the share of words that Whisper gets wrong, before and after. Its reference",

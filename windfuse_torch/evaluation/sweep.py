@@ -27,10 +27,12 @@ from windfuse_torch.errors import (
 from windfuse_torch.evaluation import words
 from windfuse_torch.evaluation.disturbances import Talkers, as_heard, clip_acoustic, draw_background
 from windfuse_torch.evaluation.metrics import METRICS, Metric, score
+from windfuse_torch.evaluation.microphones import sound_beside, wind_beside
 from windfuse_torch.evaluation.mixing import (
     SAMPLE_SPEECH,
     Utterance,
     add_wind,
+    draw_stretch,
     load_noise,
     load_utterances,
     noise_origin,
@@ -51,6 +53,7 @@ from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.model import WindFuse
 from windfuse_torch.reporting.page import PAGE_FILE
+from windfuse_torch.simulation.shaping import rms
 from windfuse_torch.storage import fusion_settings
 
 logger = logging.getLogger(__name__)
@@ -70,7 +73,7 @@ class SweepSettings:
     model: Any
     data: Any
     noise: Any
-    channels: list[int]
+    channels: list[int | None]
     snr: float | None
     shielding: list[float]
     seconds: float | None
@@ -91,6 +94,9 @@ class SweepSettings:
     asr: str | None = words.WHISPER
     transcripts: str | None = None
     language: str | None = None
+    microphones: int | None = None
+    noise_channels: list[int | None] | None = None
+    coherence: float = 0.0
 
     def solver_options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(FusionSettings)}
@@ -113,9 +119,21 @@ class SweepSettings:
         check_range(self, "seed", 0)
         check_range(self, "batch", 1)
         check_range(self, "seconds", 0.01)
-        for name, pair in (("channels", self.channels), ("shielding", self.shielding)):
-            if len(pair) != 2:
-                raise WindFuseError(f"{name} must be a list of two numbers, got {pair!r}")
+        check_range(self, "microphones", 1, 8)
+        check_range(self, "coherence", 0, 1)
+        if len(self.shielding) != 2:
+            raise WindFuseError(f"shielding must be a list of two numbers, got {self.shielding!r}")
+        for name in ("channels", "noise_channels"):
+            named = getattr(self, name)
+            if named is not None and (
+                len(named) < 2
+                or None in (named[0], *named[2:])
+                or any(named.count(each) > 1 for each in named[2:])
+            ):
+                raise WindFuseError(
+                    f"{name} must be a list of two or more: acoustic, contact or null, "
+                    f"and other acoustic ones; got {named!r}"
+                )
         for source in (self.data, self.noise, self.background, self.talker):
             if source is not None:
                 find_audio(source)
@@ -142,12 +160,20 @@ class Mixer:
 
     def __init__(self, settings: SweepSettings) -> None:
         self.settings = settings
-        self.wind = load_noise(settings.noise, settings.channels)
-        self.background = load_noise(settings.background, settings.channels)
-        self.talkers = Talkers(settings.talker, settings.channels[0])
+        self.further = (settings.microphones or len(settings.channels) - 1) - 1
+        channels = settings.noise_channels or settings.channels
+        self.wind = load_noise(settings.noise, channels[:2])
+        acoustic = [channels[0], *channels[2 : 2 + self.further]]
+        self.winds = load_noise(settings.noise, acoustic) if acoustic[1:] else None
+        self.background = load_noise(settings.background, settings.channels[:2])
+        self.talkers = Talkers(settings.talker, settings.channels[0] or 0)
 
-    def origins(self) -> dict[str, str]:
+    def origins(self, utterance: Utterance) -> dict[str, str]:
         origins = {"noise_origin": "none" if self.settings.snr is None else noise_origin(self.wind)}
+        if self.further:
+            counts = len(utterance.others), 0 if self.winds is None else len(self.winds) - 1
+            speech, wind = ("recorded" if n >= self.further else "simulated" for n in counts)
+            origins["others_origin"] = f"{speech} speech, {wind} wind"
         if self.settings.background_snr is not None:
             origins["background_origin"] = noise_origin(self.background)
         if self.settings.talker_snr is not None:
@@ -155,20 +181,38 @@ class Mixer:
         return origins
 
     def mix(self, utterance: Utterance, index: int) -> Tensor:
-        """Return the noisy (2, time) channels."""
+        """Return the noisy (channels, time): acoustic, contact, and any further microphones."""
         settings, pair = self.settings, utterance.pair
         noisy, seed, samples = pair, [settings.seed, index], pair.shape[-1]
         if settings.snr is not None:
             noisy = add_wind(pair, self.wind, settings.snr, seed, settings.shielding)
+        wind, sounds = (noisy - pair)[0], []
         if settings.background_snr is not None:
             rng = np.random.default_rng([*seed, 2])  # 1 is the simulated sensor's.
             sound = draw_background(rng, self.background, samples)
-            noisy = noisy + as_heard(rng, sound, pair, settings.background_snr, settings.shielding)
+            sounds.append(as_heard(rng, sound, pair, settings.background_snr, settings.shielding))
         if settings.talker_snr is not None:
             rng = np.random.default_rng([*seed, 3])
             sound = self.talkers.draw(rng, samples, Path(utterance.name))
-            noisy = noisy + as_heard(rng, sound, pair, settings.talker_snr, settings.shielding)
+            sounds.append(as_heard(rng, sound, pair, settings.talker_snr, settings.shielding))
+        others = (self._other(n, utterance, wind, sounds, seed) for n in range(self.further))
+        noisy = torch.stack([*sum(sounds, noisy), *others])
         return clip_acoustic(noisy, settings.clipping) if settings.clipping else noisy
+
+    def _other(
+        self, number: int, utterance: Utterance, wind: Tensor, sounds: list[Tensor], seed: list[int]
+    ) -> Tensor:
+        """Return a further microphone: recorded where it can be, and else like the first."""
+        rng = np.random.default_rng([*seed, 4, number])
+        speech = sound_beside(rng, utterance.pair[0])
+        if number < len(utterance.others):
+            speech = utterance.others[number]
+        if self.winds is not None and number + 1 < len(self.winds):
+            both = self.winds[:, draw_stretch(np.random.default_rng(seed), self.winds, len(wind))]
+            wind = both[number + 1] * rms(wind) / rms(both[0])
+        else:
+            wind = wind_beside(rng, wind, self.settings.coherence)
+        return sum((sound_beside(rng, each[0]) for each in sounds), speech + wind)
 
 
 def evaluate(settings: SweepSettings) -> Iterator[tuple[Row, np.ndarray | None]]:
@@ -191,11 +235,15 @@ def evaluate(settings: SweepSettings) -> Iterator[tuple[Row, np.ndarray | None]]
         mixtures = [mixer.mix(each, index) for index, each in batch.items()]
         began = time.perf_counter()
         with torch.inference_mode():
-            pairs = [(each[0].to(device), each[1].to(device)) for each in mixtures]
-            results = [speech.cpu() for speech in model.enhance_batch(pairs)]
+            inputs = [each.to(device) for each in mixtures]
+            if mixer.further:
+                results = [model(each[0], each[1], others=each[2:]) for each in inputs]
+            else:
+                results = model.enhance_batch([(each[0], each[1]) for each in inputs])
+            results = [speech.cpu() for speech in results]
         per_sample = (time.perf_counter() - began) / sum(map(len, results))
         for (index, utterance), noisy, speech in zip(batch.items(), mixtures, results, strict=True):
-            row = _row(utterance, noisy, speech, metrics) | mixer.origins()
+            row = _row(utterance, noisy, speech, metrics) | mixer.origins(utterance)
             if recogniser:
                 text = transcripts.get(Path(utterance.name))
                 clean, sounds = utterance.pair[0], [noisy[0], speech]
