@@ -3,6 +3,7 @@
 onnx    one 16 ms step on spectra, RTF tracking included, as a file
 c       a C99 library from samples to samples, with an example, as a folder
 ladspa  a plug-in for PipeWire, ffmpeg and sox; it is compiled with $CC and $CFLAGS
+web     a page that cleans recordings and the microphone, and its JavaScript module, as a folder
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +14,14 @@ from windfuse_torch.cli.options import Parser
 from windfuse_torch.export.c_source import export_c
 from windfuse_torch.export.ladspa import export_ladspa
 from windfuse_torch.export.onnx import export_onnx
+from windfuse_torch.export.web import export_web
 from windfuse_torch.storage import load_network, refuse_model_as_output
 
 FORMATS: dict[str, tuple[Callable[..., None], str]] = {
     "onnx": (export_onnx, "windfuse.onnx"),
     "c": (export_c, "windfuse_c"),
     "ladspa": (export_ladspa, "windfuse.so"),
+    "web": (export_web, "windfuse_web"),
 }
 
 

@@ -1,5 +1,6 @@
 """The C library: the fixed files of c/, and the settings, tables and steps of one network."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -47,7 +48,9 @@ def _transform_tables() -> dict[str, np.ndarray]:
     }
 
 
-def library_files(network: LearnedFilter, keep: str = "voices") -> dict[str, str]:
+def library_files(
+    network: LearnedFilter, keep: str = "voices", writer: StepWriter | None = None
+) -> dict[str, str]:
     """Return the library's sources, by file name. `keep` is what a new stream starts with."""
     wearer, outdoors = wearer_input(keep, network), network.network.trained_outdoors
     down, up = Resampler(WIDE_RATE, SAMPLE_RATE), Resampler(SAMPLE_RATE, WIDE_RATE)
@@ -56,7 +59,7 @@ def library_files(network: LearnedFilter, keep: str = "voices") -> dict[str, str
         "up_filters": up.phase_filters(),
         "treble_filter": treble_filter(WIDE_RATE),
     }
-    writer = StepWriter()
+    writer = writer or StepWriter()
     for name, values in tables.items():
         writer.table(values, name)
     settings: dict[str, object] = {
@@ -89,7 +92,7 @@ def library_files(network: LearnedFilter, keep: str = "voices") -> dict[str, str
     return fixed_files(*_FIXED) | files
 
 
-def write_files(files: dict[str, str], folder: Path, overwrite: bool = False) -> None:
+def write_files(files: Mapping[str, str | bytes], folder: Path, overwrite: bool = False) -> None:
     """Write all of them or none."""
     if folder.exists() and not folder.is_dir():
         raise WindFuseError(f"{folder}: exists and is not a folder")
@@ -97,7 +100,8 @@ def write_files(files: dict[str, str], folder: Path, overwrite: bool = False) ->
         check_writable(folder / name, overwrite)
     with ExitStack() as stack:
         for name, text in files.items():
-            stack.enter_context(atomic_path(folder / name, overwrite)).write_bytes(text.encode())
+            content = text.encode() if isinstance(text, str) else text
+            stack.enter_context(atomic_path(folder / name, overwrite)).write_bytes(content)
 
 
 def export_c(

@@ -13,7 +13,7 @@
 #define LANES 16
 #elif defined(__AVX__)
 #define LANES 8
-#elif defined(__SSE2__) || defined(__ARM_NEON)
+#elif defined(__SSE2__) || defined(__ARM_NEON) || defined(__wasm_simd128__)
 #define LANES 4
 #else
 #define LANES 1
