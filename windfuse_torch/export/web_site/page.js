@@ -16,7 +16,7 @@ function showRoles(fieldset, count) {
   const names = count === 2 ? ["Left", "Right"] : [];
   const labels = Array.from({ length: count }, (_, channel) => {
     const label = $("role").content.firstElementChild.cloneNode(true);
-    label.prepend(names[channel] ?? `Channel ${channel + 1}`);
+    label.firstElementChild.textContent = names[channel] ?? `Channel ${channel + 1}`;
     return label;
   });
   fieldset.querySelector("div").replaceChildren(...labels);
@@ -86,7 +86,7 @@ async function clean() {
     $("result").hidden = false;
     showPosition();
     const warning = isCutOff ? " The file is cut off, so its end is missing." : "";
-    endJob(`Cleaned ${name}: ${clock(sound.duration)} at ${sound.sampleRate / 1000} kHz.${warning}`, isCutOff);
+    endJob(`Cleaned ${name}: ${clock(sound.duration)} at ${sound.sampleRate / 1000}\u00a0kHz.${warning}`, isCutOff);
   } catch (error) {
     if (!signal.aborted) endJob(`Cannot clean ${name}: ${error.message}.`, true);
   }
@@ -185,7 +185,7 @@ async function startLive() {
 
 async function connectLive() {
   liveContext?.close();
-  const context = (liveContext = new AudioContext({ latencyHint: "balanced" }));
+  const context = (liveContext = new AudioContext({ latencyHint: "balanced", sampleRate: 48000 }));
   try {
     const node = await createNode(context, readRoles($("live-roles")));
     if (context !== liveContext) return;
