@@ -72,5 +72,5 @@ def test_real_recordings_keep_the_order_of_the_methods(cli):
 def test_a_name_that_a_terminal_cannot_show_is_escaped(cli, monkeypatch):
     terminal = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", terminal)
-    assert cli("export", "-o", "風.onnx").status == 0
-    assert terminal.buffer.getvalue().strip() == rb"Wrote \u98a8.onnx"
+    assert cli("export", "--model", "small", "--format", "c", "-o", "風").status == 0
+    assert terminal.buffer.getvalue().strip() == rb"Wrote \u98a8"

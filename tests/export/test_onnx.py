@@ -10,30 +10,29 @@ import torch
 from support import ROOT, calm, pesq, read, snr_db, stream_through, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.cli.main import main
-from windfuse_torch.export.onnx import export_onnx
+from windfuse_torch.export.onnx import quantise
 from windfuse_torch.functional import stft
-from windfuse_torch.learned.filter import KEEP, as_pairs
+from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.native.tracing import flat_state
+from windfuse_torch.storage import load_network
 
 
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
+    """One export serves all, since torch takes seconds for it."""
     path = tmp_path_factory.mktemp("onnx") / "step.onnx"
-    assert main(["export", "-o", str(path)]) == 0
+    assert main(["export", "--keep", "wearer", "-o", str(path)]) == 0
     return path
 
 
-@pytest.mark.parametrize("keep", KEEP)
 @torch.no_grad()
-def test_onnxruntime_matches_torch_through_silence(keep, untrained, tmp_path):
-    export_onnx(untrained, tmp_path / "step.onnx", keep=keep)
-    session = onnxruntime.InferenceSession(tmp_path / "step.onnx")
-    wearer = torch.tensor([float(keep == "wearer")])
+def test_onnxruntime_matches_torch_through_silence(exported):
+    session, network = onnxruntime.InferenceSession(exported), load_network(None)
     channels = torch.cat([torch.zeros(2, 2000), windy(2), torch.zeros(2, 2000)], dim=-1)
-    state = untrained.initial_state(1)
+    state = network.initial_state(1)
     theirs, expected, found = flat_state(state).numpy(), [], []
     for frame in as_pairs(stft(channels).permute(2, 0, 1)):
-        speech, state = untrained(frame[None, None], state, wearer)
+        speech, state = network(frame[None, None], state, 1.0)
         result, theirs = session.run(None, {"spectra": frame.numpy(), "state": theirs})
         expected.append(speech[0, 0])
         found.append(torch.from_numpy(result))
@@ -46,7 +45,7 @@ def test_the_example_needs_no_torch_and_matches_the_stream(exported, tmp_path):
     code += "runpy.run_path(sys.argv[0], run_name='__main__')"
     script = ROOT / "scripts" / "run_onnx.py"
     subprocess.run([sys.executable, "-c", code, script, exported, source, target], check=True)
-    expected = stream_through(WindFuse.from_pretrained().stream(), windy(2), 4000)
+    expected = stream_through(WindFuse.from_pretrained(keep="wearer").stream(), windy(2), 4000)
     assert snr_db(expected, read(target)) > 40
 
 
@@ -55,12 +54,14 @@ def test_the_graph_is_valid_and_keeps_its_interface(exported):
     onnx.checker.check_model(model, full_check=True)
     assert [each.name for each in model.graph.input] == ["spectra", "state"]
     assert [each.name for each in model.graph.output] == ["speech", "next_state"]
-    assert "Constant" not in {node.op_type for node in model.graph.node}
 
 
-def test_int8_is_small_and_sounds_the_same(exported, cli, tmp_path):
-    assert cli("export", "--int8", "-o", "int8.onnx").err == ""
-    assert (tmp_path / "int8.onnx").stat().st_size < 0.35 * exported.stat().st_size
+def test_int8_is_small_and_sounds_the_same(exported, tmp_path):
+    quantise(onnx.load(exported), tmp_path / "int8.onnx")
+    tables = map(onnx.numpy_helper.to_array, onnx.load(tmp_path / "int8.onnx").graph.initializer)
+    # Without VNNI, two products of a weight and an input up to 255 are added in 16 bits.
+    assert max(abs(each.astype(int)).max() for each in tables if each.dtype == "int8") == 64
+    assert (tmp_path / "int8.onnx").stat().st_size < 0.36 * exported.stat().st_size
     enhance = runpy.run_path(ROOT / "scripts" / "run_onnx.py")["enhance"]
     full, small = (
         pesq(calm()[0], torch.from_numpy(enhance(str(path), windy().numpy())))

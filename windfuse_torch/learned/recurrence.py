@@ -7,6 +7,7 @@ from torch.nn.functional import linear
 from windfuse_torch.functional.modes import is_constant, takes_gradients
 from windfuse_torch.native.gru import advance, gru_kernel
 
+_WEIGHTS = "weight_ih_l0", "weight_hh_l0", "bias_ih_l0", "bias_hh_l0"  # Pruning reorders them.
 _FEWEST_FRAMES = 128  # Short calls are not worth a compiler's start.
 _MOST_VALUES = 2048  # In the state. With more, torch's threads make up for its calls.
 
@@ -14,8 +15,9 @@ _MOST_VALUES = 2048  # In the state. With more, torch's threads make up for its 
 def recur(gru: nn.GRU, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
     """Map (batch, T, inputs) and the (1, batch, size) state to the outputs and the next state."""
     if _suits_kernel(gru, values, hidden):
-        arrivals = linear(values.transpose(0, 1), gru.weight_ih_l0, gru.bias_ih_l0)
-        states = advance(arrivals, hidden[0], gru.weight_hh_l0, gru.bias_hh_l0)
+        input_weight, weight, input_bias, bias = (getattr(gru, name) for name in _WEIGHTS)
+        arrivals = linear(values.transpose(0, 1), input_weight, input_bias)
+        states = advance(arrivals, hidden[0], weight, bias)
         return states.transpose(0, 1), states[-1:]
     # cuDNN refuses gradients in eval mode. With no dropout, the mode changes no value.
     lent = not gru.training and takes_gradients(values, hidden, *gru.parameters())

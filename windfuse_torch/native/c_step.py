@@ -33,7 +33,7 @@ def panels_of(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % PANEL)])
     panels = padded.reshape(len(matrix), -1, PANEL).swapaxes(0, 1)
-    used = panels.any(2)
+    used = np.abs(panels).max(2) > 0
     first, end = used.argmax(1), len(matrix) - used[:, ::-1].argmax(1)
     values = np.concatenate([panel[a:b] for panel, a, b in zip(panels, first, end, strict=True)])
     return values, np.stack([first, end - first], 1).astype(np.intc)
