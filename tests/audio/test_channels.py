@@ -1,6 +1,7 @@
 """Channels keep their places, in every type that can be written."""
 
 import io
+from contextlib import nullcontext
 from pathlib import Path
 
 import av
@@ -9,7 +10,7 @@ import pytest
 import torch
 
 from media import RATE, encode, from_pipe, plain_decode
-from windfuse_torch import WindFuseError
+from windfuse_torch import WindFuseError, WindFuseWarning
 from windfuse_torch.audio import encodings, wav
 from windfuse_torch.audio.pipes import write_pipe
 from windfuse_torch.audio.reading import open_audio
@@ -17,7 +18,7 @@ from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
 
-TYPES = ".wav .rf64 .w64 .aiff .caf .au .flac .ogg .opus .mp3 .m4a .mp4 .mov .mkv".split()
+TYPES = ".wav .rf64 .w64 .aiff .caf .au .flac .ogg .opus .mp3 .m4a .mp4 .mov .mkv .webm".split()
 
 
 def tones(count, rate=RATE, seconds=0.2):
@@ -43,7 +44,7 @@ def written(target, names, rate=RATE):
 
 @pytest.mark.parametrize("suffix", TYPES)
 def test_every_count_at_the_lowest_and_the_highest_rate(suffix, tmp_path):
-    most = {".mp3": 2, ".m4a": 8, ".mp4": 8, ".flac": 8, ".mkv": 8}.get(suffix, 64)
+    most = {".mp3": 2, ".m4a": 8, ".mp4": 8, ".flac": 8}.get(suffix, 64)
     for count in (*range(1, 10), 64):
         if count > most or (suffix, count) == (".ogg", 6):
             with pytest.raises(WindFuseError, match=r"channels.*; name it \."):
@@ -68,13 +69,16 @@ def test_every_count_at_the_lowest_and_the_highest_rate(suffix, tmp_path):
 )
 def test_ffmpeg_finds_each_channel_in_its_place(layout, suffix, tmp_path):
     names, target = layout.split(), tmp_path / f"a{suffix}"
-    written(target, names)
+    cut = "LFE" in names and (suffix in (".opus", ".m4a") or (suffix, len(names)) == (".ogg", 6))
+    with pytest.warns(WindFuseWarning, match="all but its bass") if cut else nullcontext():
+        written(target, names)
     with av.open(target) as container:
         found = [channel.name for channel in container.streams.audio[0].layout.channels]
     if (suffix, len(names)) == (".m4a", 7):  # FFmpeg does not read this layout back.
         found = names
     heard = dict(zip(found, levels(plain_decode(target.read_bytes())), strict=True))
-    assert all(heard[name] == number for number, name in enumerate(names, 1) if name != "LFE")
+    spared = [(number, name) for number, name in enumerate(names, 1) if not cut or name != "LFE"]
+    assert all(heard[name] == number for number, name in spared)
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_rotation_timecode_and_tags_are_kept(picture, suffix, tmp_path):
     source.write_bytes(encode("mov", "pcm_s16le", picture=picture, rotation=90, tags=tags))
     target = replace_sound(source, tmp_path / f"out.{suffix}")
     assert shown(target)[1:] == (90, shown(source)[2])
-    kept = open_audio(target).tags
+    kept = {key.lower(): value for key, value in open_audio(target).tags.items()}
     assert (kept["timecode"], kept["title"]) == ("10:00:00:05", "Pass")
     assert kept["creation_time"].startswith("2024-01-02T03:04:05")
 
@@ -124,5 +124,5 @@ def test_a_video_comes_back_only_on_request(cli, tmp_path):
 @pytest.mark.parametrize(("picture", "target"), [("prores", "b.mp4"), ("libvpx", "b.mov")])
 def test_a_picture_that_does_not_fit_is_refused(picture, target, cli, tmp_path):
     (tmp_path / "a.mkv").write_bytes(encode("matroska", "flac", picture=picture))
-    cli("enhance", "a.mkv", "--method=mvdr", "-o", target).assert_refused("a.mkv", "or .mkv")
+    cli("enhance", "a.mkv", "--method=mvdr", "-o", target).assert_refused("a.mkv", ".mkv keeps all")
     assert [path.name for path in tmp_path.iterdir()] == ["a.mkv"]

@@ -3,6 +3,7 @@
 import os
 import struct
 import sys
+from contextlib import nullcontext
 
 import av
 import numpy as np
@@ -16,6 +17,7 @@ from media import RATE, chunk, delay, encode, integers, noise, samples_of, wav_b
 from windfuse_torch.audio import encodings, pcm, wav
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.writing import write_audio
+from windfuse_torch.errors import WindFuseWarning
 
 BEXT = chunk(b"bext", b"Scene 4".ljust(338, b"\0") + struct.pack("<Q", 1_728_000_000) + bytes(257))
 IXML = chunk(b"iXML", b"<BWFXML><TAKE>3</TAKE></BWFXML>")
@@ -36,9 +38,10 @@ def rewrite(data, target):
 @pytest.mark.parametrize("suffix", sorted(encodings.WRITABLE_SUFFIXES))
 def test_every_format_keeps_length_and_timing(suffix, rate, tmp_path):
     data = wav_bytes(integers(noise(rate=rate)[:, :-7]), rate, after=INFO)
-    target = rewrite(data, tmp_path / f"a{suffix}")
+    with pytest.warns(WindFuseWarning, match="title") if suffix == ".w64" else nullcontext():
+        target = rewrite(data, tmp_path / f"a{suffix}")
     (samples,), new_rate = samples_of(target), open_audio(target).rate
-    if suffix == ".opus":
+    if suffix in (".opus", ".webm"):
         assert len(samples) / new_rate == pytest.approx(1 - 7 / rate, abs=1 / rate)
     else:
         assert (new_rate, len(samples)) == (rate, rate - 7)
@@ -86,8 +89,9 @@ def test_other_formats_keep_the_tags(origin, suffix, tmp_path):
 def test_vorbis_holds_any_tag_that_fits_a_page(tmp_path):
     tags = {"lyrics": "la " * 30_000, "wind": "gale " * 200, "album_artist": "Ada"}
     data = encode("matroska", "flac", [noise(0.1)], tags=tags)
-    kept = open_audio(rewrite(data, tmp_path / "a.ogg")).tags
-    assert kept == {"wind": tags["wind"], "album_artist": "Ada"}
+    with pytest.warns(WindFuseWarning, match="lacks the tag lyrics; .flac keeps all"):
+        kept = open_audio(rewrite(data, tmp_path / "a.ogg")).tags
+    assert kept == {"WIND": tags["wind"], "album_artist": "Ada"}
     assert len(soundfile.read(tmp_path / "a.ogg")[0]) == RATE // 10
 
 

@@ -17,6 +17,7 @@ from av.stream import Disposition
 
 from windfuse_torch.audio.demuxing import container_tags, packets, pictures
 from windfuse_torch.audio.endings import id3_size, is_placeholder
+from windfuse_torch.audio.keeping.contents import contents
 from windfuse_torch.audio.source import (
     BLOCK,
     AudioFile,
@@ -100,12 +101,13 @@ def open_stream(path: Path, opener: Callable[[], InputContainer]) -> AudioFile:
         tracks = _tracks(path, container)
         sources = list(map(only, tracks, tee(packets(container, tracks), len(tracks))))
         audio = _assemble(path, container, tracks, sources, _Damage(path), _PIPE_BLOCK)
+        parts = contents(container, audio.origin)
 
     def decode() -> Iterator[np.ndarray]:
         with container, _explained(path):
             yield from audio.decode()
 
-    return replace(audio, decode=decode, exact=False, seekable=False)
+    return replace(audio, decode=decode, exact=False, seekable=False, parts=parts)
 
 
 @contextmanager
@@ -204,7 +206,7 @@ def _described(tracks: Sequence[av.AudioStream], counts: Sequence[int]) -> list[
         return track not in unmarked or len({track.language, main.language} - {None, "und"}) > 1
 
     spans = zip(tracks, counts, accumulate(counts), strict=True)
-    return [Track(each.index, range(end - count, end), aside(each)) for each, count, end in spans]
+    return [Track(s.index, range(end - n, end), aside(s), s is main) for s, n, end in spans]
 
 
 def _seconds(stream: av.stream.Stream, ticks: int | None) -> float:

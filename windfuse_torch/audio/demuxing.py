@@ -16,35 +16,40 @@ from windfuse_torch.audio.source import Chunk
 _LONGEST_SILENCE = 10  # Seconds with no packet at all, in a format whose clock may restart.
 # These describe the old encoding, not the recording.
 _STALE = tuple(
-    "encoder major_brand minor_version compatible_brands handler_name vendor_id duration bps "
-    "number_of_ _statistics itunsmpb itunnorm replaygain_ r128_ waveformatextensible id3v2_priv "
-    "tlen".split()
+    "encoder software major_brand minor_version compatible_brands handler_name vendor_id duration "
+    "bps number_of_ _statistics itunsmpb itunnorm replaygain_ r128_ waveformatextensible tlen "
+    "id3v2_priv.peakvalue id3v2_priv.averagelevel".split()
 )
 
 
 def open_container(
-    source: Any, start: int = 0, end: int = 0, open_ended: bool = False
+    source: Any, start: int = 0, end: int = 0, open_ended: bool = False, edited: bool = True
 ) -> InputContainer:
     """Open a path, or the bytes of it from `start` to `end`, or an object that can be read.
 
-    With `open_ended`, the length in a WAV's header is ignored.
+    With `open_ended`, the length in a WAV's header is ignored. Unless `edited`, so are an MP4's
+    edit lists.
     """
     if isinstance(source, Path):
         source = f"subfile,,start,{start},end,{end},,:file:{source}" if end else f"file:{source}"
     # A container can be a playlist of URLs; only files are to be read.
-    options = {"protocol_whitelist": "file,subfile"} | (
-        {"ignore_length": "1"} if open_ended else {}
-    )
+    options = {"protocol_whitelist": "file,subfile"}
+    options |= {"ignore_length": "1"} if open_ended else {}
+    options |= {} if edited else {"ignore_editlist": "1"}
     return av.open(source, "r", container_options=options, metadata_errors="surrogateescape")
+
+
+def is_cover(stream: Stream) -> bool:
+    return bool(stream.disposition & Disposition.attached_pic)
 
 
 def pictures(container: InputContainer) -> list[av.VideoStream]:
     """Return the moving pictures, without cover art."""
-    return [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+    return [stream for stream in container.streams.video if not is_cover(stream)]
 
 
-def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:
-    """Return the tags that are worth keeping. Text that is not UTF-8 is taken as Windows-1252."""
+def readable_tags(metadata: Mapping[str, str]) -> dict[str, str]:
+    """Text that is not UTF-8 is taken as Windows-1252."""
 
     def text(value: str) -> str:
         data = value.encode("utf-8", "surrogateescape")
@@ -53,8 +58,13 @@ def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:
         except UnicodeDecodeError:
             return data.decode("cp1252", "replace")
 
-    tags = {text(key).lower(): text(value) for key, value in metadata.items()}
-    return {key: value for key, value in tags.items() if not key.startswith(_STALE)}
+    return {text(key): text(value) for key, value in metadata.items()}
+
+
+def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:
+    """Return the tags that stay true of new sound."""
+    tags = readable_tags(metadata)
+    return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE)}
 
 
 def container_tags(container: InputContainer) -> dict[str, str]:
@@ -68,14 +78,13 @@ def container_tags(container: InputContainer) -> dict[str, str]:
     return tags
 
 
-def chunk_tags(chunks: Sequence[Chunk]) -> dict[str, str]:
-    """Return the tags in a WAV's chunks, under FFmpeg's names."""
+def open_chunks(chunks: Sequence[Chunk]) -> InputContainer:
+    """Open a WAV of one sample with these chunks, for FFmpeg to read their tags and cover."""
     sample = wav.header("WAV", 8000, ("FC",), "PCM_16", chunks, frames=1) + bytes(2)
     try:
-        with open_container(io.BytesIO(sample)) as container:
-            return tidy_tags(container.metadata)
+        return open_container(io.BytesIO(sample))
     except av.FFmpegError:  # A broken tag is no reason to lose the sound.
-        return {}
+        return open_chunks(chunks[:-1])
 
 
 def packets(container: InputContainer, wanted: Sequence[Stream]) -> Iterator[av.Packet]:
@@ -90,9 +99,12 @@ def packets(container: InputContainer, wanted: Sequence[Stream]) -> Iterator[av.
     shift = Fraction(0)
     shifts: dict[int, Fraction] = {}
     ends: dict[int, Fraction] = {}
-    for packet in container.demux(*container.streams.audio, *pictures(container)):
+    steady = [*container.streams.audio, *pictures(container)]
+    for packet in container.demux(*steady, *wanted):
         index, unit = packet.stream.index, packet.time_base
-        if packet.dts is not None and packet.pts is not None:
+        if packet.dts is not None and packet.pts is not None and packet.stream not in steady:
+            packet.pts = packet.dts = packet.pts + round(shift / unit)  # Subtitles come seldom.
+        elif packet.dts is not None and packet.pts is not None:
             time = packet.dts * unit
             if abs(time + shifts.setdefault(index, shift) - ends.get(index, time + shift)) > 0.5:
                 latest = max(ends.values())

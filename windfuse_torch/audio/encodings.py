@@ -1,7 +1,7 @@
 """From an output's name and its input to a container and a codec."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,9 @@ _MUXERS = {
     **dict.fromkeys((".ogg", ".oga"), "ogg"),
     **{f".{name}": name for name in ("w64", "flac", "caf", "au", "opus", "mp3", "mp4", "mov")},
     ".rf64": "RF64",
-    ".m4a": "ipod",
+    **dict.fromkeys((".m4a", ".m4b"), "ipod"),
+    ".m4v": "mp4",
+    ".webm": "webm",
     ".mkv": "matroska",
 }
 WRITABLE_SUFFIXES = frozenset(_MUXERS)
@@ -24,11 +26,14 @@ VIDEO_SUFFIXES = frozenset(
     ".3gp .3g2 .asf .avi .dv .flv .m2ts .m4v .mkv .mov .mp4 .mpeg .mpg .mts .mxf .ogv .ts .vob "
     ".webm .wmv".split()
 )
-VIDEO_MUXERS = ("mp4", "mov", "matroska")
+VIDEO_MUXERS = ("mp4", "mov", "matroska", "webm")
 # An input keeps these by default. A video or an m4a is made only on request.
 SOUND_SUFFIXES = frozenset(s for s, name in _MUXERS.items() if name not in (*VIDEO_MUXERS, "ipod"))
+TRACKED_MUXERS = (*VIDEO_MUXERS, "ipod")  # They hold several sound tracks.
+_NEAREST = {".3gp": ".mp4", ".3g2": ".mp4", ".aac": ".m4a", ".weba": ".opus", ".mka": ".mkv"}
 LARGEST_AIFF = 2**32 - 2**24  # Bytes of sound; the rest is for tags and cover art.
 _LOSSY = {"mp3": "libmp3lame", "opus": "libopus", "ogg": "vorbis", "mp4": "aac", "ipod": "aac"}
+_LOSSY["webm"] = "libopus"
 _PCM = {"PCM_16": "s16", "PCM_24": "s24", "PCM_32": "s32", "FLOAT": "f32", "DOUBLE": "f64"}
 _MOST_CHANNELS = {"libmp3lame": 2, "aac": 8, "flac": 8}
 _USUAL = {
@@ -60,6 +65,10 @@ class Encoding(NamedTuple):
     kept: tuple[int, ...] = ()  # The input's channels that are written; none for a mono mix.
 
     @property
+    def is_lossy(self) -> bool:
+        return self.codec in _LOSSY.values()
+
+    @property
     def capacity(self) -> float:
         """The most samples that the container holds."""
         if self.container == "aiff":
@@ -73,6 +82,13 @@ class Placement(NamedTuple):
     faithful: bool  # Whether every place that was known is still told.
 
 
+class NewTrack(NamedTuple):
+    replaces: int  # The index of the input's stream.
+    names: Names
+    rows: list[int]
+    faithful: bool
+
+
 def choose_encoding(
     path: Path, like: AudioFile, as_float: bool = False, kept: Sequence[int] = ()
 ) -> Encoding:
@@ -83,16 +99,17 @@ def choose_encoding(
     """
     container = _MUXERS.get(path.suffix.lower())
     if container is None:
-        kinds = ".wav, .flac, .aiff, .ogg, .mp3, .m4a, .mp4, .mov or .mkv"
+        kinds = ".wav, .flac, .aiff, .ogg, .mp3, .m4a, .mp4, .mov, .mkv or .webm"
         raise WindFuseError(f"{path}: cannot write this type; name it {kinds}")
-    encoding = _nearest(container, like, "FLOAT" if as_float else like.subtype)
+    count = max(map(len, _groups(container, like, kept)))
+    encoding = _nearest(container, like, "FLOAT" if as_float else like.subtype, count)
     encoding = encoding._replace(kept=tuple(kept))
     if like.exact and like.frames * max(1, len(kept)) > encoding.capacity:
         raise WindFuseError(f"{path}: {too_long(encoding, like.rate)}; name it .wav or .flac")
     other = ".mov" if like.has_picture and container in VIDEO_MUXERS else ".wav"
-    if len(kept) > (most := _MOST_CHANNELS.get(encoding.codec, math.inf)):
-        raise WindFuseError(f"{path}: holds {most} channels, not {len(kept)}; name it {other}")
-    if encoding.codec == "vorbis" and len(kept) == 6 and like.names[kept[3]] != "LFE":
+    if count > (most := _MOST_CHANNELS.get(encoding.codec, math.inf)):
+        raise WindFuseError(f"{path}: holds {most} channels, not {count}; name it {other}")
+    if encoding.codec == "vorbis" and count == 6 and like.names[kept[3]] != "LFE":
         raise WindFuseError(f"{path}: would keep only the bass of one of 6 channels; name it .opus")
     return encoding
 
@@ -103,7 +120,33 @@ def own_suffix(path: Path) -> str:
     It equals `path.suffix` if that type can be written. A video always gives a video.
     """
     suffix = path.suffix.lower()
-    return path.suffix if suffix in _MUXERS else ".mkv" if suffix in VIDEO_SUFFIXES else ".wav"
+    fallback = ".mkv" if suffix in VIDEO_SUFFIXES else ".wav"
+    return path.suffix if suffix in _MUXERS else _NEAREST.get(suffix, fallback)
+
+
+def is_own_type(encoding: Encoding, like: AudioFile) -> bool:
+    return _MUXERS.get(own_suffix(like.path).lower()) == encoding.container
+
+
+def new_tracks(encoding: Encoding, like: AudioFile, used: Collection[int]) -> list[NewTrack]:
+    """A mix takes the place of the main track among those `used`; kept channels stay in theirs."""
+    tracks = []
+    for rows in _groups(encoding.container, like, encoding.kept):
+        channels = [encoding.kept[row] for row in rows]
+        sources = [each for each in like.tracks if set(each.channels) & set(channels or used)]
+        names, order, faithful = place(
+            like.names_of(channels) or ("",), encoding.container, encoding.codec
+        )
+        replaced = max(sources, key=lambda each: each.default).stream
+        tracks.append(NewTrack(replaced, names, [(rows or [0])[n] for n in order], faithful))
+    return sorted(tracks)
+
+
+def _groups(container: str, like: AudioFile, kept: Sequence[int]) -> list[list[int]]:
+    """Return the rows of the blocks that share a track."""
+    spans = [each.channels for each in like.tracks] if container in TRACKED_MUXERS else [kept]
+    groups = ([row for row, channel in enumerate(kept) if channel in span] for span in spans)
+    return [group for group in groups if group] or [[]]
 
 
 def place(names: Names, container: str, codec: str = "") -> Placement:
@@ -120,13 +163,16 @@ def place(names: Names, container: str, codec: str = "") -> Placement:
     order = sorted(rows, key=lambda row: (*wav.SPEAKERS, names[row]).index(names[row]))
     ordered = tuple(names[row] for row in order)
     faithful = len(set(names) & set(wav.SPEAKERS)) == count
-    if codec in _LOSSY.values():
+    if codec in _LOSSY.values() or container in ("aiff", "caf"):
         faithful &= ordered == _USUAL.get(count) or (codec, ordered) == ("aac", _AAC_4_0)
+    if container in ("au", "w64") or (container == "matroska" and codec != "flac"):
+        faithful &= count == 2
     if not faithful:
         stand_ins = {"aac": _AAC_WITHOUT_LFE, "vorbis": _USUAL}.get(codec, {})
         ordered, order = stand_ins.get(count, ("",) * count), rows
     if codec == "vorbis" and count in _USUAL:  # FFmpeg reorders by itself; libsndfile does not.
-        order = [order[ordered.index(name)] for name in _VORBIS_ORDER if name in ordered]
+        moved = tuple(name for name in _VORBIS_ORDER if name in ordered)
+        ordered, order = moved, [order[ordered.index(name)] for name in moved]
     return Placement(ordered, order, faithful or not any(names))
 
 
@@ -135,7 +181,7 @@ def too_long(encoding: Encoding, rate: int) -> str:
     return f"this format holds only {hours:.1f} hours of this sound"
 
 
-def _nearest(container: str, like: AudioFile, subtype: str) -> Encoding:
+def _nearest(container: str, like: AudioFile, subtype: str, channels: int) -> Encoding:
     if container == "ogg" and subtype == "OPUS":
         container = "opus"
     subtype = subtype if subtype in SAMPLE_BYTES else "PCM_16"
@@ -145,7 +191,7 @@ def _nearest(container: str, like: AudioFile, subtype: str) -> Encoding:
     if (
         container == "flac"
         or (container == "ogg" and like.format == "OGG_FLAC")
-        or (container == "matroska" and subtype not in FLOATS)
+        or (container == "matroska" and subtype not in FLOATS and channels <= 8)
     ):
         return Encoding(container, "PCM_24" if SAMPLE_BYTES[subtype] > 2 else "PCM_16", "flac")
     if container in _LOSSY:

@@ -1,6 +1,7 @@
 """Where a file says that it ends. FFmpeg reads what there is, and does not tell if it is all."""
 
 import struct
+from collections.abc import Iterator
 from typing import BinaryIO, Literal
 
 from windfuse_torch.errors import WindFuseError
@@ -79,16 +80,20 @@ def _matroska_size(head: bytes) -> int:
     return 0 if length == unknown else len(before) + 4 + width + length
 
 
-def _mp4_size(file: BinaryIO, size: int) -> int:
-    position = claimed = 0
-    while position + 16 <= size:
-        length, label, long_length = struct.unpack(">I4sQ", _read(file, position, 16))
+def top_boxes(file: BinaryIO, size: int) -> Iterator[tuple[bytes, int, int]]:
+    """Yield the label, start and end of an MP4's outer boxes, up to one that has no size."""
+    start = 0
+    while start + 8 <= size:
+        length, label, long_length = struct.unpack(">I4sQ", _read(file, start, 16).ljust(16))
         if (length := long_length if length == 1 else length) < 8:
-            break
-        position += length
-        if label in (b"moov", b"moof", b"mdat"):  # Cameras append data that are not boxes.
-            claimed = position
-    return claimed
+            return
+        yield label, start, start + length
+        start += length
+
+
+def _mp4_size(file: BinaryIO, size: int) -> int:
+    known = (b"moov", b"moof", b"mdat")  # Cameras append data that are not boxes.
+    return max((end for label, _, end in top_boxes(file, size) if label in known), default=0)
 
 
 def _mp3_size(file: BinaryIO, start: int) -> int:

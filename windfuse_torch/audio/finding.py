@@ -11,7 +11,7 @@ from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import read_text
 
 # Names only pick files out of a folder; the content decides how they are read.
-_READ_ONLY = ".aac .ac3 .eac3 .amr .ape .mp2 .m4b .mka .spx .tta .weba .wma .wv".split()
+_READ_ONLY = ".aac .ac3 .eac3 .amr .ape .mp2 .mka .spx .tta .weba .wma .wv".split()
 AUDIO_SUFFIXES = WRITABLE_SUFFIXES.union(VIDEO_SUFFIXES, _READ_ONLY)
 LIST_SUFFIXES = (".txt", ".lst", ".list")
 Source = str | PathLike[str] | Sequence[str | PathLike[str]]

@@ -55,7 +55,7 @@ def copy_with_tags(source: Path, target: Path, tags: Mapping[str, str]) -> None:
         used = next(index for index, size in enumerate(sizes, 1) if size < 255)
         room, items = 255 * (254 - len(sizes)), []
         for key, value in tags.items():
-            item = f"{_KEYS.get(key, key).upper()}={value}".encode()
+            item = f"{_KEYS.get(key.lower(), key).upper()}={value}".encode()
             if key.isascii() and len(item) + 4 <= room:
                 items.append(struct.pack("<I", len(item)) + item)
                 room -= len(items[-1])

@@ -29,6 +29,14 @@ class Track(NamedTuple):
     stream: int  # FFmpeg's index, which counts pictures and subtitles too.
     channels: range  # Which of the file's channels it gives.
     aside: bool = False  # Marked as a commentary, a dub or a description, or in another language.
+    default: bool = True  # Whether players choose it.
+
+
+class Part(NamedTuple):
+    """A stream, or the file itself. `name` and the keys of `facts` are a warning's words."""
+
+    name: str
+    facts: Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,7 @@ class AudioFile:
     seekable: bool = True  # Whether `path` can be opened again.
     names: Names = ()
     tracks: Sequence[Track] = ()
+    parts: Mapping[int, Part] = field(default_factory=dict)  # Noted only if not `seekable`.
 
     def __post_init__(self) -> None:
         check_layout(self.path, self.rate, self.channels)

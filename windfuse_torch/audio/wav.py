@@ -21,8 +21,9 @@ SPEAKERS = tuple("FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR
 B_FORMAT = ("AMBI0", "AMBI3", "AMBI1", "AMBI2")  # W, X, Y, Z
 _B_FORMAT_END = bytes.fromhex("2107d3118644c8c1ca000000")
 _LARGEST_CHUNK = 64 << 20
-# Chunks that stay true of the enhanced sound, as peak levels and channel maps would not.
-_KEPT = (b"bext", b"iXML", b"LIST", b"id3 ", b"ID3 ", b"cue ", b"cart", b"_PMX")
+# Chunks on the old samples: their format, padding, peak levels, checksums and channel map.
+_STALE = b"fmt ,fact,ds64,data,JUNK,junk,PAD ,FLLR,PEAK,levl,MD5 ,chna".split(b",")
+_USUAL = (b"bext", b"iXML", b"LIST", b"id3 ", b"ID3 ", b"cue ", b"cart", b"_PMX")
 _INFO = {
     "title": b"INAM",
     "artist": b"IART",
@@ -98,7 +99,7 @@ def read_header(file: BinaryIO, name: object) -> WavHeader:
     padded = (bits, block) == (24, 4 * channels)
     subtype = _SUBTYPES.get((code, 4 if padded else -(-bits // 8)))
     known = None if is_placeholder(size) else size
-    kept = [chunk for chunk in chunks if chunk[0] in _KEPT]
+    kept = [chunk for chunk in chunks if chunk[0] not in _STALE and is_label(chunk[0])]
     return WavHeader(container, rate, channels, subtype, low_24, known, kept, names)
 
 
@@ -109,7 +110,7 @@ def metadata_start(following: bytes, room: float) -> int | None:
     """
     for start in (0, 1):
         label, size = following[start : start + 4], following[start + 4 : start + 8]
-        if len(size) < 4 or label in _KEPT or is_wav(following[start:]):
+        if len(size) < 4 or label in _USUAL or is_wav(following[start:]):
             return start
         if label.startswith((b"ID3", b"TAG", b"APET")) and room < _LARGEST_CHUNK:
             return start
@@ -130,7 +131,7 @@ def read_trailer(file: BinaryIO) -> tuple[list[Chunk], bool]:
         if not is_label(label) or size > _LARGEST_CHUNK:
             return chunks, False
         rest = opening[8:] + file.read(max(0, size - 3))
-        if label in _KEPT and len(rest) >= size:
+        if label not in _STALE and len(rest) >= size:
             chunks.append((label, rest[:size]))
         opening = rest[size:].removeprefix(b"\0")
     return chunks, True
@@ -144,6 +145,7 @@ def packed(chunks: Sequence[Chunk]) -> bytes:
 
 def info_chunks(tags: Mapping[str, str]) -> list[Chunk]:
     """Return the tags that a WAV's INFO list has a place for."""
+    tags = {key.lower(): value for key, value in tags.items()}
     items = [(label, tags[key].encode() + b"\0") for key, label in _INFO.items() if key in tags]
     return [(b"LIST", b"INFO" + packed(items))] if items else []
 

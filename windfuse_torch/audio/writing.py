@@ -1,8 +1,14 @@
 """Audio and video files, written whole or not at all."""
 
 import errno
+import io
+import math
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import av
 import numpy as np
@@ -10,16 +16,36 @@ import soundfile
 from torch import Tensor
 
 from windfuse_torch.audio import ogg, pcm, wav
-from windfuse_torch.audio.demuxing import chunk_tags
-from windfuse_torch.audio.encodings import Encoding, place, too_long
-from windfuse_torch.audio.muxing import mux
+from windfuse_torch.audio.demuxing import container_tags, open_chunks, open_container
+from windfuse_torch.audio.encodings import (
+    TRACKED_MUXERS,
+    VIDEO_MUXERS,
+    Encoding,
+    choose_encoding,
+    is_own_type,
+    new_tracks,
+    own_suffix,
+    too_long,
+)
+from windfuse_torch.audio.keeping.boxes import Movie, graft
+from windfuse_torch.audio.keeping.contents import (
+    COVER,
+    FILE,
+    PICTURE,
+    SOUND,
+    SPHERE,
+    input_parts,
+    lacking,
+)
+from windfuse_torch.audio.muxing import Muxing
 from windfuse_torch.audio.reading import native_name
 from windfuse_torch.audio.source import AudioFile, Chunk, Names, in_blocks, resampled
-from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import atomic_path
 
 _BLOCK = 1 << 12  # Short enough to interleave with a picture, and for the Vorbis encoder's stack.
 _HIGHEST_VORBIS_RATE = 192_000  # libsndfile crashes above 200 kHz.
+_HIGHEST_BASS = 250  # Hz
 _PLAIN = Encoding("WAV", "PCM_16")
 
 
@@ -33,56 +59,194 @@ def write_audio(
     like: AudioFile | None = None,
     used: Collection[int] | None = None,
 ) -> None:
-    """Write (time,) or (channels, time) blocks, with the tags and the picture of `like`.
+    """Write (time,) or (channels, time) blocks, with all else of `like`, or warn of what is not.
 
-    An `encoding` with `kept` channels sets their number and layout, and `channels` is not needed.
-    `used` lists the channels of `like` that went into the enhancement, sensors included; by default
-    all did. Their tracks are replaced, and any other is copied.
+    An `encoding` with `kept` channels sets their number and layout; `channels` is for sound that
+    has no `like`. `used` lists the channels of `like` that went into the enhancement, sensors
+    included; by default all did. Their tracks are replaced, and any other is copied.
     If the format cannot hold all samples, it keeps what fitted, and an error says so.
     """
-    names = like.names_of(encoding.kept) if like and encoding.kept else ("",) * channels
-    names, order, _ = place(names, encoding.container, encoding.codec)
-    channels = len(names)
-    if encoding.codec == "vorbis" and rate > _HIGHEST_VORBIS_RATE:
-        blocks, rate = resampled(blocks, rate, _HIGHEST_VORBIS_RATE), _HIGHEST_VORBIS_RATE
-    room = encoding.capacity // channels
-    overflowed = False
+    if like is None:
+        like = AudioFile(path, rate, channels, lambda: iter(()), "", "", seekable=False)
+        encoding = encoding._replace(kept=tuple(range(channels)))
+    output = _Output(rate, encoding, like, range(like.channels) if used is None else used)
+    if output.rate != rate:
+        blocks = resampled(blocks, rate, output.rate)
+    room = encoding.capacity // max(1, len(encoding.kept))
+    overflowed, bass = False, _Bass(output)
 
     def fitting() -> Iterator[np.ndarray]:
         nonlocal overflowed
         done = 0
         for block in in_blocks(pcm.limited(blocks, encoding.subtype, path), _BLOCK):
             if overflowed := done + block.shape[-1] > room:
-                yield from [block[order, : int(room - done)]] if done < room else []
+                yield from [block[:, : int(room - done)]] if done < room else []
                 return
             done += block.shape[-1]
-            yield block[order]
+            bass.add(block)
+            yield block
 
     with atomic_path(path, overwrite) as partial:
         try:
-            if encoding.container in wav.FAMILY:
-                _write_wav(partial, fitting(), rate, names, encoding, like)
-            elif encoding.codec == "vorbis" or encoding.container == "w64":
-                _write_with_soundfile(partial, fitting(), rate, channels, encoding)
-                if encoding.container == "ogg" and (tags := _tags(like)):
-                    with atomic_path(partial) as tagged:
-                        ogg.copy_with_tags(partial, tagged, tags)
-            else:
-                mux(partial, fitting(), rate, names, encoding, _tags(like), like, used)
+            lost = output.write(partial, fitting())
         except av.FFmpegError as error:
             raise WindFuseError(f"{path}: cannot write: {error.strerror}") from error
+        except _PictureLost as error:
+            advice = _advice(output, error.args)
+            notice = f"its picture cannot be copied into this type; {advice}"
+            raise WindFuseError(f"{like.path}: {notice}") from error
+        notices = [f"lacks {', '.join(dict.fromkeys(lost))}"] if lost else []
+        if output.uncut:
+            notices.append(f"shows {output.uncut} frames that had been cut out")
+        notices += [_advice(output, lost)] if notices else []
+        decoded = {track.stream for track in like.tracks}
+        parts = input_parts(like).items() if encoding.container in TRACKED_MUXERS else ()
+        if SOUND not in lost and any(p.name == SOUND and i not in decoded for i, p in parts):
+            notices.append("a sound track that cannot be decoded is copied, with its wind")
+        if bass.excess > 1e-3:
+            notices.append("a channel that is marked as the LFE has lost all but its bass")
+    if notices:
+        warnings.warn(f"{path}: {'; '.join(notices)}", WindFuseWarning, stacklevel=2)
     if overflowed:
         raise WindFuseError(f"{path}: {too_long(encoding, rate)}; it has those, and lacks the rest")
+
+
+class _PictureLost(Exception):
+    """A video's type does not hold the picture that is named."""
+
+
+class _Output:
+    """Takes the route that keeps most of `like`."""
+
+    def __init__(
+        self, rate: int, encoding: Encoding, like: AudioFile, used: Collection[int]
+    ) -> None:
+        self.rate = min(rate, _HIGHEST_VORBIS_RATE if encoding.codec == "vorbis" else rate)
+        self.encoding, self.like, self.used = encoding, like, {*used, *encoding.kept}
+        self.tracks = new_tracks(encoding, like, self.used)
+        self.replaced = [track.replaces for track in self.tracks]
+        consumed = {each.stream for each in like.tracks if self.used.intersection(each.channels)}
+        self.merged = consumed.difference(self.replaced)
+        self.uncut = 0  # Frames that the input hides, and the output shows.
+        is_movie = like.format == "MOV" and like.seekable and like.has_picture
+        own = is_movie and encoding.container in ("mp4", "mov") and is_own_type(encoding, like)
+        self.movie = movie if own and (movie := Movie(like.path)).is_plain else None
+
+    def write(self, path: Path, blocks: Iterable[np.ndarray], trial: bool = False) -> list[str]:
+        """Return what the file lacks. A `trial` copies only the start of each stream."""
+        lost = [] if all(track.faithful for track in self.tracks) else ["the channels' layout"]
+        if self.movie:
+            if not trial:
+                self._graft(self.movie, path, blocks)
+            return lost
+        encoding, like, (track, *_), copied = self.encoding, self.like, self.tracks, []
+        ordered = (block[track.rows] for block in blocks)
+        if encoding.container in wav.FAMILY:
+            _write_wav(path, ordered, self.rate, track.names, encoding, like)
+            if like.chunks:
+                return lost
+        elif encoding.codec == "vorbis" and (tags := _tags(like)):
+            with _beside(path) as sound:
+                _write_with_soundfile(sound, ordered, self.rate, len(track.names), encoding)
+                ogg.copy_with_tags(sound, path, tags)
+        elif encoding.codec == "vorbis" or encoding.container == "w64":
+            _write_with_soundfile(path, ordered, self.rate, len(track.names), encoding)
+        else:
+            muxing = self._muxing()
+            self.uncut, copied = muxing.write(path, blocks, trial), list(muxing.copied)
+        parts = {i: part for i, part in input_parts(like).items() if i not in self.merged}
+        if encoding.container == "mov":  # It has a mark for 360 degrees, which few players read.
+            lost += [f"{SPHERE} of {part.name}" for part in parts.values() if SPHERE in part.facts]
+        return lacking(path, parts, [*self.replaced, *copied]) + lost
+
+    def _muxing(self) -> Muxing:
+        """Each stream is tried by itself, since FFmpeg's tables do not tell what it can write."""
+        like, container = self.like, self.encoding.container
+        muxing = Muxing(self.rate, self.encoding, self.tracks, _tags(like))
+        try:
+            if not like.seekable:
+                return muxing
+            open_container(like.path).close()
+        except av.FFmpegError:  # Only our own readers understand it.
+            return muxing
+        muxing, copied = replace(muxing, like=like), []
+        for index, part in input_parts(like).items():
+            picture = part.name.startswith(PICTURE)
+            wanted = container in (VIDEO_MUXERS if picture else TRACKED_MUXERS)
+            if index in (FILE, *self.replaced, *self.merged) or not (wanted or part.name == COVER):
+                continue
+            with suppress(av.FFmpegError, ValueError):
+                replace(muxing, copied=[index]).write(scratch := io.BytesIO(), self.silence(), True)
+                scratch.seek(0)
+                if part.name not in lacking(scratch, {index: part}, [index]):
+                    copied.append(index)
+            if picture and index not in copied:
+                raise _PictureLost(part.name)
+        return replace(muxing, copied=copied)
+
+    def _graft(self, movie: Movie, path: Path, blocks: Iterable[np.ndarray]) -> None:
+        timescale, start = movie.index[b"mvhd"].number, self.like.origin
+        muxing = Muxing(self.rate, self.encoding, self.tracks, timescale=timescale, start=start)
+        with _beside(path) as sound:
+            muxing.write(sound, blocks)
+            graft(movie, Movie(sound), path, self.replaced, self.merged)
+
+    def silence(self) -> list[np.ndarray]:
+        return [np.zeros((max(1, len(self.encoding.kept)), _BLOCK), np.float32)]
+
+
+class _Bass:
+    """Watches the channels that a lossy codec takes for the LFE. Some are microphones."""
+
+    def __init__(self, output: _Output) -> None:
+        tracks = output.tracks if output.encoding.is_lossy else []
+        if output.encoding.codec == "vorbis":  # It treats the LFE apart only in 5.1.
+            tracks = [each for each in tracks if len(each.names) == 6]
+        self.rows = [each.rows[each.names.index("LFE")] for each in tracks if "LFE" in each.names]
+        self.slope, self.excess = 2 * math.pi * _HIGHEST_BASS / output.rate, 0.0
+
+    def add(self, block: np.ndarray) -> None:
+        samples = block[self.rows]
+        self.excess += np.square(np.diff(samples)).sum() - np.square(self.slope * samples).sum()
+
+
+def _advice(output: _Output, lost: Collection[str]) -> str:
+    """Name the type that lacks the least, by trying each, if it has all that was `lost`."""
+    like, fewest, advice = output.like, math.inf, "keep the original"
+    if not like.seekable and not like.chunks:
+        return "only tags are copied from a pipe, so name the file or keep it"
+    others = (".mkv", ".mov", ".mp4") if like.has_picture else (".flac", ".mp3", ".m4a", ".mkv")
+    with TemporaryDirectory() as folder:
+        for suffix in dict.fromkeys((own_suffix(like.path).lower(), *others)):
+            with suppress(WindFuseError, av.FFmpegError, _PictureLost):
+                path = Path(folder, f"trial{suffix}")
+                encoding = choose_encoding(path, like, kept=output.encoding.kept)
+                other = _Output(output.rate, encoding, like, output.used)
+                left = other.write(path, other.silence(), trial=True)
+                helps = set(left).isdisjoint(lost) and (other.movie or not output.uncut)
+                if helps and encoding.container != output.encoding.container and len(left) < fewest:
+                    fewest, advice = len(left), f"{suffix} keeps {'that' if left else 'all'}"
+            if not fewest:
+                break
+    return advice
+
+
+@contextmanager
+def _beside(path: Path) -> Iterator[Path]:
+    """Yield a temporary name on the same disk, since the usual folder may be small."""
+    with TemporaryDirectory(prefix=path.stem, dir=path.parent) as folder:
+        yield Path(folder, path.name)
 
 
 def wav_chunks(like: AudioFile | None) -> Sequence[Chunk]:
     return (like.chunks or wav.info_chunks(like.tags)) if like else ()
 
 
-def _tags(like: AudioFile | None) -> Mapping[str, str]:
-    if like and like.chunks:
-        return chunk_tags(like.chunks)
-    return like.tags if like else {}
+def _tags(like: AudioFile) -> Mapping[str, str]:
+    if not like.chunks:
+        return like.tags
+    with open_chunks(like.chunks) as container:
+        return container_tags(container)
 
 
 def _write_wav(
@@ -91,13 +255,13 @@ def _write_wav(
     rate: int,
     names: Names,
     encoding: Encoding,
-    like: AudioFile | None,
+    like: AudioFile,
 ) -> None:
     """Written here, because libsndfile neither carries chunks over nor turns into RF64 late."""
     (container, subtype, *_), chunks, frames = encoding, list(wav_chunks(like)), 0
     width = len(names) * pcm.SAMPLE_BYTES[subtype]
     # A size that is surely small gets the plain header, which the simplest readers expect.
-    growing = like is not None and not (like.exact and like.frames * width < wav.LARGEST_RIFF / 2)
+    growing = bool(like.format) and not (like.exact and like.frames * width < wav.LARGEST_RIFF / 2)
     layout = container, rate, names, subtype, chunks
     with path.open("wb") as file:
         file.write(wav.header(*layout, frames, growing=growing))

@@ -1,0 +1,1 @@
+"""All that is not the enhanced sound is copied as it was, or else named."""

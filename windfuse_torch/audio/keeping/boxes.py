@@ -1,0 +1,150 @@
+"""Swaps the sound inside an MP4 or a QuickTime file, and leaves every other byte where it is.
+
+FFmpeg's muxer cannot write edit lists with cuts, most cameras' data tracks, or their own boxes.
+"""
+
+import shutil
+import struct
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from windfuse_torch.audio.demuxing import open_container
+from windfuse_torch.audio.endings import top_boxes
+
+_NESTED = (b"moov", b"trak", b"mdia", b"minf", b"stbl")
+# Boxes that are structure, or that FFmpeg turns into tags and chapters.
+_COMMON = b"ftyp moov mdat free skip wide moof mfra sidx styp meta chpl loci name".split()
+_STEP = 1 << 20
+
+
+class Box:
+    """One of `_NESTED` has `children`, and any other has a `body`."""
+
+    def __init__(self, label: bytes, body: bytes) -> None:
+        self.label, self.body = label, b"" if label in _NESTED else body
+        self.children = list(_split(body)) if label in _NESTED else []
+
+    def __getitem__(self, label: bytes) -> "Box":
+        """Return the first box of this name, at any depth."""
+        return self.all(label)[0]
+
+    def all(self, label: bytes) -> list["Box"]:
+        direct = [child for child in self.children if child.label == label]
+        return direct or [each for child in self.children for each in child.all(label)]
+
+    def __bytes__(self) -> bytes:
+        body = self.body + b"".join(map(bytes, self.children))
+        return struct.pack(">I4s", 8 + len(body), self.label) + body
+
+    @property
+    def after_dates(self) -> int:
+        """Where a header's timescale or track number lies; its version sets the dates' width."""
+        return 20 if self.body[0] else 12
+
+    @property
+    def number(self) -> int:
+        return int.from_bytes(self.body[self.after_dates : self.after_dates + 4])
+
+    def duration_at(self, skip: int) -> slice:
+        start = self.after_dates + skip
+        return slice(start, start + (8 if self.body[0] else 4))
+
+
+def _split(data: bytes) -> Iterator[Box]:
+    position = 0
+    while position + 8 <= len(data):
+        size, label = struct.unpack_from(">I4s", data, position)
+        if size < 8:
+            return
+        yield Box(label, data[position + 8 : position + size])
+        position += size
+
+
+class Movie:
+    """A file's boxes: `spans` gives the label, start and end of the outer ones."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.size = path, path.stat().st_size
+        with path.open("rb") as file:
+            self.spans = [span for span in top_boxes(file, self.size) if span[2] <= self.size]
+            start, end = self.span(b"moov")
+            file.seek(start)
+            data = file.read(end - start)
+        self.index = Box(b"moov", data[8:])
+        numbers = [header.number for header in self.index.all(b"tkhd")]
+        # One index that we understand describes all, and the samples lie in a box of known size.
+        self.is_plain = (
+            bytes(self.index) == data
+            and len(set(numbers)) == len(numbers) > 0
+            and not self.index.all(b"mvex")
+            and any(self.span(b"mdat"))
+        )
+
+    def span(self, label: bytes) -> tuple[int, int]:
+        return next((span[1:] for span in self.spans if span[0] == label), (0, 0))
+
+    def private_data(self) -> list[str]:
+        """Name what only its maker understands, which FFmpeg passes over."""
+        notes = [child for child in self.index.children if child.label == b"udta"]
+        labels = [each.label for note in notes for each in _split(note.body)]
+        labels += [label for label, _, _ in self.spans]
+        labels += [b"trailer"] if self.is_plain and self.size - self.spans[-1][2] > 16 else []
+        unknown = [each for each in labels if each not in _COMMON and each[0] != 0xA9]
+        return [each.decode("ascii", "replace").strip() for each in dict.fromkeys(unknown)]
+
+
+def graft(
+    old: Movie, new: Movie, target: Path, replaced: Sequence[int], removed: Collection[int]
+) -> None:
+    """Write `old` with the tracks of `new` for the streams `replaced`, and without those `removed`.
+
+    Both count in the same timescale. The old sound and index are wiped, and the new ones follow.
+    """
+    with open_container(old.path, edited=False) as container:
+        streams = {index: container.streams[index] for index in (*replaced, *removed)}
+        numbers = {index: stream.id for index, stream in streams.items()}
+        wiped = [(e.pos, e.size) for stream in streams.values() for e in stream.index_entries]
+    tracks = {track[b"tkhd"].number: track for track in old.index.all(b"trak")}
+    seam = max(end for label, _, end in old.spans if label in (b"moov", b"mdat"))
+    first, last = new.span(b"mdat")
+    for index, track in zip(replaced, new.index.all(b"trak"), strict=True):
+        _take_sound(tracks[numbers[index]], track, seam - first)
+    for index in removed:
+        old.index.children.remove(tracks[numbers[index]])
+    start, end = old.span(b"moov")
+    shutil.copyfile(old.path, target)
+    with target.open("rb+") as file:
+        for position, size in [*wiped, (start, end - start)]:
+            file.seek(position)
+            file.write(bytes(max(0, min(size, seam - position))))
+        file.seek(start)
+        file.write(struct.pack(">I4s", end - start, b"free"))
+        file.seek(seam)
+        file.writelines(_bytes_of(new.path, first, last))
+        file.write(bytes(old.index))
+        file.writelines(_bytes_of(old.path, seam, old.size))  # Found by counting from the end.
+
+
+def _bytes_of(path: Path, start: int, end: int) -> Iterable[bytes]:
+    with path.open("rb") as file:
+        file.seek(start)
+        yield from (file.read(min(_STEP, end - each)) for each in range(start, end, _STEP))
+
+
+def _take_sound(track: Box, new: Box, shift: int) -> None:
+    """The track keeps its number, flags, references, language and names."""
+    for table in new.all(b"stco") or new.all(b"co64"):
+        offsets = np.frombuffer(table.body[8:], ">u4" if table.label == b"stco" else ">u8")
+        moved = (offsets.astype(np.int64) + shift).astype(">u8")
+        table.label, table.body = b"co64", table.body[:8] + moved.tobytes()
+    header, old = new[b"tkhd"], track[b"tkhd"]
+    span, own = header.duration_at(8), old.duration_at(8)
+    width = own.stop - own.start
+    duration = min(int.from_bytes(header.body[span]), 256**width - 1).to_bytes(width)
+    old.body = old.body[: own.start] + duration + old.body[own.stop :]
+    track[b"mdhd"].body = new[b"mdhd"].body[:-4] + track[b"mdhd"].body[-4:]
+    track[b"stbl"].children = new[b"stbl"].children
+    others = [child for child in track.children if child.label not in (b"tkhd", b"edts")]
+    track.children = [old, *new.all(b"edts"), *others]
