@@ -81,9 +81,9 @@ def unit_atoms(bins, atoms, seed=0, dtype=torch.complex64):
     return matrix / matrix.norm(dim=0)
 
 
-def untrained_network(channels, hidden, lookahead):
+def untrained_network(channels, hidden, lookahead, backward=0):
     """Return a network in which every weight matters, even those that start as zeros."""
-    network = LearnedFilter(channels, hidden, lookahead).requires_grad_(False)
+    network = LearnedFilter(channels, hidden, lookahead, backward).requires_grad_(False)
     for weight in network.parameters():
         weight += 0.04 * torch.randn_like(weight)
     return network

@@ -191,7 +191,7 @@ class WindFuse(nn.Module):
         for index, (acoustic, contact) in enumerate(pairs):
             channels = self._checked(acoustic, contact)
             frames = channels.shape[-1] * SAMPLE_RATE / rate / HOP
-            if contact is None or len(channels) != 1 or not 0 < frames < LONGEST_BLOCK - 2:
+            if contact is None or len(channels) != 1 or not 0 < frames < LONGEST_BLOCK - 3:
                 results[index] = self(acoustic, contact, rate)
             else:
                 waiting[index] = self._pipeline(rate), channels

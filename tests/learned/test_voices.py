@@ -108,3 +108,20 @@ def test_singing_whisper_and_children_stay(voices, held_out):
     for clip in load_clips(str(RECORDINGS / "speech" / held_out), [0])[:3]:
         voice = remove_rumble(clip[0, : 4 * RATE])
         assert gain_db(voice, voices(voice, hiss(len(voice)))) > -1
+
+
+@pytest.mark.parametrize("name", [None, "small", "wind-only"])
+@pytest.mark.parametrize("weather", [calm, windy])
+def test_a_copy_of_the_microphone_is_no_sensor(name, weather):
+    model, acoustic = WindFuse.from_pretrained(name), weather(2.0)[0]
+    assert snr_db(model(acoustic, 0 * acoustic), model(acoustic, -0.3 * acoustic)) > 30
+
+
+@pytest.mark.parametrize("name", [None, "small"])
+@pytest.mark.parametrize("struck", [[0], [1], [0, 1]], ids=["microphone", "sensor", "both"])
+def test_a_stream_is_back_to_normal_a_second_after_a_burst(name, struck):
+    model, channels, clean = WindFuse.from_pretrained(name), windy(5.0), calm(5.0)[0, 3 * RATE :]
+    burst = channels.clone()
+    burst[struck, 2 * RATE - 160 : 2 * RATE] += 1000 * torch.randn(160)
+    usual, after = (stream_through(model.stream(), x, RATE)[3 * RATE :] for x in (channels, burst))
+    assert snr_db(clean, after) > snr_db(clean, usual) - 1

@@ -93,7 +93,7 @@ def test_a_sweep_is_reported(files, cli, tmp_path):
         ("joint", LATEST / "joint.safetensors", {"precision": "float32"}),
         ("shipped default", None, {}),
         ("shipped wind-only", "wind-only", {}),
-        ("shipped tuned", "tuned", {}),
+        ("shipped tuned", "tuned", {"precision": "float32"}),
     ],
 )
 def test_the_models_of_format_2_give_the_output_stored_with_them(name, path, options):

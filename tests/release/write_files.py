@@ -71,7 +71,8 @@ def write_files(folder):
     joint = WindFuse.from_pretrained(folder / "joint.safetensors", precision="float32")
     signals["joint"] = joint(*noisy)
     for name in (None, "small", "wind-only", "tuned"):
-        signals[f"shipped {name or 'default'}"] = WindFuse.from_pretrained(name)(*noisy)
+        model = WindFuse.from_pretrained(name, precision="float32")
+        signals[f"shipped {name or 'default'}"] = model(*noisy)
     save_file(signals, folder / "signals.safetensors")
     lines = ",\n".join(f" {json.dumps(key)}: {shape}" for key, shape in shapes.items())
     (folder / "shipped_shapes.json").write_text(f"{{\n{lines}\n}}\n")

@@ -24,9 +24,11 @@ from windfuse_torch.learned.trust import (
     in_step,
     initial_timing,
     primed_timing,
+    without_copy,
 )
 
 KEEP = ("voices", "wearer")
+PRIMING_FRAMES = 256
 
 
 class DelayLine(NamedTuple):
@@ -85,6 +87,13 @@ def apply_gains(
     return torch.cat([fused, mask * now[..., LOW_BINS:]], dim=-1)
 
 
+def _lengths(spectra: Tensor, margin: int) -> Tensor:
+    """Count, as (batch, 1), the frames before each clip's padding, and `margin` more."""
+    numbers = torch.arange(1, spectra.shape[1] + 1, device=spectra.device)
+    sounding = spectra.detach().abs().amax((2, 3, 4)) > 0
+    return ((sounding * numbers).amax(1, keepdim=True) + margin).clamp(max=len(numbers))
+
+
 class LearnedFilter(nn.Module):
     """Enhances spectra. Output frame t belongs to input t - `lookahead`, which is 0 or 1."""
 
@@ -110,10 +119,19 @@ class LearnedFilter(nn.Module):
         states = self.tracker.initial_state(batch), self.network.initial_state(batch)
         return FilterState(*states, delay, initial_timing(self.spread, batch))
 
-    def primed_state(self, opening: Tensor) -> FilterState:
-        """Return a state that has heard the opening frames, (batch, T, channel, 2, 257)."""
-        tracker, timing = self.tracker.primed_state(opening), primed_timing(opening)
-        return self.initial_state(len(opening))._replace(tracker=tracker, timing=timing)
+    def primed_state(self, opening: Tensor, wearer: float = 0.0) -> FilterState:
+        """Return a state that has heard the opening frames, (batch, T, channel, 2, 257).
+
+        Level and RTF come from the first 4 s. The wearer may speak later, and is sought in all.
+        """
+        fresh = self.initial_state(len(opening))
+        opening = without_copy(opening if wearer else opening[:, :PRIMING_FRAMES], fresh.timing)[0]
+        first = opening[:, :PRIMING_FRAMES]
+        tracker, timing = self.tracker.primed_state(first), primed_timing(first)
+        if opening.shape[1] > PRIMING_FRAMES:
+            loudest = self.tracker.primed_state(opening).loudest
+            tracker = tracker._replace(loudest=loudest.maximum(tracker.loudest))
+        return fresh._replace(tracker=tracker, timing=timing)
 
     def forward(
         self,
@@ -127,10 +145,15 @@ class LearnedFilter(nn.Module):
         With `future`, any number of the frames that follow, the layers for files take part.
         """
         features, predictions, state = self.observe(spectra, state, wearer)
-        ahead = None if future is None else future.shape[1]
-        if future is not None and ahead:
-            features = torch.cat([features, self.observe(future, state, wearer)[0]], dim=1)
-        gains, network = self.network(features, state.network, ahead)
+        lengths, ahead = None, 0
+        if future is not None:
+            lengths, ahead = (
+                _lengths(torch.cat([spectra, future], 1), self.lookahead),
+                future.shape[1],
+            )
+            if ahead:
+                features = torch.cat([features, self.observe(future, state, wearer)[0]], dim=1)
+        gains, network = self.network(features, state.network, lengths, ahead)
         speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
         return speech, state._replace(network=network, delay=delay)
 
@@ -138,9 +161,11 @@ class LearnedFilter(nn.Module):
         self, spectra: Tensor, state: FilterState, wearer: Tensor | float
     ) -> tuple[Tensor, Tensor, FilterState]:
         """Return the tracker's features and predictions, with a misleading sensor left out."""
-        trust, timing = in_step(spectra, state.timing)
+        spectra, own, timing = without_copy(spectra, state.timing)
+        trust, timing = in_step(spectra, timing)
         trust = trust * audible(spectra, wearer)
         trust = trust.maximum(1 - self.network.outdoor_mark())  # A wind-only network has no check.
+        trust = own * trust
         features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, trust)
         return features, predictions, state._replace(tracker=tracker, timing=timing)
 

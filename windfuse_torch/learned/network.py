@@ -62,22 +62,26 @@ class Memory(nn.Module):
 
 
 class Hindsight(Memory):
-    """The same backwards in time, from the last frame."""
+    """The same backwards in time, from the end of each clip, whose `lengths` are (batch, 1)."""
 
-    def forward(self, values: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, values: Tensor, lengths: Tensor) -> Tensor:  # type: ignore[override]
+        frames = values.shape[1]
+        order = (lengths - 1 - torch.arange(frames, device=values.device)) % frames
+        order = order[..., None].expand_as(values)
         start = values.new_zeros(1, len(values), self.recurrence.hidden_size)
-        return super().forward(values.flip(1), start)[0].flip(1)
+        return super().forward(values.gather(1, order), start)[0].gather(1, order)
 
 
 class Preview(BandConv):
-    """A convolution of the next two frames. Untrained, it gives zeros."""
+    """A convolution of the next two frames of each clip. Untrained, it gives zeros."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, frames=2)
         nn.init.zeros_(self.weight)
 
-    def forward(self, values: Tensor) -> Tensor:
-        return super().forward(pad(values[:, 1:], (0, 0, 0, 0, 0, 2)))
+    def forward(self, values: Tensor, lengths: Tensor) -> Tensor:  # type: ignore[override]
+        within = torch.arange(1, values.shape[1], device=values.device) < lengths
+        return super().forward(pad(values[:, 1:] * within[..., None, None], (0, 0, 0, 0, 0, 2)))
 
 
 class FileLayers(nn.Module):
@@ -140,34 +144,35 @@ class GainNetwork(nn.Module):
         )
 
     def forward(
-        self, features: Tensor, state: NetworkState, ahead: int | None = None
+        self, features: Tensor, state: NetworkState, lengths: Tensor | None = None, ahead: int = 0
     ) -> tuple[Tensor, NetworkState]:
         """Map (batch, T, BANDS, FEATURES) to (batch, T, GAINS, BANDS) and the next state.
 
-        It is causal unless `ahead` is given. Then each frame draws on all that follow, and the
-        last `ahead` frames serve only for that: they enter neither the result nor the state.
+        It is causal unless each clip's `lengths`, (batch, 1), are given. Then a frame draws on all
+        that follow. The last `ahead` frames serve only for that, and enter neither result.
         """
-        later, ahead = None if ahead is None else self.backward, ahead or 0
+        later = None if lengths is None else self.backward
 
         def after(earlier: Tensor, values: Tensor) -> Tensor:
             return torch.cat([earlier.to(values.dtype), values], dim=1)
 
         fine = self.encode_fine(after(state.features, features))
-        fine = fine + later.features(features) if later else fine
+        fine = fine + later.features(features, lengths) if later else fine
         fine = (fine + self.position.to(fine.dtype)).relu_()
         middle = self.encode_middle(fine).relu()
         coarse = self.encode_coarse(after(state.middle, middle)).relu()
         summary = self.norm(self.squeeze(coarse.flatten(2)))
-        summary = later.first(summary) if later else summary
+        summary = later.first(summary, lengths) if later else summary
         memory, hidden = _recur(self.recurrence, summary, state.hidden, ahead)
         memory, second = self.second(memory + 0.5 * summary.relu(), state.second, ahead)
-        memory = later.second(memory) if later else memory
+        memory = later.second(memory, lengths) if later else memory
         by_band = (self.expand(memory).view(coarse.shape) + coarse).transpose(1, 2)
         recalled, bands = self.bands(by_band.flatten(0, 1), state.bands, ahead)
-        recalled = later.bands(recalled) if later else recalled
+        if later and lengths is not None:
+            recalled = later.bands(recalled, lengths.expand(-1, BANDS // 4).reshape(-1, 1))
         waist = recalled.reshape(by_band.shape).transpose(1, 2).contiguous().relu()
         rising = (_double_bands(self.decode_coarse(after(state.waist, waist))) + middle).relu_()
-        rising = rising + later.rising(rising) if later else rising
+        rising = rising + later.rising(rising, lengths) if later else rising
         rising = (_double_bands(self.decode_middle(rising)) + fine).relu_()
         kept = features.shape[1] - ahead
         last = (each[:, kept - 1 : kept] for each in (features, middle, waist))

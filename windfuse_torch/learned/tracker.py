@@ -30,6 +30,9 @@ FLOOR = 1e-7
 LOG_SCALE = 0.2
 PEAK_FALL = 2**-10  # Per frame, in log power: 16 dB a minute.
 PEAK_OFFSET = 100.0  # Keeps a log power positive, so that a state of zeros means "nothing yet".
+_BURST_FRAMES = 4
+_BURST_SIZE = 20.0  # Times the amplitude before it and after it.
+_STEEPEST_ONSET = 100.0  # Of speech in a sensor, times its mean amplitude.
 
 
 class TrackerState(NamedTuple):
@@ -39,6 +42,7 @@ class TrackerState(NamedTuple):
     phases: Tensor  # (batch, 1, channel, 2, LOW_BINS): the last frame's unit phasors
     pauses: Tensor  # (batch, 1, channel, 1 + BANDS): weight, log band powers between words
     loudest: Tensor  # (batch, 1, 1, BANDS): the peak of the sensor's mean log band powers
+    amplitudes: Tensor  # (batch, 2 * _BURST_FRAMES, channel, 1): those of the last frames
 
 
 def band_weights() -> Tensor:
@@ -64,6 +68,7 @@ class Tracker(nn.Module):
     blur: Tensor
     audible: Tensor
     hop_phase: Tensor
+    recency: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,6 +80,7 @@ class Tracker(nn.Module):
             "audible": (torch.arange(BANDS) >= 3)[:, None] / BANDS,
             # Half a frame turns bin k by k times pi.
             "hop_phase": 1.0 - 2 * (bins % 2),
+            "recency": (1 - LEVEL_DECAY) * LEVEL_DECAY ** torch.arange(_BURST_FRAMES).flip(0),
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
@@ -83,7 +89,8 @@ class Tracker(nn.Module):
     def initial_state(self, batch: int) -> TrackerState:
         shapes = (2, 2 + BANDS), (3, LOW_BINS), (4, LOW_BINS), (2, 2, LOW_BINS)
         memories = (2, 1 + BANDS), (1, BANDS)
-        return TrackerState(*(self.blur.new_zeros(batch, 1, *each) for each in shapes + memories))
+        means = [self.blur.new_zeros(batch, 1, *each) for each in shapes + memories]
+        return TrackerState._make([*means, self.blur.new_zeros(batch, 2 * _BURST_FRAMES, 2, 1)])
 
     def primed_state(self, spectra: Tensor) -> TrackerState:
         """Run backwards over the opening frames, so that the first frame starts informed."""
@@ -113,10 +120,14 @@ class Tracker(nn.Module):
         # Digital silence says nothing about the level, so it must not drag the averages down.
         alive = (amplitude > SILENT).to(powers.dtype) + 1e-9
         logs = (powers + FLOOR * amplitude * amplitude).log()
-        observed = torch.cat([alive, alive * amplitude, alive * logs], dim=-1)
+        amplitudes = torch.cat([state.amplitudes, alive * amplitude], dim=1)
+        observed = torch.cat([alive, _without_bursts(amplitudes), alive * logs], dim=-1)
         levels = running_mean(observed, state.levels, LEVEL_DECAY)
         means = levels[..., 1:] / levels[..., :1]
-        level = means[..., :1] * means[..., :1]
+        # The frames that cannot be judged yet count as they are.
+        newest = amplitudes[:, _BURST_FRAMES + 1 :].unfold(1, _BURST_FRAMES, 1) * self.recency
+        settled = LEVEL_DECAY**_BURST_FRAMES * means[..., :1]
+        level = (settled + newest.sum(-1) / levels[..., :1]).square()
         contrast = (logs - means[..., 1:]).clamp(-15, 15)
 
         low, low_power = spectra[..., :LOW_BINS], powers[..., :LOW_BINS]
@@ -125,6 +136,9 @@ class Tracker(nn.Module):
         moments = torch.cat([times_conjugate(acoustic, contact), contact_power], dim=2)
         acoustic_level = level[:, :, :1]
         voiced = (contrast[:, :, 1:, :LOW_BINS] - 1).sigmoid() * (alive[:, :, :1] - 1e-9)
+        # One burst in the sensor would outweigh seconds of speech in the regressions.
+        jump = (amplitude / (settled + SILENT) * (levels[..., :1] > 0.2).to(level.dtype))[:, :, 1:]
+        voiced = voiced * (2 - jump * (1 / _STEEPEST_ONSET)).clamp(0, 1)
         nearby = acoustic_power @ self.blur + 1e-4 * acoustic_level + TINY
 
         fast = running_mean(moments * (voiced / nearby) + TINY, state.fast, FAST_DECAY)
@@ -176,8 +190,20 @@ class Tracker(nn.Module):
             wearer * recall,
         ]
         tracked = levels, fast, slow, phases, pauses, loudest
-        following = TrackerState._make(part[:, -1:] for part in tracked)
-        return torch.cat(features, dim=2).mT, predictions, following
+        following = [*(part[:, -1:] for part in tracked), amplitudes[:, -2 * _BURST_FRAMES :]]
+        return torch.cat(features, dim=2).mT, predictions, TrackerState._make(following)
+
+
+def _without_bursts(amplitudes: Tensor) -> Tensor:
+    """Return each amplitude `_BURST_FRAMES` late, when it is known whether it lasted.
+
+    A crack far over the level would otherwise hold the mean up for seconds.
+    """
+    span = _BURST_FRAMES
+    around = amplitudes[:, : -2 * span].maximum(amplitudes[:, 2 * span :])
+    judged = amplitudes[:, span:-span]
+    burst = (judged > _BURST_SIZE * around).to(judged.dtype)
+    return (1 - burst) * judged + burst * around
 
 
 def _over_pauses(

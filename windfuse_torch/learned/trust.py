@@ -1,4 +1,4 @@
-"""Notices a contact channel that would mislead the network: out of step, or switched off."""
+"""Notices a contact channel that would mislead the network: out of step, off, or a copy."""
 
 from typing import NamedTuple
 
@@ -15,25 +15,27 @@ _FIRST_BIN, _BINS = 4, 28
 _DECAY = frame_decay(3)
 # How much better a far lag fits than none. Chance reaches 2, and a shifted sensor 4 or more.
 _DOUBTED, _DROPPED = 2.5, 3.5
+_COPY_BANDS, _COPY_BINS, _COPY_DECAY = 4, 48, frame_decay(0.15)
 
 
 class TimingState(NamedTuple):
     powers: Tensor  # (batch, 1, channel, 1, bins + 1): their mean, then its weight
     past: Tensor  # (batch, LAGS, channel, 2, bins): the last frames, levelled
     moments: Tensor  # (batch, 1, channel, LAGS + 1, 2, bins): its past times the other's present
+    steps: Tensor  # (batch, 1, 3, _COPY_BANDS): the turn of phase between bins, then its weight
 
 
 def initial_timing(like: Tensor, batch: int) -> TimingState:
     shapes = (1, 2, 1, _BINS + 1), (LAGS, 2, 2, _BINS), (1, 2, LAGS + 1, 2, _BINS)
-    return TimingState(*(like.new_zeros(batch, *each) for each in shapes))
+    return TimingState(*(like.new_zeros(batch, *each) for each in (*shapes, (1, 3, _COPY_BANDS))))
 
 
 def primed_timing(spectra: Tensor) -> TimingState:
     """Run backwards over the opening frames, which turns each lag round."""
     fresh = initial_timing(spectra, len(spectra))
-    powers, _, moments = in_step(spectra.flip(1), fresh)[1]
+    powers, _, moments, _ = in_step(spectra.flip(1), fresh)[1]
     sign = 1 - 2 * torch.arange(2, device=spectra.device)[:, None]
-    return TimingState(powers, fresh.past, moments.flip(2) * sign)
+    return fresh._replace(powers=powers, moments=moments.flip(2) * sign)
 
 
 def audible(spectra: Tensor, wearer: Tensor | float) -> Tensor:
@@ -43,6 +45,29 @@ def audible(spectra: Tensor, wearer: Tensor | float) -> Tensor:
     """
     power = pair_power(spectra[:, :, 1, :, _FIRST_BIN : _FIRST_BIN + _BINS])
     return ((power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype) + wearer).clamp(max=1)
+
+
+def without_copy(spectra: Tensor, state: TimingState) -> tuple[Tensor, Tensor, TimingState]:
+    """Silence the sensor where it repeats the microphone, at any gain, polarity or small delay.
+
+    The phase between a copy and its source turns evenly from bin to bin, in every band. A real
+    sensor does so only in a click.
+
+    Returns:
+        the spectra, (batch, T, channel, 2, 257); (batch, T, 1, 1) values that are 0 for a copy
+        and otherwise 1; and the next state
+    """
+    both = spectra.detach()[..., _FIRST_BIN : _FIRST_BIN + _COPY_BANDS * _COPY_BINS + 1]
+    turns = times_conjugate(*(both * (pair_power(both) + TINY**1.5).rsqrt()).unbind(2))
+    steps = times_conjugate(turns[..., 1:], turns[..., :-1])
+    steps = torch.cat([steps, pair_power(steps)], dim=2).unflatten(-1, (_COPY_BANDS, -1)).mean(-1)
+    steps = running_mean(steps + TINY, state.steps, _COPY_DECAY)
+    weight = steps[:, :, 2:] + 1e-6
+    # The first few frames may be a click, so they must match more closely.
+    uneven = (1 - pair_power(steps[:, :, :2] / weight)) / (0.002 + 0.15 * weight * weight)
+    own = (uneven.amax(-1, keepdim=True) - 1).clamp(0, 1)
+    cleared = spectra * pad(own, (0, 0, 1, 0), value=1.0).unsqueeze(-1)
+    return cleared, own, state._replace(steps=steps[:, -1:])
 
 
 def in_step(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
@@ -61,4 +86,4 @@ def in_step(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
     fits = (moments * moments).flatten(-2).sum(-1).amax(2, keepdim=True)
     far, near = fits[..., :-2].amax(-1, keepdim=True), fits[..., -2:].amax(-1, keepdim=True)
     trust = ((_DROPPED - far / (near + 1e-6)) * (1 / (_DROPPED - _DOUBTED))).clamp(0, 1)
-    return trust, TimingState(powers[:, -1:], past[:, -LAGS:], moments[:, -1:])
+    return trust, TimingState(powers[:, -1:], past[:, -LAGS:], moments[:, -1:], state.steps)

@@ -8,11 +8,18 @@ from torch.nn.functional import pad
 
 from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.rtf import least_squares_rtf
-from windfuse_torch.learned.filter import FilterState, LearnedFilter, as_complex, as_pairs
+from windfuse_torch.learned.filter import (
+    PRIMING_FRAMES,
+    FilterState,
+    LearnedFilter,
+    as_complex,
+    as_pairs,
+)
+from windfuse_torch.methods.drivers import BLOCK_FRAMES, LONGEST_BLOCK
 from windfuse_torch.methods.protocol import Context, Method
 from windfuse_torch.native.stepping import Stepper
 
-PRIMING_FRAMES = 256
+_FUTURE_FRAMES = 128
 _BLOCK_FRAMES = 192  # Small enough for the cache.
 
 
@@ -37,7 +44,10 @@ class Learned(Method):
 
 
 class LearnedFrames:
-    """It first listens to the opening 4 s, to start with a level and an RTF."""
+    """It first listens to the opening, and then works in blocks at fixed frame numbers.
+
+    The layers for files see 2 s past the end of a block, so that no seam shows.
+    """
 
     def __init__(self, context: Context) -> None:
         assert context.network is not None
@@ -48,19 +58,25 @@ class LearnedFrames:
     def process(self, spectra: Tensor, last: bool) -> Tensor:
         """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
         starting, lookahead = self.state is None, self.network.lookahead
+        two_way = self.network.network.backward is not None
+        size, longest = (BLOCK_FRAMES, LONGEST_BLOCK - 1) if two_way else (_BLOCK_FRAMES,) * 2
+        opening = LONGEST_BLOCK if self.wearer else PRIMING_FRAMES
+        needed = max(longest + 1, starting * opening)
+        self.waiting.append(spectra.permute(0, 3, 1, 2))
+        if not last and sum(part.shape[1] for part in self.waiting) < needed:
+            return spectra[:, 0, :, :0]
+        frames, done = torch.cat(self.waiting, dim=1), []
         if self.state is None:
-            self.waiting.append(spectra)
-            if not last and sum(part.shape[-1] for part in self.waiting) < PRIMING_FRAMES:
-                return spectra[:, 0, :, :0]
-            spectra, self.waiting = torch.cat(self.waiting, dim=-1), []
-            opening = as_pairs(spectra[..., :PRIMING_FRAMES].permute(0, 3, 1, 2))
-            self.state = self.network.primed_state(opening)
+            self.state = self.network.primed_state(as_pairs(frames[:, :opening]), self.wearer)
         if last:
-            spectra = pad(spectra, (0, lookahead))
-        done = []
-        for block in spectra.permute(0, 3, 1, 2).split(_BLOCK_FRAMES, dim=1):
-            speech, self.state = self.network(as_pairs(block), self.state, self.wearer)
+            frames = pad(frames, (0, 0, 0, 0, 0, lookahead))
+        while frames.shape[1] > (0 if last else longest):
+            count = size if frames.shape[1] > longest else frames.shape[1]
+            block, frames = as_pairs(frames[:, :count]), frames[:, count:]
+            future = as_pairs(frames[:, :_FUTURE_FRAMES]) if two_way else None
+            speech, self.state = self.network(block, self.state, self.wearer, future)
             done.append(speech)
+        self.waiting = [frames]
         return as_complex(torch.cat(done, dim=1)).mT[..., starting * lookahead :]
 
 

@@ -34,7 +34,8 @@ def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch, live: boo
     """Return the waveforms, which line up with the clean spectra, using the gains of `network`."""
     size, frames = batch.clean.shape[:2]
     features = batch.features.to(network.position.dtype)
-    gains, _ = network(features, network.initial_state(size), None if live else 0)
+    lengths = None if live else torch.full((size, 1), features.shape[1], device=features.device)
+    gains, _ = network(features, network.initial_state(size), lengths)
     delay = model.initial_state(size).delay
     speech, _ = model.filter(gains, batch.acoustic, batch.predictions, delay)
     return istft(as_complex(speech.narrow(1, model.lookahead, frames)).mT)
