@@ -1,7 +1,7 @@
 """Cross-compile a network for a Cortex-M7, run it in QEMU, and print what it needs.
 
 apt install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
-python scripts/run_cortex_m7.py [MODEL]    # by default, small
+python scripts/run_cortex_m7.py [--int8] [MODEL]    # by default, small
 
 QEMU counts instructions, and knows nothing of cycles.
 """
@@ -15,7 +15,7 @@ import torch
 
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.export.c_source import WIDE_RATE, library_files, write_files
+from windfuse_torch.export.c_source import library_files, write_files
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.native.compiler import FAST, run_tool
@@ -29,18 +29,18 @@ _EMULATE = "qemu-system-arm -machine mps2-an500 -cpu cortex-m7 -icount shift=0 -
 _EMULATE += "-display none -monitor none -serial none -kernel board.elf".split()
 
 
-def on_cortex_m7(model: WindFuse, seconds: float = 2) -> Table:
+def on_cortex_m7(model: WindFuse, int8: bool, seconds: float = 2) -> Table:
     """Flash is the library's code and constants; RAM is one stream and the stack that it took."""
     assert model.learned is not None
     clip = Setup(torch.device("cpu"), 1).clip(seconds)
     table = [["Hz", "flash, kB", "RAM, kB", "million instructions per second", "dB from Python"]]
     with TemporaryDirectory() as name:
         folder = Path(name)
-        write_files(library_files(model.learned), folder)
+        write_files(library_files(model.learned, int8=int8), folder)
         run_tool([*_COMPILE, "-c", "windfuse.c"], folder)
         sizes = run_tool(["arm-none-eabi-size", "windfuse.o"], folder).splitlines()[1].split()
         code, data, zeroed = map(int, sizes[:3])
-        for rate in (SAMPLE_RATE, WIDE_RATE):
+        for rate in (SAMPLE_RATE, 48_000):
             hop = HOP * rate // SAMPLE_RATE
             channels = resample(clip, SAMPLE_RATE, rate)
             channels.unfold(1, hop, hop).transpose(0, 1).numpy().tofile(folder / "input.f32")
@@ -61,7 +61,8 @@ def on_cortex_m7(model: WindFuse, seconds: float = 2) -> Table:
 
 if __name__ == "__main__":
     try:
-        chosen = WindFuse.from_pretrained(sys.argv[1:] or "small", "learned")
-        print(format_table(on_cortex_m7(chosen)))
+        paths = [each for each in sys.argv[1:] if each != "--int8"]
+        chosen = WindFuse.from_pretrained(paths or "small", "learned")
+        print(format_table(on_cortex_m7(chosen, "--int8" in sys.argv)))
     except WindFuseError as error:
         sys.exit(str(error))

@@ -1,5 +1,6 @@
 """The C library against the Python stream."""
 
+import re
 import shutil
 import subprocess
 
@@ -9,18 +10,21 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import RATE, ROOT, snr_db, stream_through, untrained_network, windy
+from support import RATE, ROOT, calm, pesq, snr_db, stream_through, untrained_network, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.export.c_source import library_files
+from windfuse_torch.export.c_source import export_c, library_files
 from windfuse_torch.functional.resampling import resample
+from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.native.compiler import FAST, build, fixed_files
 from windfuse_torch.native.library import CStream, load_library
+from windfuse_torch.simulation import simulate_wind
 from windfuse_torch.storage import Parts, load_network
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 STRICT = "-pedantic -Wall -Wextra -Wshadow -Wdouble-promotion -Wconversion -Werror".split()
 SANITISED = ["-std=c99", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 RATES = [16_000, 48_000]
+ODD_RATES = [8000, 11_025, 16_001, 44_100, 192_000]
 
 
 def rough(rate):
@@ -33,15 +37,22 @@ def rough(rate):
     return torch.cat(parts, dim=-1)
 
 
-def assert_matches(network, channels, rate, found, **options):
+def with_others(channels, count, rate):
+    """Add microphones that hear the first one's sound, in wind of their own."""
+    winds = [resample(simulate_wind(RATE, seed), RATE, rate) for seed in range(count)]
+    winds = [each.tile(channels.shape[1] // rate + 1)[: channels.shape[1]] for each in winds]
+    return torch.stack([*channels, *(channels[0] * (0.7 + 0.3 * each) for each in winds)])
+
+
+def assert_matches(network, channels, rate, found, decibels=60, **options):
     """Each second is judged by itself, so that no loud one hides a quiet one."""
     stream = WindFuse(Parts(network=network), "learned", **options).stream(rate)
-    expected = stream.process(*channels)
+    expected = stream.process(*channels[:2], others=channels[2:])
     found = torch.from_numpy(found.copy())
     count = min(len(found), len(expected))
     assert count >= channels.shape[1] - stream.latency * rate - 1
     for one, other in zip(expected[:count].split(rate), found[:count].split(rate), strict=True):
-        assert snr_db(one, other) > 60
+        assert snr_db(one, other) > decibels
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +70,40 @@ def test_the_shipped_networks_match_python(model):
         assert_matches(network, rough(rate), rate, stream.process(rough(rate))[stream.latency :])
 
 
+@pytest.mark.parametrize(
+    ("rate", "others"), [*zip(ODD_RATES, [0, 1, 0, 2, 0], strict=True), (RATE, 7)]
+)
+def test_any_rate_and_further_microphones_match_python(library, untrained, rate, others):
+    stream, channels = (
+        CStream(library, rate, others),
+        with_others(rough(rate)[:, :rate], others, rate),
+    )
+    python = WindFuse(Parts(network=untrained), "learned").stream(rate)
+    assert -1e-6 < stream.latency - python.latency * rate < 1
+    assert library.windfuse_set_max_attenuation(stream.handle, 30) == 0
+    found = stream.process(channels)[stream.latency :]
+    assert_matches(untrained, channels, rate, found, max_attenuation=30)
+
+
+def test_int8_is_small_and_sounds_the_same():
+    files = library_files(load_network("small"), int8=True)
+    sizes = re.findall(r"\[(\d+)\] ALIGNED", files["tables.h"])
+    assert 4 * sum(map(int, sizes)) < 200_000
+    stream = CStream(load_library(files, STRICT), RATE)
+    found = torch.from_numpy(stream.process(windy()))[stream.latency :]
+    expected = WindFuse.from_pretrained("small").stream().process(*windy())[: len(found)]
+    assert 25 < snr_db(expected, found) < 60
+    scores = [pesq(calm()[0, : len(found)], each) for each in (expected, found)]
+    assert scores[1] > scores[0] - 0.03
+
+
+def test_the_layers_for_files_are_left_out():
+    causal = LearnedFilter(5, 11)
+    two_way = LearnedFilter(5, 11, backward=6)
+    two_way.load_state_dict(causal.state_dict())
+    assert library_files(two_way) == library_files(causal)
+
+
 @pytest.mark.parametrize("rate", RATES)
 def test_the_settings_match_python_and_outlast_a_reset(library, untrained, rate):
     stream = CStream(library, rate)
@@ -71,20 +116,24 @@ def test_the_settings_match_python_and_outlast_a_reset(library, untrained, rate)
     assert_matches(untrained, rough(rate), rate, found, keep="wearer", max_attenuation=12)
 
 
-@given(st.sampled_from(RATES), st.lists(st.integers(0, 3) | st.integers(0, 3000), max_size=9))
+@given(
+    st.sampled_from(RATES) | st.integers(8000, 192_000),
+    st.lists(st.integers(0, 3) | st.integers(0, 3000), max_size=9),
+)
 def test_streams_are_independent_and_take_any_block_size(library, rate, sizes):
-    channels = windy()[:, : sum(sizes) + 4000]
+    channels = windy()[:, : sum(sizes) + 12_000]
     whole, cut, other = (CStream(library, rate) for _ in range(3))
     parts = []
-    for chunk in channels.split([*sizes, 4000], dim=-1):
+    for chunk in channels.split([*sizes, 12_000], dim=-1):
         parts.append(cut.process(chunk))
         other.process(-chunk.flip(0))
     assert np.array_equal(np.concatenate(parts), whole.process(channels))
 
 
-def test_another_rate_is_refused(library):
-    with pytest.raises(WindFuseError, match="44100 Hz"):
-        CStream(library, 44_100)
+@pytest.mark.parametrize(("rate", "others"), [(7999, 0), (192_001, 0), (-1, 0), (RATE, 8)])
+def test_what_it_cannot_serve_is_refused(library, rate, others):
+    with pytest.raises(WindFuseError, match="does not run"):
+        CStream(library, rate, others)
 
 
 def test_an_hour_ends_where_a_minute_does(library, untrained):
@@ -98,21 +147,21 @@ def test_an_hour_ends_where_a_minute_does(library, untrained):
     assert snr_db(expected[-len(found) :], torch.from_numpy(found)) > 60
 
 
-@pytest.mark.parametrize("flags", [[], ["-DWINDFUSE_SCALAR"]], ids=["vectors", "scalar"])
-def test_the_example_runs_under_the_sanitizers(flags, tmp_path):
+@pytest.mark.parametrize(("flags", "int8"), [([], False), (["-DWINDFUSE_SCALAR"], True)])
+def test_the_example_runs_under_the_sanitizers(flags, int8, tmp_path):
     # Sizes that fill no register, and no look-ahead.
     network, program = untrained_network(5, 11, lookahead=0), tmp_path / "example"
-    files = library_files(network) | fixed_files("example.c")
+    files = library_files(network, int8=int8) | fixed_files("example.c")
     program.write_bytes(build(files, [*SANITISED, *STRICT, *flags]))
     program.chmod(0o700)
-    for rate in RATES:
-        channels = rough(rate)[:, : 2 * rate + 77]
+    for rate in [8001, 16_000, 44_100]:
+        channels = rough(rate)[:, : rate + 77]
         raw = channels.T.numpy().tobytes()
         done = subprocess.run([program, str(rate)], input=raw, capture_output=True)
         assert done.returncode == 0, done.stderr
         found = np.frombuffer(done.stdout, np.float32)
         assert len(found) == channels.shape[1]
-        assert_matches(network, channels, rate, found)
+        assert_matches(network, channels, rate, found, 25 if int8 else 60)
 
 
 @pytest.mark.skipif(not shutil.which("nm"), reason="no nm")
@@ -125,5 +174,36 @@ def test_the_folder_has_no_global_state_and_needs_little(cli, tmp_path):
     symbols = [line.split()[-2:] for line in listing.splitlines()]
     assert {kind.upper() for kind, _ in symbols} == {"T", "R", "U"}  # Code, constants, imports.
     needed = {name for kind, name in symbols if kind == "U" and not name.startswith("_")}
-    assert needed <= {"malloc", "free", "memcpy", "memmove", "memset", "powf", "sqrtf"}
+    assert needed <= {"malloc", "free", "memcpy", "memmove", "memset", "powf", "sinf", "sqrtf"}
     assert all(name.startswith("windfuse_") for kind, name in symbols if kind == "T")
+
+
+TWO_MODELS = """
+#include "early/windfuse.h"
+#include "late/windfuse.h"
+
+int main(void)
+{
+    early *first = early_create(16000);
+    late *second = late_create_with(16000, 1);
+    return !(early_latency(first) == 512 && late_latency(second) == 768);
+}
+"""
+
+
+def test_two_prefixes_link_into_one_program(tmp_path):
+    for lookahead, name in enumerate(["early", "late"]):
+        export_c(LearnedFilter(2, 3, lookahead), tmp_path / name, prefix=name)
+    (tmp_path / "main.c").write_text(TWO_MODELS)
+    sources = "main.c", "early/windfuse.c", "late/windfuse.c"
+    subprocess.run(["cc", *sources, "-lm"], cwd=tmp_path, check=True)
+    subprocess.run(["cc", "-fsyntax-only", *STRICT, "late/example.c"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"]).returncode == 0
+
+
+@pytest.mark.parametrize("prefix", ["", "2x", "a-b", "風", "float", "product"])
+def test_a_prefix_that_would_not_compile_is_refused(prefix, cli, tmp_path):
+    cli("export", "--model", "small", "--format", "c", "--prefix", prefix).assert_refused(
+        "--prefix"
+    )
+    assert not list(tmp_path.iterdir())

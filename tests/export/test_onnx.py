@@ -72,7 +72,12 @@ def test_int8_is_small_and_sounds_the_same(exported, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [(["--int8", "--format", "c"], "--int8 is for"), (["-o", "a.so"], "--format ladspa")],
+    [
+        (["--int8", "--format", "web"], "--int8 is for"),
+        (["--prefix", "a"], "--format c"),
+        (["--target", "macos"], "--format ladspa"),
+        (["-o", "a.so"], "--format ladspa"),
+    ],
 )
 def test_flags_that_do_not_fit_are_refused(arguments, cause, cli):
     cli("export", *arguments).assert_refused(cause)

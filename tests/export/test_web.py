@@ -118,7 +118,7 @@ def test_a_missing_compiler_or_an_earlier_export_gets_one_line(site, cli, monkey
     assert not list(Path().iterdir())
 
 
-@pytest.mark.parametrize(("name", "rate"), [("a.wav", 16_000), ("a.flac", 48_000)])
+@pytest.mark.parametrize(("name", "rate"), [("a.wav", 16_000), ("a.flac", 44_100)])
 def test_a_mono_file_matches_python_at_its_own_rate(page, tmp_path, name, rate):
     path = write(tmp_path / name, 0.5 * windy(1)[:1], rate)
     assert choose(page, path).startswith(f"Cleaned {name}: 0:01")
@@ -137,6 +137,16 @@ def test_the_roles_choose_the_sensor(page, tmp_path):
     set_roles(page, "contact", "microphone")
     (speech,), _ = saved(page, tmp_path)
     assert snr_db(streamed(*stored(path).flip(0), RATE), speech) > 40
+
+
+def test_each_side_of_stereo_is_helped_by_the_other(page, tmp_path):
+    winds = torch.stack([simulate_wind(RATE, seed) for seed in range(2)])
+    path = write(tmp_path / "a.wav", 0.3 * calm(1)[0] + 0.02 * winds, subtype="FLOAT")
+    choose(page, path)
+    sides = stored(path)
+    for own, other, speech in zip(sides, sides.flip(0), saved(page, tmp_path)[0], strict=True):
+        assert snr_db(streamed(own, torch.zeros(RATE), RATE, other[None]), speech) > 40
+        assert snr_db(streamed(own, torch.zeros(RATE), RATE), speech) < 30
 
 
 @pytest.mark.parametrize("left", [0, 1])

@@ -9,7 +9,7 @@ import numpy as np
 from windfuse_torch.benchmark.peers import Peer, installed_peers
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.export.c_source import WIDE_RATE, library_files
+from windfuse_torch.export.c_source import library_files
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.native.library import CStream, load_library
@@ -28,7 +28,7 @@ def _own(quick: bool) -> Iterator[tuple[str, Peer]]:
         for build, flags in ({"-O0": ["-O0"]} if quick else _BUILDS).items():
             files = library_files(load_network(model))
             library = load_library(files, flags)
-            for rate in (SAMPLE_RATE, WIDE_RATE):
+            for rate in (SAMPLE_RATE, 48_000):
                 cut = partial(_hops, hop=HOP * rate // SAMPLE_RATE)
                 name = f"C, {model or 'default'}, {rate // 1000} kHz, {build}"
                 yield name, Peer(rate, cut, CStream(library, rate).process)

@@ -7,12 +7,11 @@ web     a page that cleans recordings and the microphone, and its JavaScript mod
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.export.c_source import export_c
-from windfuse_torch.export.ladspa import export_ladspa
+from windfuse_torch.export.ladspa import TARGETS, export_ladspa
 from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.export.web import export_web
 from windfuse_torch.storage import load_network, refuse_model_as_output
@@ -23,6 +22,7 @@ FORMATS: dict[str, tuple[Callable[..., None], str]] = {
     "ladspa": (export_ladspa, "windfuse.so"),
     "web": (export_web, "windfuse_web"),
 }
+_FORMATS_BY_FLAG = {"int8": ("onnx", "c", "ladspa"), "prefix": ("c",), "target": ("ladspa",)}
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -30,19 +30,24 @@ def main(arguments: Sequence[str]) -> int:
     names = ", ".join(name for _, name in FORMATS.values())
     parser.add_argument("-o", "--output", type=Path, metavar="PATH", help=f"by format: {names}")
     parser.add_argument("--format", choices=FORMATS, default="onnx", help="default onnx")
-    parser.add_argument("--int8", action="store_true", help="8-bit weights, for onnx")
+    parser.add_argument(
+        "--int8", action="store_const", const=True, help="8-bit weights; not for web"
+    )
+    parser.add_argument("--prefix", metavar="NAME", help="for c: NAME_create and so on")
+    parser.add_argument("--target", choices=TARGETS, help="for ladspa: build for that system")
     parser.add_model()
     parser.add_keep()
     parser.add_overwrite()
     args = parser.parse_args(arguments)
-    if args.int8 and args.format != "onnx":
-        parser.error(f"--int8 is for --format onnx, not {args.format}")
+    options = {flag: vars(args)[flag] for flag in _FORMATS_BY_FLAG if vars(args)[flag] is not None}
+    for flag in options:
+        if args.format not in (formats := _FORMATS_BY_FLAG[flag]):
+            parser.error(f"--{flag} is for --format {' or '.join(formats)}, not {args.format}")
     export, name = FORMATS[args.format]
-    output = args.output or Path(name)
-    if args.format == "onnx" and output.suffix == ".so":
+    output = args.output or Path("windfuse.dll" if args.target == "windows" else name)
+    if args.format == "onnx" and output.suffix in (".so", ".dll"):
         parser.error(f"{output} would be an ONNX file; for a plug-in, add --format ladspa")
     refuse_model_as_output(output, args.model)
-    export = partial(export_onnx, int8=True) if args.int8 else export
-    export(load_network(args.model), output, args.overwrite, args.keep)
+    export(load_network(args.model), output, args.overwrite, args.keep, **options)
     print(f"Wrote {output}")
     return 0

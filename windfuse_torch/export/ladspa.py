@@ -5,25 +5,27 @@ from pathlib import Path
 from windfuse_torch.export.c_source import library_files
 from windfuse_torch.files import atomic_path
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.native.compiler import (
-    FAST,
-    SHARED,
-    build,
-    environment_words,
-    fixed_files,
-    host_compiler,
-)
+from windfuse_torch.native import compiler
+
+TARGETS = {"windows": "x86_64-windows-gnu", "macos": "aarch64-macos"}
 
 
 def export_ladspa(
-    network: LearnedFilter, path: Path, overwrite: bool = False, keep: str = "voices"
+    network: LearnedFilter,
+    path: Path,
+    overwrite: bool = False,
+    keep: str = "voices",
+    int8: bool = False,
+    target: str | None = None,
 ) -> None:
+    """Build it for one of `TARGETS`, or else for this computer."""
     # Hidden, so that two plug-ins in one host do not share one's network.
-    compiler, flags = (
-        host_compiler(),
-        [*FAST, *SHARED, "-fvisibility=hidden", *environment_words("CFLAGS")],
-    )
+    flags = [*compiler.FAST, *compiler.SHARED, "-fvisibility=hidden"]
+    if target:
+        command, flags = compiler.cross_compiler(TARGETS[target], "--target"), [*flags, "-s"]
+    else:
+        command = compiler.host_compiler()
+    flags += compiler.environment_words("CFLAGS")
     with atomic_path(path, overwrite) as partial:
-        partial.write_bytes(
-            build(library_files(network, keep) | fixed_files("ladspa.c"), flags, compiler)
-        )
+        files = library_files(network, keep, int8) | compiler.fixed_files("ladspa.c")
+        partial.write_bytes(compiler.build(files, flags, command))

@@ -12,7 +12,7 @@ from windfuse_torch.native.compiler import FAST, build, cross_compiler, fixed_fi
 
 _SITE = Path(__file__).parent / "web_site"
 _MODULE = "windfuse.wasm"
-_CALLS = "create process latency keep_wearer set_max_attenuation".split()
+_CALLS = "create_with process_with latency keep_wearer set_max_attenuation".split()
 _FLAGS = [*FAST, "-msimd128", "-mexec-model=reactor", "-s", "-Wl,--export=malloc"]
 _FLAGS += [f"-Wl,--export=windfuse_{call}" for call in _CALLS]
 _FEWEST_PACKED = 30_000  # Smaller tables add little to the download, and some span many decades.

@@ -9,6 +9,7 @@ from windfuse_torch.native.loops import Call, Formula, Loop, allocate, plan
 from windfuse_torch.native.lowering import NotExportable
 
 PANEL = 16  # Columns of a matrix that c/kernels.h wants stored together.
+_SPARSE = 4  # So many times smaller, a matrix is worth taking column by column.
 _FORMS = {
     "add": "({} + {})",
     "sub": "({} - {})",
@@ -26,17 +27,34 @@ _FORMS = {
 }
 
 
-def panels_of(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def panels_of(matrix: np.ndarray, width: int = PANEL) -> tuple[np.ndarray, np.ndarray]:
     """Cut (k, n) into panels of columns, each without the rows of zeros at its top and bottom.
 
     Returns their values, and each one's first row and number of rows.
     """
-    padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % PANEL)])
-    panels = padded.reshape(len(matrix), -1, PANEL).swapaxes(0, 1)
+    padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % width)])
+    panels = padded.reshape(len(matrix), -1, width).swapaxes(0, 1)
     used = np.abs(panels).max(2) > 0
     first, end = used.argmax(1), len(matrix) - used[:, ::-1].argmax(1)
     values = np.concatenate([panel[a:b] for panel, a, b in zip(panels, first, end, strict=True)])
     return values, np.stack([first, end - first], 1).astype(np.intc)
+
+
+def _bears_rounding(loop: Loop) -> bool:
+    """A matrix with no negative entry pools powers, and those span too many decades."""
+    if not (isinstance(loop.formula, Call) and loop.formula.op in PRODUCTS):
+        return False
+    matrix = loop.sources[1].buffer.values
+    return matrix is not None and matrix.min() < 0
+
+
+def _int8_panels(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Round (k, n) to words as c/int8.h reads them. Returns those, and each column's scale."""
+    padded = np.pad(table_values(matrix)[1], [(0, len(matrix) % 2), (0, -matrix.shape[1] % PANEL)])
+    scales = np.abs(padded).max(0) / 127
+    levels = np.rint(padded / np.where(scales, scales, 1)).astype(np.int8)
+    by_word = levels.reshape(len(levels) // 2, 2, -1, 2, PANEL // 2).transpose(2, 0, 4, 1, 3)
+    return by_word.ravel().view("<i4"), scales
 
 
 def _axes(views: Sequence[View], rank: int) -> list[tuple[int, list[int]]]:
@@ -77,19 +95,29 @@ class StepWriter:
         self.names: dict[object, str] = {}
         self.places: dict[Buffer, tuple[str, int]] = {}  # A pointer's name, and an offset.
 
-    def step(self, name: str, graph: Graph) -> int:
-        """Define `name(inputs..., state, output, arena)`; return the arena's size in floats."""
+    def step(self, name: str, graph: Graph, int8: bool = False) -> int:
+        """Define `name(inputs..., state, output, arena)`; return the arena's size in floats.
+
+        With `int8`, most weights have 8 bits, and the step needs c/int8.h.
+        """
         loops = plan(graph)
         given = graph.inputs | {"output": graph.output.buffer}
         offsets = allocate(loops, set(given.values()))
         self.places = {buffer: (key, 0) for key, buffer in given.items()}
         self.places |= {buffer: ("arena", offset) for buffer, offset in offsets.items()}
-        calls = [f"    {self.call(loop)};" for loop in loops]
+        size = max((offset + buffer.size for buffer, offset in offsets.items()), default=1)
+        calls, spare = [], 0
+        for loop in loops:
+            if int8 and _bears_rounding(loop):
+                calls.append(self.product_int8(f"arena + {size}", loop.target, *loop.sources))
+                spare = max(spare, int(np.ptp(loop.sources[0].positions())) // 2 + 2)
+            else:
+                calls.append(self.call(loop))
         constant = graph.inputs.keys() - {"state"}
         parameters = [f"{'const ' * (key in constant)}float *{key}" for key in [*given, "arena"]]
         head = f"static void {name}({', '.join([*self.first_parameters, *parameters])})"
-        self.functions.append("\n".join([head, "{", *calls, "}\n"]))
-        return max((offset + buffer.size for buffer, offset in offsets.items()), default=1)
+        self.functions.append("\n".join([head, "{", *(f"    {c};" for c in calls), "}\n"]))
+        return size + spare
 
     def table(self, values: np.ndarray, name: str | None = None) -> str:
         kind, values = table_values(values)
@@ -144,9 +172,24 @@ class StepWriter:
         assert matrix.buffer.values is not None
         (rows, columns), add = target.shape, self.table
         panels, spans = panels_of(matrix.buffer.values)
+        sides = ", ".join(f"{self.pointer(each)}, {each.strides[0]}" for each in (target, source))
+        runs, run_spans = panels_of(matrix.buffer.values, 1)
+        if bias is None and _SPARSE * (runs.size + run_spans.size) < panels.size:
+            return f"banded({sides}, {rows}, {columns}, {add(runs)}, {add(run_spans)})"
         start = "NULL"
         if bias is not None and bias.buffer.values is not None:
             start = add(np.pad(bias.buffer.values, (0, -columns % PANEL)))
-        sides = (f"{self.pointer(each)}, {each.strides[0]}" for each in (target, source))
         weights = f"{add(panels)}, {add(spans)}, {start}"
-        return f"product({', '.join(sides)}, {rows}, {columns}, {weights})"
+        return f"product({sides}, {rows}, {columns}, {weights})"
+
+    def product_int8(
+        self, spare: str, target: View, source: View, matrix: View, bias: View | None = None
+    ) -> str:
+        assert matrix.buffer.values is not None
+        words, scales = _int8_panels(matrix.buffer.values)
+        start = bias.buffer.values if bias else np.zeros(target.shape[1])
+        assert start is not None
+        sides = (f"{self.pointer(each)}, {each.strides[0]}" for each in (target, source))
+        sizes = map(str, (*target.shape, source.shape[1]))
+        weights = map(self.table, (words, scales, start))
+        return f"product_int8({', '.join([*sides, *sizes, *weights, spare])})"

@@ -2,6 +2,7 @@
 // The same file runs on the page and, loaded by createNode, in the AudioWorklet.
 
 const BLOCK = 4096; // Samples in each of the buffers that the C library reads and writes.
+const MOST_OTHERS = 7;
 let download;
 
 /** Fetches the WebAssembly module's bytes, once. */
@@ -23,6 +24,7 @@ export class Stream {
   #c;
   #streams;
   #inputs;
+  #others;
   #output;
 
   constructor(bytes, sampleRate, { microphones = [0], contact = null, keep, maxAttenuation } = {}) {
@@ -34,8 +36,9 @@ export class Stream {
     // An instance of its own, so that the garbage collector frees all of a stream's memory.
     const c = (this.#c = new WebAssembly.Instance(new WebAssembly.Module(bytes)).exports);
     c._initialize();
+    const others = Math.min(MOST_OTHERS, microphones.length - 1);
     this.#streams = microphones.map(() => {
-      const stream = Number.isInteger(sampleRate) && c.windfuse_create(sampleRate);
+      const stream = Number.isInteger(sampleRate) && c.windfuse_create_with(sampleRate, others);
       if (!stream) throw new RangeError(`cannot run at ${sampleRate} Hz`);
       const wearer = ["voices", "wearer"].indexOf(keep);
       if (keep !== undefined && (wearer < 0 || c.windfuse_keep_wearer(stream, wearer))) {
@@ -47,6 +50,12 @@ export class Stream {
       return stream;
     });
     this.#inputs = this.channels.map(() => c.malloc(4 * BLOCK));
+    this.#others = microphones.map((_, own) => {
+      const pointers = this.#inputs.filter((_, index) => index !== own).slice(0, others);
+      const place = c.malloc(4 * MOST_OTHERS);
+      new Uint32Array(c.memory.buffer, place, others).set(pointers);
+      return place;
+    });
     this.#output = c.malloc(4 * BLOCK);
     /** In samples. */
     this.latency = c.windfuse_latency(this.#streams[0]);
@@ -63,7 +72,8 @@ export class Stream {
         heap.fill(0, at, at + count).set(inputs[channel]?.subarray(start, start + count) ?? [], at);
       });
       this.#streams.forEach((stream, index) => {
-        this.#c.windfuse_process(stream, this.#inputs[index], contact, this.#output, count);
+        const sources = [this.#inputs[index], contact, this.#others[index]];
+        this.#c.windfuse_process_with(stream, ...sources, this.#output, count);
         outputs[index].set(heap.subarray(this.#output / 4, this.#output / 4 + count), start);
       });
     }

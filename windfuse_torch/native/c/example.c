@@ -6,6 +6,10 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#ifdef _WIN32
+#include <fcntl.h>
+#include <io.h>
+#endif
 
 #include "windfuse.h"
 
@@ -15,9 +19,13 @@ int main(int argc, char **argv)
 {
     windfuse *stream = argc == 2 ? windfuse_create(atol(argv[1])) : NULL;
     if (!stream) {
-        fputs("usage: example 16000|48000 <two_channels.f32 >speech.f32\n", stderr);
+        fputs("usage: example RATE <two_channels.f32 >speech.f32, at 8000 to 192000 Hz\n", stderr);
         return 2;
     }
+#ifdef _WIN32 /* Text mode would take samples for the ends of lines and of the file. */
+    _setmode(_fileno(stdin), _O_BINARY);
+    _setmode(_fileno(stdout), _O_BINARY);
+#endif
     float pairs[CHUNK][2], acoustic[CHUNK], contact[CHUNK], speech[CHUNK];
     size_t early = (size_t)windfuse_latency(stream), held = early;
     while (held) {

@@ -147,10 +147,40 @@ static void product(float *y, int y_stride, const float *x, int x_stride, int ro
     }
 }
 
-/* y[n] += sum of taps[k] x[n + k], for a `length` that is a multiple of 128. */
+/* The same for a matrix that is mostly zero, in panels of one column, and with no bias. */
+static inline void banded(float *y, int y_stride, const float *x, int x_stride, int rows,
+                          int columns, const float *runs, const int *spans)
+{
+    for (int column = 0; column < columns; column++, runs += spans[1], spans += 2)
+        for (int r = 0; r < rows; r++) {
+            float total = 0.0f;
+            for (int k = 0; k < spans[1]; k++) total += runs[k] * x[r * x_stride + spans[0] + k];
+            y[r * y_stride + column] = total;
+        }
+}
+
+/* The lengths that these two take are multiples of their unit. */
+enum { DOT_UNIT = LANES == 1 ? 4 : LANES, CORRELATE_UNIT = 8 * LANES, MOST_DOTS = 4 };
+
+/* The inner products of `shared` with `count` runs of x, a constant number. */
+static inline void dots(float *y, int y_stride, const float *x, int x_stride, const int count,
+                        const float *shared, int length)
+{
+    lanes sums[MOST_DOTS] = {0};
+    for (int n = 0; n < length; n += DOT_UNIT)
+        for (int k = 0; k < DOT_UNIT; k += LANES)
+            for (int r = 0; r < count; r++) sums[r] += load(shared + n + k) * load(x + r * x_stride + n + k);
+    for (int r = 0; r < count; r++) {
+        float parts[LANES];
+        store(parts, sums[r]);
+        y[r * y_stride] = sum(parts, LANES, 1);
+    }
+}
+
+/* y[n] += sum of taps[k] x[n + k]. */
 static void correlate(float *y, const float *x, int length, const float *taps, int count)
 {
-    for (int n = 0; n < length; n += 8 * LANES) {
+    for (int n = 0; n < length; n += CORRELATE_UNIT) {
         lanes sums[8];
         for (int v = 0; v < 8; v++) sums[v] = load(y + n + v * LANES);
         for (int k = 0; k < count; k++)

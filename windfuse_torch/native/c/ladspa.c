@@ -1,16 +1,16 @@
-/* A stream as a LADSPA plug-in. The few types of that interface are declared here, so that
- * building it takes nothing but a compiler. */
+/* Streams as LADSPA plug-ins. The few types of that interface are declared here, so that
+ * building them takes nothing but a compiler. */
 
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "settings.h"
 #include "windfuse.h"
 
 enum { INPUT = 1, OUTPUT = 2, CONTROL = 4, AUDIO = 8 };
 enum { BOUNDED = 3, TOGGLED = 4, STARTS_AT_MAXIMUM = 0x140, STARTS_AT_0 = 0x200, STARTS_AT_1 = 0x240 };
-enum { HARD_REAL_TIME = 4 };
 
 struct range {
     int hints;
@@ -26,7 +26,7 @@ struct descriptor {
     const int *port_kinds;
     const char *const *port_names;
     const struct range *port_ranges;
-    void *data;
+    const void *data;
     void *(*instantiate)(const struct descriptor *, unsigned long);
     void (*connect_port)(void *, unsigned long, float *);
     void (*activate)(void *);
@@ -37,82 +37,132 @@ struct descriptor {
     void (*cleanup)(void *);
 };
 
-enum { ACOUSTIC, CONTACT, SPEECH, ATTENUATION, WEARER, LATENCY, PORTS };
+/* A plug-in's ports are its microphones, its sensor if it has one, its outputs, and these. */
+enum { ATTENUATION, WEARER, LATENCY, CONTROLS };
+enum { MOST_MICROPHONES = 2, MOST_PORTS = 2 * MOST_MICROPHONES + CONTROLS, CHUNK = 256 };
 #define NO_LIMIT 100.0f
 
-struct plugin {
-    windfuse *stream;
-    float *ports[PORTS];
+/* Output n is a stream whose reference is microphone n. */
+struct shape {
+    int microphones, sensors, outputs;
 };
+
+struct plugin {
+    struct shape shape;
+    windfuse *streams[MOST_MICROPHONES];
+    float *ports[MOST_PORTS], **outputs, **controls;
+};
+
+static void cleanup(void *handle)
+{
+    for (int n = 0; n < MOST_MICROPHONES; n++) windfuse_destroy(((struct plugin *)handle)->streams[n]);
+    free(handle);
+}
 
 static void *instantiate(const struct descriptor *descriptor, unsigned long rate)
 {
-    (void)descriptor;
     if (!windfuse_size((long)rate)) {
-        fprintf(stderr, "windfuse: the sample rate must be 16000 or 48000, got %lu\n", rate);
+        fprintf(stderr, "windfuse: the sample rate must be from 8000 to 192000, got %lu\n", rate);
         return NULL;
     }
-    struct plugin *plugin = calloc(1, sizeof *plugin + windfuse_size((long)rate));
-    if (plugin) plugin->stream = windfuse_init(plugin + 1, (long)rate);
+    struct plugin *plugin = calloc(1, sizeof *plugin);
+    if (!plugin) return NULL;
+    const struct shape shape = plugin->shape = *(const struct shape *)descriptor->data;
+    plugin->outputs = plugin->ports + shape.microphones + shape.sensors;
+    plugin->controls = plugin->outputs + shape.outputs;
+    for (int n = 0; n < shape.outputs; n++) {
+        if ((plugin->streams[n] = windfuse_create_with((long)rate, shape.microphones - 1))) continue;
+        cleanup(plugin);
+        return NULL;
+    }
     return plugin;
 }
 
 /* Hosts differ in when they read it: some do before the first run. */
 static void report_latency(struct plugin *plugin)
 {
-    if (plugin->ports[LATENCY]) *plugin->ports[LATENCY] = (float)windfuse_latency(plugin->stream);
+    float *port = plugin->controls[LATENCY];
+    if (port) *port = (float)windfuse_latency(plugin->streams[0]);
 }
 
 static void connect_port(void *handle, unsigned long port, float *location)
 {
-    if (port < PORTS) ((struct plugin *)handle)->ports[port] = location;
+    if (port < MOST_PORTS) ((struct plugin *)handle)->ports[port] = location;
 }
 
 static void activate(void *handle)
 {
-    windfuse_reset(((struct plugin *)handle)->stream);
-    report_latency(handle);
+    struct plugin *plugin = handle;
+    for (int n = 0; n < plugin->shape.outputs; n++) windfuse_reset(plugin->streams[n]);
+    report_latency(plugin);
 }
 
 static void run(void *handle, unsigned long count)
 {
-    windfuse *stream = ((struct plugin *)handle)->stream;
-    float **ports = ((struct plugin *)handle)->ports, limit = *ports[ATTENUATION];
-    windfuse_set_max_attenuation(stream, limit < 0.0f ? 0.0f : limit < NO_LIMIT ? limit : INFINITY);
-    windfuse_keep_wearer(stream, *ports[WEARER] > 0.0f);
-    windfuse_process(stream, ports[ACOUSTIC], ports[CONTACT], ports[SPEECH], count);
-    report_latency(handle);
+    struct plugin *plugin = handle;
+    const struct shape shape = plugin->shape;
+    float **inputs = plugin->ports, limit = *plugin->controls[ATTENUATION];
+    limit = limit < 0.0f ? 0.0f : limit < NO_LIMIT ? limit : INFINITY;
+    for (int n = 0; n < shape.outputs; n++) {
+        windfuse_set_max_attenuation(plugin->streams[n], limit);
+        windfuse_keep_wearer(plugin->streams[n], *plugin->controls[WEARER] > 0.0f);
+    }
+    const float *sensor = shape.sensors ? inputs[shape.microphones] : NULL;
+    for (unsigned long at = 0; at < count; at += CHUNK) {
+        /* An output may be an input's memory, which the second stream has yet to read. */
+        float speech[MOST_MICROPHONES][CHUNK];
+        const size_t part = count - at < CHUNK ? count - at : CHUNK;
+        for (int n = 0; n < shape.outputs; n++) {
+            const float *other = inputs[shape.microphones - 1 - n] + at;
+            windfuse_process_with(plugin->streams[n], inputs[n] + at, sensor ? sensor + at : NULL,
+                                  &other, speech[n], part);
+        }
+        for (int n = 0; n < shape.outputs; n++)
+            memcpy(plugin->outputs[n] + at, speech[n], sizeof(float) * part);
+    }
+    report_latency(plugin);
 }
 
-static const int kinds[PORTS] = {INPUT | AUDIO,   INPUT | AUDIO,   OUTPUT | AUDIO,
-                                 INPUT | CONTROL, INPUT | CONTROL, OUTPUT | CONTROL};
-static const char *const names[PORTS] = {
-    "Acoustic", "Contact", "Speech", "Attenuation limit (dB)", "Wearer alone", "latency"};
-static const struct range ranges[PORTS] = {
-    [ATTENUATION] = {BOUNDED | STARTS_AT_MAXIMUM, 0.0f, NO_LIMIT},
-    [WEARER] = {TOGGLED | (KEEP_WEARER ? STARTS_AT_1 : STARTS_AT_0), 0.0f, 1.0f},
-    [LATENCY] = {STARTS_AT_0, 0.0f, 0.0f},
+/* Each plug-in takes as many ports from the end as it has. */
+static const struct range ranges[MOST_PORTS] = {
+    [MOST_PORTS - CONTROLS + ATTENUATION] = {BOUNDED | STARTS_AT_MAXIMUM, 0.0f, NO_LIMIT},
+    {TOGGLED | (KEEP_WEARER ? STARTS_AT_1 : STARTS_AT_0), 0.0f, 1.0f},
+    {STARTS_AT_0, 0.0f, 0.0f},
+};
+enum { IN = INPUT | AUDIO, OUT = OUTPUT | AUDIO, SET = INPUT | CONTROL, READ = OUTPUT | CONTROL };
+static const int kinds[][MOST_PORTS] = {[1] = {IN, IN, IN, OUT, SET, SET, READ},
+                                        [2] = {IN, IN, OUT, OUT, SET, SET, READ}};
+
+/* The numbers are not registered: hosts find a plug-in by its file and label. None claims to be
+ * hard real-time, which asks for a time in proportion to the count. Work comes in hops of 16 ms. */
+#define PLUGIN(number, suffix, what, mics, sensors, outs, ...)                                     \
+    {.id = 0x574655 + number, .label = "windfuse" suffix, .name = "windfuse: " what,               \
+     .maker = "windfuse_torch", .copyright = "MIT; the shipped weights are CC BY 4.0",             \
+     .data = &(const struct shape){mics, sensors, outs},                                           \
+     .port_count = mics + sensors + outs + CONTROLS,                                               \
+     .port_kinds = kinds[outs] + MOST_PORTS - (mics + sensors + outs + CONTROLS),                  \
+     .port_ranges = ranges + MOST_PORTS - (mics + sensors + outs + CONTROLS),                      \
+     .port_names = (const char *const[]){__VA_ARGS__, "Attenuation limit (dB)", "Wearer alone",    \
+                                         "latency"},                                               \
+     .instantiate = instantiate, .connect_port = connect_port, .activate = activate, .run = run,   \
+     .cleanup = cleanup}
+
+static const struct descriptor plugins[] = {
+    PLUGIN(0, "", "speech from an acoustic and a contact microphone", 1, 1, 1,
+           "Acoustic", "Contact", "Speech"),
+    PLUGIN(1, "_mono", "speech from one microphone", 1, 0, 1, "Acoustic", "Speech"),
+    PLUGIN(2, "_stereo", "speech from two microphones, in stereo", 2, 0, 2,
+           "Left", "Right", "Left speech", "Right speech"),
+    PLUGIN(3, "_headset", "speech from two microphones and a contact microphone", 2, 1, 1,
+           "Acoustic", "Other", "Contact", "Speech"),
 };
 
-static const struct descriptor windfuse_descriptor = {
-    .id = 0x574655, /* Not registered. Hosts find the plug-in by its file and label. */
-    .label = "windfuse",
-    .properties = HARD_REAL_TIME,
-    .name = "windfuse: speech from an acoustic and a contact microphone",
-    .maker = "windfuse_torch",
-    .copyright = "MIT; the shipped weights are CC BY 4.0",
-    .port_count = PORTS,
-    .port_kinds = kinds,
-    .port_names = names,
-    .port_ranges = ranges,
-    .instantiate = instantiate,
-    .connect_port = connect_port,
-    .activate = activate,
-    .run = run,
-    .cleanup = free,
-};
-
-__attribute__((visibility("default"))) const struct descriptor *ladspa_descriptor(unsigned long index)
+#ifdef _WIN32
+__declspec(dllexport)
+#else
+__attribute__((visibility("default")))
+#endif
+const struct descriptor *ladspa_descriptor(unsigned long index)
 {
-    return index == 0 ? &windfuse_descriptor : NULL;
+    return index < sizeof plugins / sizeof *plugins ? plugins + index : NULL;
 }

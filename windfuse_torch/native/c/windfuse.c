@@ -15,79 +15,70 @@
 #include "tables.h"
 
 #include "fft.h"
+#include "resampling.h"
 #include "steps.h"
 
 #define LARGEST(a, b) ((a) > (b) ? (a) : (b))
 
-enum {
-    NARROW_LATENCY = FRAME + LOOKAHEAD * HOP,
-    BLOCK = RATIO * HOP, /* A hop at the wide rate. */
-    WIDE_LATENCY = RATIO * (NARROW_LATENCY + UP_REACH) + DOWN_REACH,
-    DOWN_SPAN = BLOCK + 2 * DOWN_REACH,
-    DOWN_TAPS = 2 * DOWN_REACH / RATIO + 1, /* Of each phase. */
-    UP_TAPS = 2 * UP_REACH + 1,
-    SQUARES = (DOWN_SPAN + 127) / 128 * 128
+enum { NARROW_LATENCY = FRAME + LOOKAHEAD * HOP };
+/* The signals that are resampled to 16 kHz, and those that are resampled back. */
+enum { ACOUSTIC, CONTACT, FIRST_OTHER, TREBLE = FIRST_OTHER + MOST_OTHERS, CHANNELS };
+enum { CORRECTION, GAIN };
+
+/* The most recent samples of a signal, up to `end`. */
+struct history {
+    float *end;
+    int length;
 };
 
-/* What only a stream at the wide rate has. Every history ends with its newest value. */
-struct wide {
-    float acoustic[WIDE_LATENCY], contact[DOWN_SPAN], output[BLOCK];
-    float treble_squares[FRAME];
-    float top_powers[LOOKAHEAD + 1], treble_powers[LOOKAHEAD + 1];
-    float treble_state[TREBLE_STATE], treble_gain;
-    float corrections[2 * UP_REACH + HOP], gains[2 * UP_REACH + HOP];
+/* What the rate and the number of microphones fix. Its arrays lie behind the stream. */
+struct layout {
+    int others, latency, is_wide, treble_taps;
+    struct resampler down, up;
+    struct history inputs[CHANNELS], heard[CHANNELS], outputs[2];
+    float *combiner_states, *treble_filter;
+    size_t signals, total; /* Floats: those that a reset clears, and all. */
 };
 
 struct windfuse {
-    int is_wide;
+    struct layout is;
     float wearer, dry_share;
-    int missing; /* Samples until the next hop. */
-    int silent;  /* Samples until the first output. */
-    int hops;    /* Counted only until the start is over. */
-    float heard[2][NARROW_LATENCY], overlap[HOP], output[HOP];
-    float state[NETWORK_STATE];
+    int block, missing; /* Samples that the next hop takes, and how many of them are to come. */
+    int silent;         /* Samples until the first output. */
+    int hops;           /* Counted only until the start is over. */
+    float top_powers[LOOKAHEAD + 1], treble_powers[LOOKAHEAD + 1];
+    float treble_state[TREBLE_STATE], treble_gain;
+    float overlap[HOP], state[NETWORK_STATE];
     float spectra[2][2 * BINS], speech[2 * BINS];
-    float work[LARGEST(LARGEST(NETWORK_ARENA, TREBLE_ARENA), 2 * LARGEST(FRAME, SQUARES))];
-    struct wide wide[];
+    float work[LARGEST(LARGEST(NETWORK_ARENA, COMBINER_ARENA), LARGEST(TREBLE_ARENA, 2 * FRAME))];
+    float arrays[];
 };
-
-#define LENGTH(array) ((int)(sizeof(array) / sizeof(float)))
-#define LAST(array, count) ((array) + LENGTH(array) - (count))
-#define DROP(array, count) memmove(array, (array) + (count), sizeof(array) - sizeof(float) * (count))
-/* What came before a signal's first samples is its first value, or an offset would click. */
-#define CONTINUE_BACK(array, count) fill(array, LENGTH(array) - (count), *LAST(array, count))
 
 static void fill(float *y, int count, float value)
 {
     for (int n = 0; n < count; n++) y[n] = value;
 }
 
-static void mix_in(float *restrict wet, const float *restrict dry, int count, float share)
+/* Makes room for `count` new samples, and returns their place. */
+static float *shift(struct history h, int count)
 {
-    for (int n = 0; n < count; n++) wet[n] = (1.0f - share) * wet[n] + share * dry[n];
+    memmove(h.end - h.length, h.end - h.length + count, sizeof(float) * (size_t)(h.length - count));
+    return h.end - count;
 }
 
-/* From the newest frame of `heard`, gives the `output` that belongs to its oldest hop. */
-static void enhance_hop(windfuse *s)
+/* What came before a signal's first samples is its first value, or an offset would click. */
+static void continue_back(struct history h, int count)
 {
-    for (int c = 0; c < 2; c++) {
-        if (s->hops == 0) CONTINUE_BACK(s->heard[c], HOP);
-        analyse(s->spectra[c], LAST(s->heard[c], FRAME), s->work);
-    }
-    network_step((const float *)s->spectra, &s->wearer, s->state, s->speech, s->work);
-    synthesise(s->work, s->speech);
-    for (int n = 0; n < HOP; n++) s->output[n] = s->overlap[n] + s->work[n];
-    memcpy(s->overlap, s->work + HOP, sizeof s->overlap);
+    fill(h.end - h.length, h.length - count, h.end[-count]);
 }
 
-/* Gives HOP samples from DOWN_SPAN. */
-static void downsample(float *y, const float *x, float *work)
+/* Appends the next hop of a channel to what the network hears. */
+static struct resampler hear(windfuse *s, int channel)
 {
-    fill(y, HOP, 0.0f);
-    for (int phase = 0; phase < RATIO; phase++) {
-        for (int n = 0; n < HOP + DOWN_TAPS - 1; n++) work[n] = x[RATIO * n + phase];
-        correlate(y, work, HOP, down_filters + phase * DOWN_TAPS, DOWN_TAPS);
-    }
+    const struct history heard = s->is.heard[channel], input = s->is.inputs[channel];
+    const struct resampler after = resample(s->is.down, shift(heard, HOP), input.end, HOP);
+    if (s->hops == 0) continue_back(heard, HOP);
+    return after;
 }
 
 static float top_power(const float *spectrum)
@@ -98,78 +89,77 @@ static float top_power(const float *spectrum)
     return total;
 }
 
-/* The power above 8 kHz in the newest frame. */
-static float treble_power(windfuse *s, struct wide *w)
+/* Gives the `speech` of the newest frames, LOOKAHEAD frames late. */
+static void enhance_frame(windfuse *s)
 {
-    const int taps = LENGTH(treble_filter);
-    fill(s->work, SQUARES, 0.0f);
-    correlate(s->work, LAST(w->acoustic, SQUARES + taps - 1), SQUARES, treble_filter, taps);
-    for (int n = 0; n < SQUARES; n++) s->work[n] *= s->work[n];
-    DROP(w->treble_squares, HOP);
-    downsample(LAST(w->treble_squares, HOP), s->work + SQUARES - DOWN_SPAN, s->work + SQUARES);
-    if (s->hops == 0) CONTINUE_BACK(w->treble_squares, HOP);
-    return weighted_sum(w->treble_squares);
+    const float *pair = (const float *)s->spectra;
+    analyse(s->spectra[0], s->is.heard[ACOUSTIC].end - FRAME, s->work);
+    s->top_powers[LOOKAHEAD] = top_power(s->spectra[0]);
+    for (int other = 0; other < s->is.others && other < MOST_OTHERS; other++) {
+        analyse(s->spectra[1], s->is.heard[FIRST_OTHER + other].end - FRAME, s->work);
+        combiner_step(pair, s->is.combiner_states + other * COMBINER_STATE, s->speech, s->work);
+        memcpy(s->spectra[0], s->speech, sizeof s->speech);
+    }
+    analyse(s->spectra[1], s->is.heard[CONTACT].end - FRAME, s->work);
+    network_step(pair, &s->wearer, s->state, s->speech, s->work);
 }
 
-/* The gain above 8 kHz for the frame that was just enhanced. */
-static float treble_gain(windfuse *s, struct wide *w)
+/* The power above 8 kHz in the newest frame. */
+static float treble_power(windfuse *s)
 {
-    float kept = top_power(s->speech), gain = 0.0f;
-    DROP(w->top_powers, 1);
-    DROP(w->treble_powers, 1);
-    w->top_powers[LOOKAHEAD] = top_power(s->spectra[0]);
-    if (TRAINED_OUTDOORS) w->treble_powers[LOOKAHEAD] = treble_power(s, w);
-    if (s->hops >= LOOKAHEAD)
-        treble_step(&kept, w->top_powers, w->treble_powers, w->treble_state, &gain, s->work);
-    return gain;
+    const int count = ROUNDED_UP(s->block, CORRELATE_UNIT), taps = s->is.treble_taps;
+    float *squares = shift(s->is.inputs[TREBLE], s->block) + s->block - count;
+    fill(squares, count, 0.0f);
+    correlate(squares, s->is.inputs[ACOUSTIC].end - count - taps + 1, count, s->is.treble_filter, taps);
+    for (int n = 0; n < count; n++) squares[n] *= squares[n];
+    hear(s, TREBLE);
+    return weighted_sum(s->is.heard[TREBLE].end - FRAME);
 }
 
 /* The output is correction + gain * input: the treble gets the gain, and the rest is enhanced. */
-static void enhance_block(windfuse *s, struct wide *w)
+static void split_off_gain(windfuse *s, float *corrections)
 {
-    if (s->hops == 0) {
-        CONTINUE_BACK(w->acoustic, BLOCK + DOWN_REACH);
-        CONTINUE_BACK(w->contact, BLOCK + DOWN_REACH);
-    }
-    downsample(LAST(s->heard[0], HOP), LAST(w->acoustic, DOWN_SPAN), s->work);
-    downsample(LAST(s->heard[1], HOP), w->contact, s->work);
-    enhance_hop(s);
-
-    float before = w->treble_gain, now = w->treble_gain = treble_gain(s, w);
-    DROP(w->gains, HOP);
-    DROP(w->corrections, HOP);
+    const float *dry = s->is.heard[ACOUSTIC].end - NARROW_LATENCY, before = s->treble_gain;
+    float kept = top_power(s->speech), *gains = shift(s->is.outputs[GAIN], HOP);
+    if (TRAINED_OUTDOORS) s->treble_powers[LOOKAHEAD] = treble_power(s);
+    if (s->hops >= LOOKAHEAD)
+        treble_step(&kept, s->top_powers, s->treble_powers, s->treble_state, &s->treble_gain, s->work);
+    s->top_powers[0] = s->top_powers[LOOKAHEAD];
+    s->treble_powers[0] = s->treble_powers[LOOKAHEAD];
     for (int n = 0; n < HOP; n++) {
-        float gain = now * window[n] * window[n] + before * window[HOP + n] * window[HOP + n];
-        LAST(w->gains, HOP)[n] = gain;
-        LAST(w->corrections, HOP)[n] = s->output[n] - gain * s->heard[0][n];
+        gains[n] = s->treble_gain * window[n] * window[n] + before * window[HOP + n] * window[HOP + n];
+        corrections[n] -= gains[n] * dry[n];
     }
-    if (s->hops == LOOKAHEAD + 1) {
-        CONTINUE_BACK(w->gains, HOP);
-        CONTINUE_BACK(w->corrections, HOP);
-    }
-    for (int phase = 0; phase < RATIO; phase++) {
-        fill(s->work, 2 * HOP, 0.0f);
-        correlate(s->work, w->corrections, HOP, up_filters + phase * UP_TAPS, UP_TAPS);
-        correlate(s->work + HOP, w->gains, HOP, up_filters + phase * UP_TAPS, UP_TAPS);
-        for (int n = 0, at = phase; n < HOP; n++, at += RATIO)
-            w->output[at] = s->work[n] + s->work[HOP + n] * w->acoustic[at];
-    }
-    mix_in(w->output, w->acoustic, BLOCK, s->dry_share);
-    DROP(w->acoustic, BLOCK);
-    DROP(w->contact, BLOCK);
+    if (s->hops == LOOKAHEAD + 1) continue_back(s->is.outputs[GAIN], HOP);
+}
+
+/* Makes room for the samples that complete the next hop. */
+static void await_hop(windfuse *s)
+{
+    struct resampler *down = &s->is.down;
+    s->block = s->missing = down->last + 1 + (down->phase + (HOP - 1) * down->step) / down->phases;
+    down->last -= s->block;
+    for (int c = 0; c < FIRST_OTHER + s->is.others; c++) shift(s->is.inputs[c], s->block);
 }
 
 static void advance(windfuse *s)
 {
-    if (s->is_wide) {
-        enhance_block(s, s->wide);
-    } else {
-        enhance_hop(s);
-        mix_in(s->output, s->heard[0], HOP, s->dry_share);
+    struct resampler down = s->is.down;
+    for (int c = 0; c < FIRST_OTHER + s->is.others; c++) {
+        if (s->hops == 0) continue_back(s->is.inputs[c], s->block);
+        down = hear(s, c);
     }
-    for (int c = 0; c < 2; c++) DROP(s->heard[c], HOP);
+    enhance_frame(s);
+    synthesise(s->work, s->speech);
+    float *output = shift(s->is.outputs[CORRECTION], HOP);
+    for (int n = 0; n < HOP; n++) output[n] = s->overlap[n] + s->work[n];
+    memcpy(s->overlap, s->work + HOP, sizeof s->overlap);
+    if (s->is.is_wide) split_off_gain(s, output);
+    if (s->hops == LOOKAHEAD + 1) continue_back(s->is.outputs[CORRECTION], HOP);
+    s->is.down = down;
+    s->is.up.last -= HOP;
     s->hops += s->hops <= LOOKAHEAD + 1;
-    s->missing = s->is_wide ? BLOCK : HOP;
+    await_hop(s);
 }
 
 /* It compares bits, which also works where the compiler is told that there is no NaN. */
@@ -181,26 +171,36 @@ static void take(float *y, const float *x, int count)
     }
 }
 
-void windfuse_process(windfuse *s, const float *acoustic, const float *contact, float *speech,
-                      size_t count)
+/* Gives up to FRAME samples. */
+static void give(windfuse *s, float *speech, int count)
 {
-    struct wide *w = s->wide;
+    const float *dry = s->is.inputs[ACOUSTIC].end - s->missing - s->is.latency, share = s->dry_share;
+    float *gains = s->work;
+    if (s->is.is_wide) resample(s->is.up, gains, s->is.outputs[GAIN].end, count);
+    else fill(gains, count, 0.0f);
+    s->is.up = resample(s->is.up, speech, s->is.outputs[CORRECTION].end, count);
+    for (int n = 0; n < count; n++)
+        speech[n] = (1.0f - share) * (speech[n] + gains[n] * dry[n]) + share * dry[n];
+}
+
+void windfuse_process_with(windfuse *s, const float *acoustic, const float *contact,
+                           const float *const *others, float *speech, size_t count)
+{
     for (size_t done = 0; done < count;) {
-        int left = s->missing, part = count - done < (size_t)left ? (int)(count - done) : left;
+        int part = count - done < FRAME ? (int)(count - done) : FRAME;
+        if (s->missing < part) part = s->missing;
         if (s->silent && s->silent < part) part = s->silent;
-
-        float *first = s->is_wide ? LAST(w->acoustic, left) : LAST(s->heard[0], left);
-        float *second = s->is_wide ? LAST(w->contact, left) : LAST(s->heard[1], left);
-        take(first, acoustic + done, part);
-        if (contact) take(second, contact + done, part);
-        else fill(second, part, 0.0f);
-
+        for (int c = 0; c < FIRST_OTHER + s->is.others; c++) {
+            const float *x = c == ACOUSTIC ? acoustic : c == CONTACT ? contact : NULL;
+            if (c >= FIRST_OTHER && others) x = others[c - FIRST_OTHER];
+            if (x) take(s->is.inputs[c].end - s->missing, x + done, part);
+            else fill(s->is.inputs[c].end - s->missing, part, 0.0f);
+        }
         if (s->silent) {
             fill(speech + done, part, 0.0f);
             s->silent -= part;
         } else {
-            const float *ready = s->is_wide ? LAST(w->output, left) : LAST(s->output, left);
-            memcpy(speech + done, ready, sizeof(float) * (size_t)part);
+            give(s, speech + done, part);
         }
         done += (size_t)part;
         s->missing -= part;
@@ -208,15 +208,23 @@ void windfuse_process(windfuse *s, const float *acoustic, const float *contact, 
     }
 }
 
-int windfuse_latency(const windfuse *s) { return s->is_wide ? WIDE_LATENCY : NARROW_LATENCY; }
+void windfuse_process(windfuse *s, const float *acoustic, const float *contact, float *speech,
+                      size_t count)
+{
+    windfuse_process_with(s, acoustic, contact, NULL, speech, count);
+}
+
+int windfuse_latency(const windfuse *s) { return s->is.latency; }
 
 void windfuse_reset(windfuse *s)
 {
-    const size_t settings = offsetof(windfuse, missing);
-    size_t size = windfuse_size(s->is_wide ? RATIO * SAMPLE_RATE : SAMPLE_RATE);
-    memset((char *)s + settings, 0, size - settings);
-    s->missing = s->is_wide ? BLOCK + DOWN_REACH : HOP;
-    s->silent = windfuse_latency(s);
+    const size_t start = offsetof(struct windfuse, block), end = offsetof(struct windfuse, arrays);
+    memset((char *)s + start, 0, end - start + sizeof(float) * s->is.signals);
+    s->is.down.phase = s->is.up.phase = 0;
+    s->is.down.last = s->is.down.reach;
+    s->is.up.last = s->is.up.reach + NARROW_LATENCY - HOP;
+    s->silent = s->is.latency;
+    await_hop(s);
 }
 
 int windfuse_set_max_attenuation(windfuse *s, float decibels)
@@ -233,27 +241,75 @@ int windfuse_keep_wearer(windfuse *s, int wearer_alone)
     return 0;
 }
 
-size_t windfuse_size(long sample_rate)
+/* Takes `length` floats of `arrays`, which is NULL while they are only counted. */
+static float *reserve(struct layout *is, float *arrays, int length)
 {
-    if (sample_rate == RATIO * SAMPLE_RATE) return sizeof(windfuse) + sizeof(struct wide);
-    return sample_rate == SAMPLE_RATE ? sizeof(windfuse) : 0;
+    is->total += (size_t)length;
+    return arrays ? arrays + is->total - length : NULL;
 }
 
-windfuse *windfuse_init(void *memory, long sample_rate)
+static struct history reserve_history(struct layout *is, float *arrays, int length)
 {
-    windfuse *s = memory;
-    if (!s || !windfuse_size(sample_rate)) return NULL;
-    s->is_wide = sample_rate != SAMPLE_RATE;
+    reserve(is, arrays, length);
+    return (struct history){reserve(is, arrays, 0), length};
+}
+
+static struct layout lay_out(float *arrays, long rate, int others)
+{
+    struct layout is = {.others = others, .is_wide = rate > SAMPLE_RATE};
+    is.down = resampler_for((int32_t)rate, SAMPLE_RATE);
+    is.up = resampler_for(SAMPLE_RATE, (int32_t)rate);
+    const long late = (NARROW_LATENCY + is.up.reach) * rate, hop = HOP * rate;
+    is.latency = (int)((late + SAMPLE_RATE - 1) / SAMPLE_RATE) + is.down.reach;
+    is.treble_taps = is.is_wide ? (int)(rate / 2000 * 2 + 1) : 0;
+
+    const int span = (int)((hop + SAMPLE_RATE - 1) / SAMPLE_RATE) + is.down.width;
+    for (int c = 0; c < CHANNELS; c++) {
+        if (c == TREBLE ? !is.is_wide : c >= FIRST_OTHER + others) continue;
+        const int more = c == ACOUSTIC ? is.latency : c == TREBLE ? CORRELATE_UNIT : 0;
+        is.inputs[c] = reserve_history(&is, arrays, span + more);
+        is.heard[c] = reserve_history(&is, arrays, c == ACOUSTIC ? NARROW_LATENCY : FRAME);
+    }
+    /* With the latency rounded up, the output is read a few samples later than it could be. */
+    for (int c = 0; c <= is.is_wide; c++)
+        is.outputs[c] = reserve_history(&is, arrays, HOP + is.up.width + 8);
+    is.combiner_states = reserve(&is, arrays, others * COMBINER_STATE);
+    is.signals = is.total;
+    is.down.bank = reserve(&is, arrays, (is.down.rows + 1) * is.down.width);
+    is.up.bank = reserve(&is, arrays, (is.up.rows + 1) * is.up.width);
+    is.treble_filter = reserve(&is, arrays, is.treble_taps);
+    return is;
+}
+
+size_t windfuse_size_with(long sample_rate, int others)
+{
+    if (sample_rate < 8000 || sample_rate > 192000 || others < 0 || others > MOST_OTHERS) return 0;
+    const size_t floats = lay_out(NULL, sample_rate, others).total;
+    return sizeof(void *) + sizeof(struct windfuse) + sizeof(float) * floats;
+}
+
+windfuse *windfuse_init_with(void *memory, long sample_rate, int others)
+{
+    if (!memory || !windfuse_size_with(sample_rate, others)) return NULL;
+    /* The caller aligns for a float, and pointers may need more. */
+    struct windfuse *s = (void *)((char *)memory + (uintptr_t)memory % sizeof(void *));
+    s->is = lay_out(s->arrays, sample_rate, others);
+    design_bank(&s->is.down);
+    design_bank(&s->is.up);
+    design_high_pass(s->is.treble_filter, s->is.treble_taps, sample_rate);
     s->wearer = KEEP_WEARER;
     s->dry_share = 0.0f;
     windfuse_reset(s);
     return s;
 }
 
-windfuse *windfuse_create(long sample_rate)
+windfuse *windfuse_create_with(long sample_rate, int others)
 {
-    size_t size = windfuse_size(sample_rate);
-    return size ? windfuse_init(malloc(size), sample_rate) : NULL;
+    size_t size = windfuse_size_with(sample_rate, others);
+    return size ? windfuse_init_with(malloc(size), sample_rate, others) : NULL;
 }
 
+size_t windfuse_size(long sample_rate) { return windfuse_size_with(sample_rate, 0); }
+windfuse *windfuse_init(void *memory, long rate) { return windfuse_init_with(memory, rate, 0); }
+windfuse *windfuse_create(long sample_rate) { return windfuse_create_with(sample_rate, 0); }
 void windfuse_destroy(windfuse *s) { free(s); }

@@ -17,13 +17,13 @@ extern "C" {
 
 typedef struct windfuse windfuse;
 
-/* Returns a new stream, or NULL if the rate is not 16000 or 48000 or memory has run out.
- * This is the only call that allocates. */
+/* Returns a new stream, or NULL if the rate is not from 8000 to 192000 or memory has run out.
+ * Nothing is allocated later. */
 windfuse *windfuse_create(long sample_rate);
 void windfuse_destroy(windfuse *stream);
 
 /* The same without a heap. `memory` is aligned for a float, holds windfuse_size bytes, and stays
- * the caller's. For another rate, these return 0 and NULL. */
+ * the caller's, in its place. For another rate, these return 0 and NULL. */
 size_t windfuse_size(long sample_rate);
 windfuse *windfuse_init(void *memory, long sample_rate);
 
@@ -32,6 +32,14 @@ windfuse *windfuse_init(void *memory, long sample_rate);
 void windfuse_process(windfuse *stream, const float *acoustic, const float *contact, float *speech,
                       size_t count);
 int windfuse_latency(const windfuse *stream);
+
+/* The same calls for up to 7 `others`: more microphones that hear the same talker. They add no
+ * delay, and the voice comes out as `acoustic` hears it. NULL, for one or for all, is silence. */
+windfuse *windfuse_create_with(long sample_rate, int others);
+size_t windfuse_size_with(long sample_rate, int others);
+windfuse *windfuse_init_with(void *memory, long sample_rate, int others);
+void windfuse_process_with(windfuse *stream, const float *acoustic, const float *contact,
+                           const float *const *others, float *speech, size_t count);
 
 /* Forgets all that the stream has heard, and keeps its settings. */
 void windfuse_reset(windfuse *stream);
