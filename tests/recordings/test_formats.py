@@ -46,7 +46,8 @@ def enhance(cli, tmp_path):
 def test_lossless_files_keep_their_form(name, container, subtype, rate, cli, tmp_path, reference):
     source = write(tmp_path / name, windy(), rate, format=container, subtype=subtype)
     result, target = cli("enhance", source), source.with_stem(f"{source.stem}_enhanced")
-    assert (result.status, result.err) == (0, f"Wrote {target}\n")
+    roles = f"{source}: channel 0: microphone; 1: contact sensor"
+    assert (result.status, result.err) == (0, f"{roles}\nWrote {target}\n")
     info = soundfile.info(target)
     assert (info.format, info.subtype, info.samplerate) == (container, subtype, rate)
     assert (info.channels, info.frames) == (1, soundfile.info(source).frames)
@@ -146,12 +147,12 @@ def test_swapped_channels_are_put_right_unless_named(enhance, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["identical", "stereo"])
-def test_ordinary_channels_get_a_warning_and_no_harm(kind, enhance, tmp_path):
+def test_ordinary_channels_get_no_warning_and_no_harm(kind, enhance, tmp_path):
     left = right = windy()[0]
     if kind == "stereo":
         right = 0.7 * (calm()[0].roll(5) + (left - calm()[0]).roll(RATE))
     speech, warnings = enhance(write(tmp_path / "a.wav", torch.stack([left, right])))
-    assert "--contact-channel" in warnings
+    assert not warnings
     assert pesq(calm()[0], speech) > pesq(calm()[0], left)
 
 
@@ -161,9 +162,9 @@ def test_a_proper_recording_gets_no_warning(sensor, enhance, tmp_path):
     assert not enhance(write(tmp_path / "a.wav", audio, subtype="FLOAT"))[1]
 
 
-def test_a_mono_file_is_enhanced_with_a_notice(enhance, tmp_path):
+def test_a_mono_file_is_enhanced_without_a_warning(enhance, tmp_path):
     speech, warnings = enhance(write(tmp_path / "mono.wav", windy()[:1]))
-    assert "mono.wav: no contact channel" in warnings
+    assert not warnings
     assert snr_db(calm()[0], speech) > 4
 
 

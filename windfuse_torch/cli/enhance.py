@@ -1,14 +1,16 @@
 """Remove wind and other noise from a file, two files, a folder or a pipe.
 
-Channel 0 is the acoustic microphone and channel 1 the contact sensor, unless flags say
-otherwise. The output is mono, with the input's rate, level, length and timing.
+Each channel's role is found from its sound, unless flags name it: microphones on one talker are
+combined, talkers are mixed, and a contact sensor is used if there is one. The output is mono by
+default, with the input's rate, level, length and timing.
 """
 
 import io
 import sys
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -18,7 +20,7 @@ from tqdm import tqdm
 
 from windfuse_torch.audio.encodings import VIDEO_MUXERS, choose_encoding
 from windfuse_torch.audio.pcm import FLOATS, INTEGERS
-from windfuse_torch.audio.pipes import NAME, RAW_FORMATS, Pipe, open_pipe, open_raw, write_pipe
+from windfuse_torch.audio.pipes import RAW_FORMATS, Pipe, open_pipe, open_raw, write_pipe
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import wav_chunks, write_audio
@@ -32,20 +34,36 @@ from windfuse_torch.recordings.enhancing import (
     FileEnhancer,
     Job,
     folder_jobs,
+    output_suffix,
     run_stream,
-    writable_name,
 )
-from windfuse_torch.recordings.recording import Layout, open_recording
+from windfuse_torch.recordings.piping import Follower
+from windfuse_torch.recordings.recording import open_recording
+from windfuse_torch.recordings.roles.plan import Layout
+from windfuse_torch.streaming.inputs import MOST_OTHERS
 
 EXAMPLES = """examples:
   windfuse enhance ride.wav                          writes ride_enhanced.wav
   windfuse enhance air.wav --contact bone.wav -o clean.flac
-  windfuse enhance ride.mp4 -o clean.mp4             keeps the picture
+  windfuse enhance ride.mp4 -o clean.mp4 --keep-channels
+  windfuse enhance card -o cleaned --format same     videos stay videos
   windfuse enhance takes -o cleaned --method fusion --plot
   sox ride.flac -t wav - | windfuse enhance - -o - | sox -t wav - clean.flac
 
 methods:
 """ + "\n".join(f"  {name:10}{method.summary}" for name, method in METHODS.items())
+
+
+def _microphones(text: str) -> tuple[tuple[int, ...], ...]:
+    try:
+        talkers = tuple(tuple(map(int, group.split(","))) for group in text.split("+"))
+    except ValueError:
+        raise ArgumentTypeError(f"must be like 0, or 0,1, or 0+1, got {text!r}") from None
+    if len(set(channels := sum(talkers, ()))) < len(channels):
+        raise ArgumentTypeError(f"names a channel twice in {text!r}")
+    if max(map(len, talkers)) > 1 + MOST_OTHERS:
+        raise ArgumentTypeError(f"takes up to {1 + MOST_OTHERS} microphones on one talker")
+    return talkers
 
 
 def _parser() -> Parser:
@@ -64,15 +82,29 @@ def _parser() -> Parser:
     )
     parser.add_argument("--live", action="store_true", help="treat a file as a live stream")
     parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads to use")
-    channels = parser.add_argument_group("channels, counted from 0")
-    channels.add_argument("--acoustic-channel", type=int, metavar="N", help="default 0")
-    channels.add_argument("--contact-channel", type=int, metavar="N", help="default 1")
+    channels = parser.add_argument_group(
+        "channels, counted from 0; by default found from the sound"
+    )
+    channels.add_argument(
+        "--acoustic-channel",
+        type=_microphones,
+        default=(),
+        metavar="N[,N]",
+        help="the microphones: 0,1 are on one talker, and 0 is the reference; 0+1 are on two",
+    )
+    channels.add_argument("--contact-channel", type=int, metavar="N", help="the contact sensor")
     channels.add_argument("--no-contact", action="store_true", help="there is no contact sensor")
     channels.add_argument(
         "--no-align", action="store_true", help="do not shift the contact channel"
     )
     output = parser.add_argument_group("output")
     parser.add_overwrite()
+    output.add_argument(
+        "--keep-channels", action="store_true", help="clean each microphone in its own channel"
+    )
+    output.add_argument(
+        "--format", choices=["same"], help="give each output its input's type, also for a video"
+    )
     output.add_argument(
         "--float", action="store_true", help="write float samples, which never clip"
     )
@@ -99,6 +131,8 @@ def _parse(arguments: Sequence[str]) -> Namespace:
         "--plot needs files, not pipes": args.plot and "-" in (args.input, args.output),
         "--raw describes a pipe; name - as input or output": args.raw
         and "-" not in (args.input, args.output),
+        "--format names outputs after their files, and a pipe has no name": args.format
+        and "-" in (args.input, args.output),
         "raw input needs --rate": piped and args.raw and not args.rate,
         "--rate and --channels describe raw input; add - and --raw": (args.rate or args.channels)
         and not (piped and args.raw),
@@ -124,7 +158,14 @@ def main(arguments: Sequence[str]) -> int:
     enhancer = FileEnhancer(
         model.to(device),
         device,
-        Layout(args.acoustic_channel, args.contact_channel, not args.no_contact, not args.no_align),
+        Layout(
+            args.acoustic_channel,
+            args.contact_channel,
+            use_contact=not args.no_contact,
+            align=not args.no_align,
+            keep_channels=args.keep_channels,
+            wearer_only=args.keep == "wearer",
+        ),
         overwrite=args.overwrite,
         as_float=args.float,
         plot=args.plot,
@@ -136,7 +177,8 @@ def main(arguments: Sequence[str]) -> int:
     elif args.output == "-":
         audio = open_audio(Path(args.input))
         recording = open_recording(audio, args.contact, enhancer.layout)
-        _to_pipe(args, enhancer.enhanced(recording), audio)
+        _to_pipe(args, enhancer.enhanced(recording), audio, enhancer.kept(recording))
+        enhancer.tell(audio, recording.roles)
     else:
         return _files(args, enhancer)
     return 0
@@ -144,16 +186,19 @@ def main(arguments: Sequence[str]) -> int:
 
 def _files(args: Namespace, enhancer: FileEnhancer) -> int:
     source, output = Path(args.input), Path(args.output) if args.output else None
+    same_type = args.format == "same"
     if source.is_dir():
         if args.contact and not args.contact.is_dir():
             raise WindFuseError(f"{args.contact}: with a folder as input, --contact is a folder")
         output = output or Path(f"{source.resolve()}_enhanced")
-        jobs = folder_jobs(source, args.contact, output)
+        jobs = folder_jobs(source, args.contact, output, same_type)
     else:
-        if output is None:
-            output = writable_name(source.with_stem(f"{source.stem}_enhanced"))
-        elif output.is_dir() or args.output.endswith(("/", "\\")):
-            output = writable_name(output / source.name)
+        if output is None or output.is_dir() or args.output.endswith(("/", "\\")):
+            beside = source.with_stem(f"{source.stem}_enhanced")
+            output = output / source.name if output else beside
+            output = output.with_suffix(output_suffix(source, same_type))
+        elif same_type and output.suffix.lower() != output_suffix(source, True).lower():
+            raise WindFuseError(f"{output}: is not of its input's type, as --format same asks")
         jobs = [Job(source, args.contact, output)]
     failed, hidden = 0, True if args.quiet or len(jobs) == 1 else None
     for error in tqdm(enhancer.run(jobs), total=len(jobs), unit="file", disable=hidden):
@@ -175,26 +220,28 @@ def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
             audio = open_raw(pipe, args.rate, args.channels or 2, RAW_FORMATS[args.raw])
         else:
             audio = open_pipe(pipe)
-        channels = [c for c in enhancer.layout.channels(NAME, audio.channels) if c is not None]
-        chosen = (block[channels] for block in pipe.blocks(audio))
-        speech = run_stream(enhancer.model.stream(audio.rate), chosen, enhancer.device)
+        follower = Follower(enhancer.model, audio, enhancer.layout, partial(enhancer.tell, audio))
+        speech = run_stream(follower, pipe.blocks(audio))
         if args.output == "-":
-            _to_pipe(args, speech, audio)
+            _to_pipe(args, speech, audio, follower.kept)
             return
         target = Path(args.output)
         if pipe.descriptor is not None:
             refuse_input(target, {identity(pipe.descriptor)})
-        encoding = choose_encoding(target, audio, args.float)
+        encoding = choose_encoding(target, audio, args.float, follower.kept)
         if audio.has_picture and not audio.seekable and encoding.container in VIDEO_MUXERS:
             raise WindFuseError(f"{target}: a picture cannot be copied from a pipe; name the file")
-        write_audio(target, speech, audio.rate, encoding, args.overwrite, like=audio)
+        write_audio(
+            target, speech, audio.rate, encoding, args.overwrite, like=audio, used=follower.used
+        )
         if pipe.stopped and not args.quiet:
             print(f"Stopped. Wrote {target}", file=sys.stderr)
 
 
-def _to_pipe(args: Namespace, speech: Iterable[Tensor], like: AudioFile) -> None:
+def _to_pipe(args: Namespace, speech: Iterable[Tensor], like: AudioFile, kept: list[int]) -> None:
     subtype = like.subtype if like.subtype in INTEGERS | FLOATS else "PCM_16"
     if args.raw or args.float:
         subtype = RAW_FORMATS[args.raw or "f32le"]
     file = cast(io.BufferedWriter, sys.stdout.buffer)
-    write_pipe(file, speech, like.rate, subtype, bool(args.raw), wav_chunks(like))
+    names = like.names_of(kept) or ("",)
+    write_pipe(file, speech, like.rate, subtype, bool(args.raw), wav_chunks(like), names)

@@ -10,7 +10,7 @@ from windfuse_torch.cli.configs import Kinds
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
-from windfuse_torch.training import combiner
+from windfuse_torch.training import combiner, roles
 from windfuse_torch.training.dictionaries import frames, joint, single
 from windfuse_torch.training.network import job, team
 
@@ -41,3 +41,7 @@ def train_network(arguments: Sequence[str]) -> None:
 
 def train_combiner(arguments: Sequence[str]) -> None:
     launch("train_combiner", combiner.CombinerSettings, combiner.train, arguments)
+
+
+def train_roles(arguments: Sequence[str]) -> None:
+    launch("train_roles", roles.JudgeSettings, roles.train, arguments)

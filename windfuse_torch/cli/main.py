@@ -20,6 +20,7 @@ COMMANDS = {
     "train": ("jobs:train", "train dictionaries (Hydra overrides)"),
     "train-network": ("jobs:train_network", "train the network (Hydra overrides)"),
     "train-combiner": ("jobs:train_combiner", "train the microphones' combiner (Hydra overrides)"),
+    "train-roles": ("jobs:train_roles", "train the judge of channels' roles (Hydra overrides)"),
     "sweep": ("jobs:sweep", "score methods and settings (Hydra overrides)"),
     "report": ("report:main", "rebuild a sweep's table, figures and page from its folder"),
     "benchmark": ("benchmark:main", "measure speed and memory on this machine"),

@@ -1,6 +1,7 @@
 """Enhancement from files to files."""
 
 import glob
+import sys
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,17 +14,20 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from windfuse_torch.audio.encodings import SOUND_SUFFIXES, choose_encoding
+from windfuse_torch.audio.encodings import SOUND_SUFFIXES, choose_encoding, own_suffix
 from windfuse_torch.audio.finding import audio_in_folder, is_audio
 from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.devices import explained_out_of_memory
-from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import check_writable, identity, refuse_input
+from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.recording import Layout, Recording, open_recording
+from windfuse_torch.recordings.ensemble import Ensemble, Process
+from windfuse_torch.recordings.recording import Recording, open_recording
+from windfuse_torch.recordings.roles.plan import Feed, Layout, Roles
 from windfuse_torch.reporting.overview import Overview
-from windfuse_torch.streaming.stream import Stream
 
 _BATCH = 8
 _LONGEST_BATCHED_SECONDS = 14
@@ -38,12 +42,19 @@ class Job(NamedTuple):
 _Waiting = tuple[Job, Recording, Tensor]
 
 
-def writable_name(path: Path) -> Path:
-    """Sound from a video or an m4a is written as WAV."""
-    return path if path.suffix.lower() in SOUND_SUFFIXES else path.with_suffix(".wav")
+def output_suffix(source: Path, same_type: bool) -> str:
+    """Sound from a video or an m4a is written as WAV, unless it is to keep its type."""
+    if not same_type:
+        return source.suffix if source.suffix.lower() in SOUND_SUFFIXES else ".wav"
+    if (suffix := own_suffix(source)) != source.suffix:
+        notice = f"{source}: its own type cannot be written, so the output is a {suffix}"
+        warnings.warn(notice, WindFuseWarning, stacklevel=2)
+    return suffix
 
 
-def folder_jobs(folder: Path, contact_folder: Path | None, output: Path) -> list[Job]:
+def folder_jobs(
+    folder: Path, contact_folder: Path | None, output: Path, same_type: bool = False
+) -> list[Job]:
     """Mirror a folder's audio under `output`, with a target of its own for each file."""
     if output.exists() and (not output.is_dir() or output.samefile(folder)):
         raise WindFuseError(f"{output}: the output must be a folder other than the input")
@@ -56,13 +67,14 @@ def folder_jobs(folder: Path, contact_folder: Path | None, output: Path) -> list
     ]
     if not names:
         raise WindFuseError(f"{folder}: no audio files found")
+    wanted = {name: name.with_suffix(output_suffix(folder / name, same_type)) for name in names}
     targets, taken = {}, set()
     # Files that can keep their name choose first. Many disks ignore case and accent encoding.
-    for name in sorted(names, key=lambda name: writable_name(name) != name):
-        target, number = writable_name(name), 1
+    for name in sorted(names, key=lambda name: wanted[name] != name):
+        target, number = wanted[name], 1
         while (key := unicodedata.normalize("NFC", str(target)).casefold()) in taken:
             number += 1
-            target = writable_name(name).with_stem(f"{name.stem}_{number}")
+            target = wanted[name].with_stem(f"{name.stem}_{number}")
         targets[name] = target
         taken.add(key)
     return [
@@ -80,11 +92,11 @@ def _partner(path: Path) -> Path:
     return others[0] if len(others) == 1 else path
 
 
-def run_stream(stream: Stream, blocks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
-    """Enhance (2, samples) blocks, or (1, samples) ones without a contact channel."""
+def run_stream(process: Process, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Map (channels, samples) blocks, of which there is at least one, to (rows, samples)."""
     for block in blocks:
-        yield stream.process(*block.to(device)).cpu()
-    yield stream.flush().cpu()
+        yield process(block, False)
+    yield process(block[:, :0], True)
 
 
 @dataclass(frozen=True)
@@ -115,40 +127,57 @@ class FileEnhancer:
             if channels is None:
                 yield None
                 continue
-            if batch and (
-                len(batch) == _BATCH or batch[0][1].acoustic.rate != recording.acoustic.rate
-            ):
+            if batch and (len(batch) == _BATCH or batch[0][1].audio.rate != recording.audio.rate):
                 yield from self._finish(batch)
                 batch = []
             batch.append((job, recording, channels))
         yield from self._finish(batch)
 
+    def kept(self, recording: Recording) -> list[int]:
+        """Return the channels that the output has, or none if it is a mix."""
+        return recording.roles.kept(recording.audio.channels) if self.layout.keep_channels else []
+
+    def _feeds(self, recording: Recording) -> list[Feed]:
+        return recording.roles.feeds(self.kept(recording))
+
+    def tell(self, audio: AudioFile, roles: Roles) -> None:
+        """Give one line about the channels. Doubts, and what a missing sensor costs, warn."""
+        doubts, fallback = list(roles.doubts), METHODS[self.model.method].without_contact
+        if len(roles.sensors) < len(roles.talkers) and fallback != self.model.method:
+            doubts.append(f"without a sensor, the method {fallback} stands in")
+        if self.layout.wearer_only and not roles.sensors:
+            doubts.append("without a sensor, --keep wearer cannot tell the wearer from others")
+        line = ". ".join([f"{audio.path}: {roles.describe(audio.channels)}", *doubts])
+        if doubts:
+            warnings.warn(line, WindFuseWarning, stacklevel=2)
+        elif self.progress:
+            tqdm.write(line, sys.stderr)
+
     def enhanced(self, recording: Recording) -> Iterator[Tensor]:
-        """Yield the enhanced recording block by block, in flat memory."""
-        audio = recording.acoustic
-        stream = self.model.stream(audio.rate, live=self.live)
-        if recording.contact is None:  # The model's notice does not know the file's name.
-            with warnings.catch_warnings(record=True) as notices:
-                stream.process(torch.zeros(0, device=self.device))
-            for notice in notices:
-                warnings.warn(f"{audio.path}: {notice.message}", notice.category, stacklevel=2)
+        """Yield the enhanced recording as (rows, samples) blocks, in flat memory."""
+        audio = recording.audio
+        ensemble = Ensemble(self.model, audio.rate, self.live, self.kept(recording))
+        ensemble.follow(self._feeds(recording), torch.zeros(audio.channels + 1, 0))
         seconds, hidden = round(audio.frames / audio.rate, 1), None if self.progress else True
         style = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
         with tqdm(
             None, audio.path.name, seconds or 1, False, disable=hidden, bar_format=style
         ) as bar:
-            for block in run_stream(stream, recording.blocks(), self.device):
+            for block in run_stream(ensemble, recording.blocks()):
                 if not bar.disable:
-                    bar.update(min(len(block) / audio.rate, seconds - bar.n))
+                    bar.update(min(block.shape[-1] / audio.rate, seconds - bar.n))
                 yield block
 
     def _if_short(self, recording: Recording) -> Tensor | None:
         """Return the (2, time) samples if they suit a batch. A header's length may be a guess."""
-        room, parts = _LONGEST_BATCHED_SECONDS * recording.acoustic.rate, []
-        if recording.contact is None or self.live or recording.acoustic.frames >= room:
+        room, parts = _LONGEST_BATCHED_SECONDS * recording.audio.rate, []
+        feed, *more = self._feeds(recording)
+        if more or feed.others or feed.contact is None:
+            return None
+        if self.live or recording.audio.frames >= room:
             return None
         for block in recording.blocks():
-            parts.append(block)
+            parts.append(block[feed.channels])
             if (room := room - block.shape[-1]) <= 0:
                 return None
         return torch.cat(parts, dim=-1)
@@ -168,7 +197,7 @@ class FileEnhancer:
         try:
             with _blamed_on(batch[0][0]), torch.inference_mode():
                 pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
-                results = self.model.enhance_batch(pairs, batch[0][1].acoustic.rate)
+                results = self.model.enhance_batch(pairs, batch[0][1].audio.rate)
         except WindFuseError as error:
             # A new error, because this one's traceback would hold on to the memory.
             results, failure = [], WindFuseError(str(error))
@@ -180,25 +209,32 @@ class FileEnhancer:
         for (job, recording, _), speech in zip(batch, results, strict=False):
             try:
                 with _blamed_on(job):
-                    self._write(job, recording, [speech.cpu()])
+                    self._write(job, recording, [speech[None].cpu()])
                 yield None
             except WindFuseError as error:
                 yield error
 
     def _write(self, job: Job, recording: Recording, blocks: Iterable[Tensor]) -> None:
-        audio = recording.acoustic
-        encoding = choose_encoding(job.target, audio, self.as_float)
-        after = Overview(audio.rate)
-        blocks = map(after.add, blocks) if self.plot else blocks
-        write_audio(job.target, blocks, audio.rate, encoding, self.overwrite, like=audio)
+        audio, roles, kept = recording.audio, recording.roles, self.kept(recording)
+        encoding = choose_encoding(job.target, audio, self.as_float, kept)
+        used = {channel for feed in self._feeds(recording) for channel in feed.channels}
+        shown, after = [feed.acoustic for feed in roles.feeds()], Overview(audio.rate)
+
+        def plotted(block: Tensor) -> Tensor:
+            after.add(block[[kept.index(channel) for channel in shown] if kept else [0]].sum(0))
+            return block
+
+        blocks = map(plotted, blocks) if self.plot else blocks
+        write_audio(job.target, blocks, audio.rate, encoding, self.overwrite, like=audio, used=used)
         if self.plot:
             from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 
             before = Overview(audio.rate)
             for block in audio.blocks():
-                before.add(block[recording.acoustic_channel])
+                before.add(block[shown].sum(0))
             figure = spectrogram_figure({"before": before, "after": after})
             save_figure(figure, _plot_path(job), self.overwrite)
+        self.tell(audio, roles)
 
 
 def _plot_path(job: Job) -> Path:

@@ -1,8 +1,8 @@
-"""One or two files as an acoustic and a contact channel that line up."""
+"""One or two files as channels that line up and have their roles."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -10,88 +10,56 @@ from torch import Tensor
 
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile, check_channels, resampled
-from windfuse_torch.errors import WindFuseError, WindFuseWarning
-from windfuse_torch.functional.resampling import resample
+from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.recordings.alignment.measuring import find_alignment
 from windfuse_torch.recordings.alignment.shifting import Alignment
-from windfuse_torch.recordings.inspection import is_buried, looks_alike, looks_swapped
-
-_EXCERPT_SECONDS = 20
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The user's choices. A channel that is None takes its usual place, unless that looks wrong."""
-
-    acoustic_channel: int | None = None
-    contact_channel: int | None = None
-    use_contact: bool = True
-    align: bool = True
-
-    def channels(self, name: object, count: int) -> tuple[int, int | None]:
-        """Return the acoustic and the contact channel of one source that has `count` channels."""
-        acoustic, contact = self.acoustic_channel, self.contact_channel
-        if acoustic is None:
-            acoustic = int(contact == 0 and count > 1)
-        if contact is None and count > 1:
-            contact = int(acoustic == 0)
-        if not self.use_contact:
-            contact = None
-        check_channels(name, count, [acoustic] if contact is None else [acoustic, contact])
-        if acoustic == contact:
-            raise WindFuseError(f"{name}: channel {acoustic} cannot be both acoustic and contact")
-        return acoustic, contact
+from windfuse_torch.recordings.roles.assigning import PLAIN, assign
+from windfuse_torch.recordings.roles.evidence import Evidence, Findings
+from windfuse_torch.recordings.roles.plan import Layout, Roles
 
 
 @dataclass(frozen=True)
 class Recording:
-    """The acoustic file sets the rate, the length and the timing."""
+    """`audio` sets the rate, the length and the timing.
 
-    acoustic: AudioFile
-    acoustic_channel: int
-    contact: AudioFile | None
-    contact_channel: int
-    alignment: Alignment = Alignment()
+    A channel of a `contact` file follows those of `audio`. `shifts` bring sensors into step.
+    """
+
+    audio: AudioFile
+    contact: tuple[AudioFile, int] | None = None
+    roles: Roles = Roles(())
+    shifts: Mapping[int, Alignment] = field(default_factory=dict)
 
     def blocks(self) -> Iterator[Tensor]:
-        """Yield (2, samples), or (1, samples) without a contact channel."""
-        if self.contact is None or (self.contact is self.acoustic and self.alignment.in_step):
-            chosen = [self.acoustic_channel, *([self.contact_channel] if self.contact else [])]
-            yield from (block[chosen] for block in self.acoustic.blocks())
-            return
-        rate, pending = self.acoustic.rate, torch.zeros(0)
-        contact = self.alignment.shifted(_channel(self.contact, self.contact_channel, rate), rate)
-        for acoustic in _channel(self.acoustic, self.acoustic_channel, rate):
-            while len(pending) < len(acoustic):
-                pending = torch.cat([pending, next(contact)])
-            if len(acoustic):
-                yield torch.stack([acoustic, pending[: len(acoustic)]])
-            pending = pending[len(acoustic) :]
+        """Yield (channels, samples)."""
+        rate = self.audio.rate
+        shifts = {**({self.audio.channels: Alignment()} if self.contact else {}), **self.shifts}
+        sources = {c: shift.shifted(self._channel(c, rate), rate) for c, shift in shifts.items()}
+        pending = dict.fromkeys(sources, torch.zeros(0))
+        for block in self.audio.blocks():
+            if sources:
+                block = torch.cat([block, block[: bool(self.contact)]])
+            for channel, source in sources.items():
+                while len(pending[channel]) < block.shape[-1]:
+                    pending[channel] = torch.cat([pending[channel], next(source)])
+                block[channel], pending[channel] = pending[channel].tensor_split([block.shape[-1]])
+            yield block
 
-    def measured(self) -> Alignment | None:
-        """Compare the channels from end to end. Returns None if they seem unrelated."""
-        assert self.contact is not None
-        return find_alignment(
-            _channel(self.acoustic, self.acoustic_channel, SAMPLE_RATE),
-            _channel(self.contact, self.contact_channel, SAMPLE_RATE),
-        )
-
-    def excerpt(self) -> Tensor:
-        """Return (2, time) at 16 kHz, from where the channels first share a sound."""
-        rate, parts, done = self.acoustic.rate, [], 0
-        start = round(max(0, self.alignment.first_match - 3) * rate)
+    def surveyed(self) -> Findings:
+        evidence = Evidence(self.audio.channels + bool(self.contact), self.audio.rate)
         for block in self.blocks():
-            parts += [block[:, max(0, start - done) :]] if done + block.shape[-1] > start else []
-            done += block.shape[-1]
-            if done >= start + _EXCERPT_SECONDS * rate:
-                break
-        excerpt = resample(torch.cat(parts, dim=-1), rate, SAMPLE_RATE)
-        return excerpt - excerpt.mean(-1, keepdim=True)
+            evidence.add(block)
+        return evidence.findings()
 
+    def measured(self, microphone: int, sensor: int) -> Alignment | None:
+        """Compare two channels from end to end. Returns None if they seem unrelated."""
+        return find_alignment(*(self._channel(each, SAMPLE_RATE) for each in (microphone, sensor)))
 
-def _channel(audio: AudioFile, channel: int, rate: int) -> Iterator[Tensor]:
-    return resampled((block[channel] for block in audio.blocks()), audio.rate, rate)
+    def _channel(self, channel: int, rate: int) -> Iterator[Tensor]:
+        beyond = channel == self.audio.channels
+        audio, index = self.contact if self.contact and beyond else (self.audio, channel)
+        return resampled((block[index] for block in audio.blocks()), audio.rate, rate)
 
 
 def _notice(path: Path, message: str) -> None:
@@ -99,56 +67,66 @@ def _notice(path: Path, message: str) -> None:
 
 
 def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) -> Recording:
-    """Check the choice of channels, and align; each correction gives a warning."""
+    """Find the roles that `layout` leaves open, and align; each shift gives a warning."""
     if contact_path is None:
-        acoustic, contact = layout.channels(audio.path, audio.channels)
-        if contact is None:
-            return Recording(audio, acoustic, None, 0)
-        return _inspected(Recording(audio, acoustic, audio, contact), layout)
-    other = open_audio(contact_path)
-    acoustic, contact = layout.acoustic_channel or 0, layout.contact_channel or 0
-    check_channels(audio.path, audio.channels, [acoustic])
-    check_channels(contact_path, other.channels, [contact])
+        layout.check(audio.path, audio.channels)
+        return _with_roles(Recording(audio), layout)
+    other, channel = open_audio(contact_path), layout.contact_channel or 0
+    check_channels(audio.path, audio.channels, layout.microphones)
+    check_channels(contact_path, other.channels, [channel])
     lengths = audio.frames / audio.rate, other.frames / other.rate
     if audio.exact and other.exact and abs(lengths[0] - lengths[1]) > 1:
         _notice(contact_path, "lasts {1:.1f} s, the acoustic file {0:.1f} s".format(*lengths))
-    return _inspected(Recording(audio, acoustic, other, contact), layout)
+    joined = replace(layout, contact_channel=audio.channels)
+    recording = _with_roles(Recording(audio, (other, channel)), joined)
+    named = layout.acoustic or layout.contact_channel is not None
+    return recording if named else _with_contact_checked(recording)
 
 
-def _inspected(recording: Recording, layout: Layout) -> Recording:
-    path, one_file = recording.acoustic.path, recording.contact is recording.acoustic
-    named = layout.acoustic_channel is not None or layout.contact_channel is not None
-    if named and not layout.align:
+def _with_roles(recording: Recording, layout: Layout) -> Recording:
+    audio = recording.audio
+    settled = layout.settles(audio.channels + bool(recording.contact))
+    findings = None if settled else recording.surveyed()
+    roles = assign(findings, audio, layout)
+    if not layout.align or not layout.use_contact:
+        return replace(recording, roles=roles)
+    # A sensor that is far out of step passes for another talker.
+    references = [talker.microphones[0] for talker in roles.talkers]
+    suspects = [c for c in references[1:] if findings and findings.odds.sensor[c] > -PLAIN]
+    matches = {}
+    for sensor in (*roles.sensors, *([] if layout.acoustic else suspects)):
+        wearers = sorted(roles.talkers, key=lambda talker: talker.sensor != sensor)
+        for microphone in (t.microphones[0] for t in wearers if t.microphones[0] != sensor):
+            if alignment := recording.measured(microphone, sensor):
+                matches[sensor] = microphone, alignment
+                break
+    if recording.contact and audio.channels not in matches:
+        _notice(audio.path, "shares no speech with the contact file, so they are taken as in step")
+    shifts = {sensor: found for sensor, (_, found) in matches.items() if not found.in_step}
+    if findings and (shifts or matches.keys() & suspects):
+        findings = replace(recording, shifts=shifts).surveyed() if shifts else findings
+        for sensor, (microphone, _) in matches.items():
+            findings.odds.apart[microphone, sensor] = -PLAIN
+        if matches.keys() <= set((better := assign(findings, audio, layout)).sensors):
+            roles = better
+    shifts = {sensor: shift for sensor, shift in shifts.items() if sensor in roles.sensors}
+    for shift in shifts.values():
+        _notice(audio.path, shift.describe())
+    return replace(recording, roles=roles, shifts=shifts)
+
+
+def _with_contact_checked(recording: Recording) -> Recording:
+    """Doubt a contact file that sounds like a microphone."""
+    findings, roles = recording.surveyed(), recording.roles
+    microphone, sensor = roles.talkers[0].microphones[0], recording.audio.channels
+    own, other = findings.odds.sensor[[microphone, sensor]].tolist()
+    if own > PLAIN and other < 0:
+        doubt = "the files look swapped; --contact names the contact sensor's file"
+    elif other < -PLAIN or findings.copies[microphone, sensor]:
+        doubt = "the contact file is not used, since it sounds like a microphone; "
+        doubt += "--contact-channel 0 overrules this"
+        talkers = tuple(talker._replace(sensor=None) for talker in roles.talkers)
+        roles = replace(roles, talkers=talkers)
+    else:
         return recording
-    if (alignment := recording.measured()) is None:
-        if layout.align and not one_file:
-            _notice(path, "shares no speech with the contact file, so they are taken as in step")
-        return recording
-    if not named:
-        evidence = replace(recording, alignment=alignment).excerpt()
-        if looks_alike(evidence):
-            _notice(
-                path,
-                "the channels look identical or like ordinary stereo, so only the first is used; "
-                "--contact-channel names the contact sensor, --no-contact says there is none",
-            )
-            return replace(recording, contact=None)
-        if looks_swapped(evidence):
-            if not one_file:
-                _notice(path, "the files look swapped; --contact names the contact sensor's file")
-            # Swapping a proper recording would ruin it, so that takes twice the evidence, and a
-            # first channel that is not merely drowned by wind.
-            elif not looks_swapped(evidence, margin=14) or is_buried(evidence[0]):
-                _notice(path, "the channels may be swapped; if so, pass --acoustic-channel 1")
-            else:
-                _notice(
-                    path,
-                    "the channels look swapped, so channel 1 is taken as the acoustic one; "
-                    "--acoustic-channel 1 confirms this, --acoustic-channel 0 overrules it",
-                )
-                swapped = replace(recording, acoustic_channel=1, contact_channel=0)
-                return _inspected(swapped, replace(layout, acoustic_channel=1))
-    if not layout.align or alignment.in_step:
-        return recording
-    _notice(path, alignment.describe())
-    return replace(recording, alignment=alignment)
+    return replace(recording, roles=replace(roles, doubts=(*roles.doubts, doubt)))

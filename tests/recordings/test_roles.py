@@ -1,0 +1,269 @@
+"""Whatever microphones a recording has are found and used, and no talker is lost."""
+
+import math
+from functools import cache
+from pathlib import Path
+
+import pytest
+import soundfile
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from support import RATE, RECORDINGS, calm, needs_recordings, read, snr_db, windy, write
+from windfuse_torch import WindFuse
+from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.audio.source import AudioFile, Track
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.recordings.enhancing import FileEnhancer, run_stream
+from windfuse_torch.recordings.ensemble import Ensemble
+from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.recordings.piping import Follower
+from windfuse_torch.recordings.recording import open_recording
+from windfuse_torch.recordings.roles import evidence
+from windfuse_torch.recordings.roles.plan import OTHER_TRACK, Feed, Layout, Talker
+from windfuse_torch.simulation import simulate_contact
+from windfuse_torch.simulation.shaping import remove_rumble
+from windfuse_torch.storage import read_tensors
+
+TURN = 3 * RATE // 2
+SURROUND = ("FL", "FR", "FC", "LFE", "BL", "BR")
+
+
+@cache
+def small():
+    return WindFuse.from_pretrained("small")
+
+
+@cache
+def talkers(count):
+    """Return (count, time): different voices that take turns."""
+    voices = [remove_rumble(clip[0, 4000 : 4000 + TURN]) for clip in load_clips(SAMPLE_SPEECH, [0])]
+    return torch.block_diag(*(0.05 * voice / voice.std() for voice in voices[:count]))
+
+
+def hissy(channel, level=1e-4):
+    return channel + level * torch.randn_like(channel)
+
+
+def second_microphone():
+    """Return what a microphone beside that of `windy` hears: its voice, and other wind."""
+    return 0.9 * (calm()[0].roll(2) + (windy()[0] - calm()[0]).roll(2 * RATE))
+
+
+def in_memory(channels, **facts):
+    samples = torch.stack(list(channels)).numpy()
+    return AudioFile(
+        Path("a"), RATE, len(samples), lambda: iter([samples]), "WAV", "FLOAT", **facts
+    )
+
+
+def roles_of(channels, layout=None, **facts):
+    return open_recording(in_memory(channels, **facts), None, layout or Layout()).roles
+
+
+def as_file(audio, layout):
+    enhancer = FileEnhancer(small(), torch.device("cpu"), layout, progress=False)
+    return torch.cat(list(enhancer.enhanced(open_recording(audio, None, layout))), -1)
+
+
+def as_pipe(audio, layout, tell=lambda roles: None):
+    blocks = next(audio.blocks()).split(RATE // 8, -1)
+    return torch.cat(list(run_stream(Follower(small(), audio, layout, tell), blocks)), -1)
+
+
+def levels(sound):
+    """Return each turn's level in dB."""
+    return 10 * sound.unflatten(-1, (-1, TURN)).square().mean(-1).log10()
+
+
+@st.composite
+def layouts(draw):
+    """Return up to 8 calm channels, and each talker's level in their loudest microphone."""
+    count, channels = draw(st.integers(1, 3)), []
+    torch.manual_seed(draw(st.integers(0, 99)))
+    voices = talkers(count)
+    for voice in voices:
+        crosstalk = draw(st.sampled_from([0, 0.05, 0.2])) * (voices.sum(0) - voice).roll(40)
+        channels.append(hissy(draw(st.floats(0.5, 1)) * voice + crosstalk))
+    sensors = []
+    kinds = st.sampled_from(["silent", "hiss", "copy", "microphone", "sensor"])
+    for kind in draw(st.lists(kinds, max_size=8 - count)):
+        whose, gain = draw(st.integers(0, count - 1)), draw(st.floats(0.05, 2))
+        moved = (
+            gain * draw(st.sampled_from([1, -1])) * channels[whose].roll(draw(st.integers(0, 30)))
+        )
+        if kind == "sensor":
+            sensors.append(gain * simulate_contact(voices[whose], draw(st.integers(0, 99)), snr=30))
+        else:
+            echo = hissy(moved + 0.3 * moved.roll(150))
+            channels.append(
+                {"silent": 0 * echo, "hiss": hissy(0 * echo), "copy": moved}.get(kind, echo)
+            )
+    every = [*channels, *sensors]
+    order = draw(st.permutations(range(len(every))))
+    return [every[index] for index in order], levels(torch.stack(channels)).amax(0)
+
+
+@pytest.mark.parametrize("way", [as_file, as_pipe])
+@given(layouts())
+@settings(max_examples=12)
+def test_no_talker_loses_more_than_3_db_when_calm(way, layout):
+    channels, expected = layout
+    speech = way(in_memory(channels), Layout())
+    assert speech.shape == (1, len(channels[0]))
+    assert (levels(speech[0]) - expected).min() > -3
+    assert (levels(speech[0]) - expected).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("kinds", "said"),
+    [
+        ("air sensor", "channel 0: microphone; 1: contact sensor"),
+        ("silent air", "channel 0: silent; 1: microphone; no contact channel"),
+        ("air hiss", "channel 0: microphone; 1: no speech; no contact channel"),
+        ("air copy sensor", "channel 0: microphone; 1: copy of 0; 2: contact sensor"),
+        (
+            "air near sensor",
+            "channel 0: microphone; 1: microphone on the same talker; 2: contact sensor",
+        ),
+        ("air other", "channel 0: microphone; 1: microphone on another talker; no contact channel"),
+    ],
+)
+def test_one_line_tells_the_roles_in_wind(kinds, said, cli, tmp_path):
+    air, sensor = windy()
+    other = add_wind(calm(12.0)[:, -4 * RATE :], None, 0, [2])[0]
+    channels = {"air": air, "sensor": sensor, "silent": 0 * air, "hiss": hissy(0 * air)}
+    channels |= {"copy": -0.3 * air.roll(20), "near": second_microphone(), "other": other}
+    write(tmp_path / "a.wav", torch.stack([channels[k] for k in kinds.split()]), subtype="FLOAT")
+    assert cli("enhance", "a.wav", "--model=small").err == f"a.wav: {said}\nWrote a_enhanced.wav\n"
+
+
+@pytest.mark.parametrize("flags", [[], ["--acoustic-channel=0,1", "--contact-channel=2"]])
+def test_a_second_microphone_reaches_the_model(flags, cli, tmp_path):
+    channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
+    write(tmp_path / "a.wav", channels, subtype="FLOAT")
+    assert not cli("enhance", "a.wav", "--model=small", "-q", *flags).err
+    expected = small()(channels[0], channels[2], others=channels[1:2])
+    assert snr_db(expected, read("a_enhanced.wav")) > 60
+
+
+def test_flags_overrule_the_sound():
+    three = windy()[0], second_microphone(), windy()[1]
+    assert roles_of(three, Layout(((1, 0),))).talkers == (Talker((1, 0), 2),)
+    assert roles_of(three, Layout(((0,),))).talkers == (Talker((0,), 2),)
+    assert roles_of(three, Layout(((0,), (2,)), 1)).feeds() == [Feed(0, 1), Feed(2)]
+    assert roles_of(three, Layout(use_contact=False)).talkers == (Talker((0, 1)),)
+    assert roles_of(three, Layout(use_contact=False, keep_channels=True)).kept(3) == [0, 1, 2]
+    (doubt,) = roles_of(hissy(talkers(2)), Layout(((0, 1),))).doubts
+    assert "--acoustic-channel 0+1" in doubt
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--acoustic-channel=0,0"], "twice"),
+        (["--acoustic-channel=0,"], "must be like"),
+        (["--acoustic-channel=0,2"], "no channel 2"),
+        (["--acoustic-channel=0,1", "--contact-channel=1"], "both acoustic and contact"),
+        (["--format=same", "-o", "b.flac"], "its input's type"),
+    ],
+)
+def test_wrong_flags_are_refused(flags, cause, cli, tmp_path):
+    source = write(tmp_path / "a.wav", windy(1))
+    cli("enhance", source, *flags).assert_refused(cause)
+    assert list(tmp_path.iterdir()) == [source]
+
+
+def test_the_layout_decides_what_the_sound_leaves_open():
+    voice = talkers(1)[0]
+    around = [hissy(0.9 * voice.roll(delay)) for delay in (9, 30, 70, 90)]
+    surround = roles_of([*around[:2], voice, hissy(0 * voice), *around[2:]], names=SURROUND)
+    assert [feed.acoustic for feed in surround.feeds()] == [2]
+    field = roles_of([voice, *around[:3]], names=tuple(f"AMBI{n}" for n in range(4)))
+    assert (field.feeds(), field.kept(4)) == ([Feed(0)], [0, 1, 2, 3])
+
+
+def test_a_separate_track_is_not_mixed_in_unless_it_alone_has_speech():
+    first, second = hissy(talkers(2))
+    commentary = [Track(0, range(1)), Track(1, range(1, 2), aside=True)]
+    assert roles_of([first, second], tracks=commentary).spare == {1: OTHER_TRACK}
+    assert roles_of([0 * first, second], tracks=commentary).feeds() == [Feed(1)]
+    mixes = roles_of(
+        [first, first, second, second], tracks=[Track(0, range(2)), Track(1, range(2, 4))]
+    )
+    assert mixes.kept(4) == [0, 1]
+    assert "--acoustic-channel 0+2" in mixes.doubts[0]
+
+
+def test_a_brief_talker_in_a_long_recording_is_found():
+    first, second = talkers(2)
+    channels = torch.stack([first[:TURN].tile(60), 0.1 * first[:TURN].roll(50).tile(60)])
+    channels = torch.cat([channels, second[TURN:] * torch.tensor([[0.1], [1]])], -1)
+    assert len(roles_of(hissy(channels)).talkers) == 2
+
+
+@pytest.mark.parametrize("way", [as_file, as_pipe])
+@pytest.mark.parametrize("pan", [0.2, 0.8])
+def test_kept_channels_keep_each_talkers_place(way, pan):
+    first, second = talkers(2)
+    pair = hissy(torch.stack([first + pan * second.roll(3), pan * first.roll(4) + second]))
+    speech = way(in_memory([*pair, 0 * first]), Layout(keep_channels=True))
+    assert not speech[2].any()
+    assert (levels(speech[:2]).diff(dim=0) - levels(pair).diff(dim=0)).abs().max() < 1
+
+
+def test_kept_channels_are_cleaned_and_the_sensor_is_left_out(cli, tmp_path):
+    channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
+    write(tmp_path / "a.wav", channels, subtype="FLOAT")
+    assert not cli("enhance", "a.wav", "--keep-channels", "--model=small", "-q", "--plot").err
+    left, right = torch.from_numpy(soundfile.read("a_enhanced.wav", dtype="float32")[0].T)
+    assert snr_db(calm()[0], left) > 6
+    assert snr_db(0.9 * calm()[0].roll(2), right) > 6
+
+
+def test_a_pipe_tells_when_it_changes_its_mind():
+    told = []
+    as_pipe(in_memory(talkers(2)), Layout(), told.append)
+    assert [len(roles.talkers) for roles in (told[0], told[-1])] == [1, 2]
+
+
+def test_a_change_of_feeds_does_not_click():
+    turns = 2 * math.pi * 200 * torch.arange(RATE) / RATE
+    tones = torch.stack([turns.sin(), -turns.sin(), turns.cos()])
+    ensemble, parts = (
+        Ensemble(WindFuse.from_pretrained("small", max_attenuation=0), RATE, True, []),
+        [],
+    )
+    for index, channels in enumerate([[0], [1], [1, 2], [2], [0]]):
+        start, end = index * RATE // 5, (index + 1) * RATE // 5
+        ensemble.follow(list(map(Feed, channels)), tones[:, :start])
+        parts.append(ensemble(tones[:, start:end], end == RATE))
+    speech = torch.cat(parts, -1)[0]
+    assert speech.diff()[500:-500].abs().max() < 2 * tones[0].diff().abs().max()
+    assert snr_db(tones[0, -1500:-500], speech[-1500:-500]) > 20
+
+
+def test_format_same_gives_each_file_its_own_type(cli, tmp_path):
+    write(tmp_path / "card" / "a.flac", windy(1))
+    write(tmp_path / "card" / "b.wma", windy(1), format="WAV")
+    assert cli("enhance", "card/a.flac", "-o", "card/c.m4a", "--model=small").status == 0
+    result = cli("enhance", "card", "-o", "out", "--format=same", "--model=small", "-q")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["a.flac", "b.wav", "c.m4a"]
+    assert result.err.count("warning") == 1
+    assert "b.wma: its own type cannot be written" in result.err
+    assert open_audio(Path("out/c.m4a")).channels == 1
+
+
+def test_training_writes_a_judge_like_the_shipped_one(cli):
+    assert cli("train-roles", "scenes=4", "steps=4", "output=out").status == 0
+    found, shipped = (read_tensors(p)[0] for p in (Path("out/judge.safetensors"), evidence.JUDGE))
+    assert {k: v.shape for k, v in found.items()} == {k: v.shape for k, v in shipped.items()}
+    assert all(each.isfinite().all() for each in found.values())
+
+
+@needs_recordings
+def test_real_sensors_are_used_in_wind():
+    for index, pair in enumerate(load_clips(RECORDINGS / "pairs" / "device", [0, 1])[::4]):
+        (feed,) = roles_of(add_wind(pair, None, -5, [index]), Layout(align=False)).feeds()
+        assert feed[:2] == (0, 1)

@@ -1,0 +1,1 @@
+"""What each channel of a recording is: measured, judged, and turned into a plan."""

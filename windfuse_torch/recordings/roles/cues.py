@@ -1,0 +1,144 @@
+"""Measures of a few seconds of sound, for each channel and for each pair of channels."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d
+
+from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, power, stft
+
+WINDOW = 16  # Frames: about a syllable.
+SHORTEST = (WINDOW + 1) * HOP
+SEGMENT = 20 * WINDOW * HOP + HOP
+_BANDS = (3, 11, 21, 41, 73, 125, 225)  # Edges in bins: 90 Hz to 7 kHz.
+_PITCHED = slice(3, 64)
+_VOICED = 2.0  # Wind's fit to a comb rarely reaches this.
+
+
+def measure(segment: Tensor) -> Tensor:
+    """Map (channels, time) at 16 kHz to (channels, channels, cues); [i, j] describes j beside i.
+
+    It takes at least SHORTEST samples. Only the ratios between the channels' levels matter.
+    """
+    segment = segment - segment.mean(-1, keepdim=True)
+    scale = _spread(segment)[:, None].clamp_min(1e-15)
+    spectra = stft(segment / scale, keep_offset=False)[:, : _BANDS[-1], 1:]
+    spectra = spectra[..., : (segment.shape[-1] - HOP) // (WINDOW * HOP) * WINDOW]
+    powers = (power(spectra) + 1e-7).contiguous()
+    floor = avg_pool1d(powers, WINDOW, WINDOW // 2).amin(-1, keepdim=True)
+    pitches = _pitches(powers + floor)
+    fits = pitches.amax(1)
+    voiced = (_windows((fits - _VOICED + 0.3).clamp(0, 0.6)).sum(-1) / 2).clamp(max=1)
+    # Relative to the loudest channel, and held where a channel is all but silent.
+    gains = (scale / scale.max()).clamp_min(1e-4).square()[..., None]
+    heard = _banded(_windows(powers).mean(-1))
+    sound = _banded(_windows((powers - 6 * floor).relu()).mean(-1)) + 1e-3 * _banded(floor)
+    levels = _banded(powers).log10()
+    quick = _centred(_windows(levels)).flatten(-2)
+    formants = _smoothed(_windows(powers).mean(-1).log10().mT, 5)[..., 40:]
+    formants = _centred(_centred(formants).mT).flatten(1)[:, None]
+    own = [
+        fits.amax(-1, keepdim=True),
+        (fits > _VOICED).float().mean(-1, keepdim=True) * 4,
+        voiced.sum(-1, keepdim=True).log1p(),
+        torch.full_like(scale, voiced.shape[-1]).log(),
+        levels.mean(-1),
+        _spread(levels),
+        _spread(quick),
+        _banded(floor)[..., 0].log10(),
+        sound.mean(-1).log10(),
+        (_mean(sound, voiced[:, None]) + 1e-7).log10(),
+        _spread(formants),
+    ]
+    between = [
+        *map(_correlations, (levels, quick, formants, (pitches - 1).relu().flatten(1)[:, None])),
+        *_leads(gains * sound, gains * heard, voiced),
+        *_coherent(spectra * (powers + 4 * floor).rsqrt(), gains * powers, voiced),
+    ]
+    single, pair = torch.cat(own, -1).expand(len(segment), -1, -1), torch.cat(between, -1)
+    one_way = torch.cat([single, pair], -1)
+    return torch.cat([one_way, one_way.transpose(0, 1)], -1)
+
+
+def _pitches(powers: Tensor) -> Tensor:
+    """Return how well each frame fits the harmonics of 70 to 570 Hz, (channels, pitches, T)."""
+    logs = (powers + 1e-4 * powers.amax(1, keepdim=True))[:, : _PITCHED.stop + 4].log().mT
+    detail = (logs - _smoothed(logs, 9)).clamp(-3, 3)[..., _PITCHED]
+    hertz = torch.arange(_PITCHED.start, _PITCHED.stop)[:, None] * SAMPLE_RATE / FRAME
+    harmonic = hertz / (70 * 2 ** (torch.arange(110) / 36))
+    fits = detail @ ((2 * torch.pi * harmonic).cos() * (harmonic > 0.6))
+    fits = fits * (detail.square().sum(-1, keepdim=True) + 5).rsqrt()
+    return _smoothed(max_pool1d(fits, 3, 1, 1).mT, 3)
+
+
+def _leads(sound: Tensor, heard: Tensor, voiced: Tensor) -> list[Tensor]:
+    """Return by how much j's sound exceeds all that i hears: at most, and while j is voiced."""
+    leads = (sound[None] / heard[:, None]).log10().clamp(-3, 3)
+    weights = voiced[None, :, None]
+    spoken = (leads + 3) * weights - 3
+    overall = (sound.sum(1)[None] / heard.sum(1)[:, None]).log10().clamp(-3, 3)[:, :, None]
+    typical = leads.median(2, keepdim=True).values
+    broad = torch.cat([overall, typical], 2)
+    # Finer around 0 dB, where it is decided whether a microphone is the nearer one.
+    broad = torch.cat([broad, (2 * broad).tanh()], 2)
+    tops = ((broad + 3) * weights - 3).amax(-1), broad.amax(-1), _mean(broad, weights)
+    return [spoken.amax(-1), _mean(leads, weights), *tops]
+
+
+def _coherent(levelled: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
+    """Return the coherence, and the ratio of levels where it is high, which wind does not bend."""
+    ends = zip(_BANDS, _BANDS[1:], strict=False)
+    bins = torch.cat([torch.linspace(low, high - 1, 8).round().long() for low, high in ends])
+    cells = _windows(levelled[:, bins]).permute(1, 2, 0, 3)  # (bins, windows, channels, WINDOW)
+    sizes = power(cells)
+    totals = sizes.sum(-1, keepdim=True) + 1e-6
+    norm = totals * totals.mT
+    chance = 1.2 * (sizes @ sizes.mT) / norm
+    coherence = (power(cells @ cells.mH) / norm - chance) / (1 - chance).clamp_min(0.3)
+    # (channels, channels, bands, bins and windows)
+    coherence = coherence.permute(2, 3, 0, 1).unflatten(2, (-1, 8)).flatten(-2)
+    logs = _windows(powers[:, bins]).mean(-1).log10().unflatten(1, (-1, 8)).flatten(-2)
+    ratios, weights = (logs[None] - logs[:, None]).clamp(-4, 4), (2 * coherence - 0.6).clamp(0, 1)
+    usual = _mean(ratios.flatten(2), weights.flatten(2))[..., None]
+    apart, spoken = ratios - usual[..., None], voiced.tile(8)[None, :, None]
+    return [
+        4 * coherence.mean(-1),
+        4 * _mean(coherence, spoken),
+        usual,
+        _mean(apart, weights),
+        _mean(apart, weights * spoken),
+        _mean(apart.abs(), weights),
+        apart.mean(-1),
+        _spread(ratios),
+    ]
+
+
+def _correlations(curves: Tensor) -> Tensor:
+    """Map (channels, kinds, T) to (channels, channels, kinds)."""
+    curves = _centred(curves)
+    curves = curves / (curves.norm(dim=-1, keepdim=True) + 1e-3)
+    return torch.einsum("ikt,jkt->ijk", curves, curves)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Average over the last axis. With next to no weight, the result fades to 0."""
+    return (values * weights).sum(-1) / (weights.sum(-1) + 0.3)
+
+
+def _banded(values: Tensor) -> Tensor:
+    return torch.stack([band.mean(1) for band in values.tensor_split(_BANDS, 1)[1:-1]], 1)
+
+
+def _windows(frames: Tensor) -> Tensor:
+    return frames.unflatten(-1, (-1, WINDOW))
+
+
+def _centred(values: Tensor) -> Tensor:
+    return values - values.mean(-1, keepdim=True)
+
+
+def _spread(values: Tensor) -> Tensor:
+    return _centred(values).square().mean(-1).sqrt()
+
+
+def _smoothed(values: Tensor, span: int) -> Tensor:
+    return avg_pool1d(values, span, 1, span // 2, count_include_pad=False)

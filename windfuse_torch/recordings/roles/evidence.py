@@ -1,0 +1,131 @@
+"""What all the sound so far says about its channels, gathered in flat memory."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from windfuse_torch.functional.resampling import Resampler
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, power
+from windfuse_torch.recordings.roles.cues import SEGMENT, SHORTEST, WINDOW, measure
+from windfuse_torch.storage import ASSETS, read_tensors
+
+JUDGE = ASSETS / "roles" / "judge.safetensors"
+_COPY_FRAME = 4096  # So long that a copy 10 ms late is still coherent.
+_COPY_BINS = slice(32, 896, 16)  # 125 Hz to 3.5 kHz.
+
+
+class Odds(NamedTuple):
+    """Log odds. Those with two axes, [i, j], are about channel j beside the microphone i."""
+
+    speech: Tensor  # Someone speaks in it.
+    sensor: Tensor  # It is a contact sensor, not a microphone.
+    nearer: Tensor  # It is a microphone that hears some talker louder than i does.
+    apart: Tensor  # Its talker is not in i, or far out of step there.
+
+
+class Findings(NamedTuple):
+    odds: Odds
+    sounding: list[bool]  # Whether a channel's samples ever changed.
+    levels: Tensor  # In dB.
+    copies: Tensor  # [i, j]: whether they differ only in gain, polarity and a small delay.
+
+
+def judge_network(cues: int) -> nn.Sequential:
+    """From the cues of a pair of channels to the four `Odds`."""
+    layers = nn.Linear(cues, 96), nn.SiLU(), nn.Linear(96, 48), nn.SiLU()
+    return nn.Sequential(*layers, nn.Linear(48, len(Odds._fields)))
+
+
+@cache
+def _judge() -> nn.Sequential:
+    weights = read_tensors(JUDGE)[0]
+    with torch.device("meta"):
+        network = judge_network(weights["0.weight"].shape[1])
+    network.load_state_dict(weights, assign=True)
+    return network.requires_grad_(False)
+
+
+class Evidence:
+    """Takes (channels, samples) blocks, and judges them in segments of 5 s."""
+
+    def __init__(self, channels: int, rate: int) -> None:
+        self._resampler = Resampler(rate, SAMPLE_RATE)
+        self._recent, self._unjudged = torch.zeros(channels, 0), 0
+        self._first: Tensor | None = None
+        self.sounding = torch.zeros(channels, dtype=torch.bool)
+        self._sums = _sums(self._recent)
+
+    def add(self, block: Tensor) -> None:
+        if not block.shape[-1]:
+            return
+        self._first = block[:, :1].clone() if self._first is None else self._first
+        self.sounding |= (block != self._first).any(-1)
+        # Resampled, an offset would turn into a faint tone.
+        narrow = self._resampler.process(block - self._first)
+        self._recent = torch.cat([self._recent, narrow], dim=-1)
+        self._unjudged += narrow.shape[-1]
+        while self._unjudged >= SEGMENT:
+            self._sums = self._with(self._recent[:, -self._unjudged :][:, :SEGMENT])
+            self._unjudged -= SEGMENT
+        self._recent = self._recent[:, -SEGMENT:]
+
+    def _with(self, segment: Tensor) -> "_Sums":
+        return _Sums._make(a + b for a, b in zip(self._sums, _sums(segment), strict=True))
+
+    def findings(self) -> Findings:
+        sums = self._with(self._recent) if self._unjudged else self._sums
+        # One plain word counts, but the more segments there are, the plainer it has to be.
+        speech, nearer = (
+            (each / sums.segments.clamp_min(1)).log().float() for each in (sums.speech, sums.nearer)
+        )
+        sensor, apart = (each[0] / (each[1] + 1e-3) for each in (sums.sensor, sums.apart))
+        powers = sums.cross.diagonal(0, 1, 2).real + 1e-30
+        coherence = (power(sums.cross) / (powers[:, None] * powers[..., None])).mean(0)
+        colours = 10 * (powers[:, None] / powers[..., None]).log10()
+        levels = 10 * powers.sum(0).log10()
+        # A talker whom only one of them hears may be too brief to lower the coherence.
+        own = (nearer > 0) & (levels < levels[:, None] + 1)
+        copies = (coherence > 0.97) & (colours.std(0) < 0.7) & ~own & ~own.T
+        odds = Odds(speech, sensor, nearer, apart)
+        return Findings(odds, self.sounding.tolist(), levels, copies)
+
+
+class _Sums(NamedTuple):
+    segments: Tensor
+    speech: Tensor  # Of odds.
+    nearer: Tensor
+    sensor: Tensor  # Of weighted log odds, stacked on the weights.
+    apart: Tensor
+    cross: Tensor  # (bins, channels, channels)
+
+
+def _sums(segment: Tensor) -> _Sums:
+    count, samples = segment.shape
+    centred = segment - segment.mean(-1, keepdim=True)
+    frames = pad(centred, (0, max(0, _COPY_FRAME - samples))).unfold(
+        -1, _COPY_FRAME, _COPY_FRAME // 2
+    )
+    frames = frames * torch.hann_window(_COPY_FRAME)
+    spectra = torch.fft.rfft(frames)[..., _COPY_BINS].permute(2, 0, 1).to(torch.complex128)
+    judged = samples >= SHORTEST and count > 1 and bool(centred.any())
+    odds = torch.full((count, count, len(Odds._fields)), -math.inf)
+    if judged:  # The cues take whole windows, and the newest sound matters most.
+        odds = _judge()(measure(segment[:, (samples - HOP) % (WINDOW * HOP) :]))
+    speech, sensor, nearer, apart = odds.clamp(-20, 20).unbind(-1)
+    others = 1 - torch.eye(count)
+    speech = (speech * others).sum(0) / max(1, count - 1)
+    spoken = speech.sigmoid() * others * samples / SEGMENT
+    # A channel shows its kind best beside one that hears the same voice.
+    telling = spoken * (0.05 + speech.sigmoid()[:, None] * (-apart).sigmoid())
+    return _Sums(
+        torch.tensor(float(judged)),
+        speech.double().exp(),
+        nearer.double().exp() * others,
+        torch.stack([sensor * telling, telling]).sum(1),
+        torch.stack([apart * spoken, spoken]),
+        spectra @ spectra.mH,
+    )

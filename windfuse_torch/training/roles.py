@@ -1,0 +1,272 @@
+"""Trains the judge of a recording's channels, on scenes whose roles are known."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor, nn
+from tqdm import trange
+
+from windfuse_torch.audio.finding import find_audio
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import check_range
+from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.recordings.loading import load_clip
+from windfuse_torch.recordings.roles.cues import SEGMENT, WINDOW, measure
+from windfuse_torch.recordings.roles.evidence import JUDGE, judge_network
+from windfuse_torch.simulation.contact import sense, simulate_contact_noise
+from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
+from windfuse_torch.simulation.noise import simulate_knocks
+from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.simulation.shaping import (
+    apply_gain,
+    from_db,
+    highpass,
+    log_uniform,
+    lowpass,
+    remove_rumble,
+    ripple,
+    rms,
+    white,
+)
+from windfuse_torch.simulation.talking import pick, vary_voice, whisper
+from windfuse_torch.storage import write_tensors
+from windfuse_torch.training.corpus import training_clips
+
+logger = logging.getLogger(__name__)
+_SAMPLES = SEGMENT - HOP  # A length that transforms quickly.
+_NEARER = from_db(2.5)
+
+
+@dataclass
+class JudgeSettings:
+    """conf/train_roles.yaml explains each, and holds the defaults."""
+
+    speech: Any
+    wind: Any
+    noise: Any
+    pairs: Any
+    pair_share: float
+    responses: Any
+    exclude: list[str]
+    voices: int
+    scenes: int
+    steps: int
+    seed: int
+    device: str
+    output: str
+
+    def check(self) -> None:
+        check_range(self, "voices", 8)
+        check_range(self, "scenes steps", 2)
+        check_range(self, "pair_share seed", 0)
+        for source in filter(
+            None, (self.speech, self.wind, self.noise, self.pairs, self.responses)
+        ):
+            find_audio(source)
+
+
+class RoleScenes:
+    """Mixes two microphones on a wearer, one on another talker, and the wearer's sensor.
+
+    To simulate takes longer than to mix, so it prepares `count` voices and fewer noises, each as
+    three microphones and a sensor hear it.
+    """
+
+    def __init__(
+        self, rng: Generator, maker: SceneMaker, responses: Sequence[Tensor], count: int
+    ) -> None:
+        self.rng, self.maker, self.responses = rng, maker, responses
+        self.voices = [self._voice() for _ in trange(count, desc="Voices", disable=None)]
+        self.winds = [self._wind() for _ in range(count // 3)]
+        self.dins = [self._din() for _ in range(count // 8)]
+        self.hisses = [simulate_contact_noise(_SAMPLES, rng) for _ in range(count // 4)]
+        cutoffs = (log_uniform(rng, 100, 900) for _ in range(count // 8))
+        self.steps = [simulate_knocks(rng, _SAMPLES, cutoff) for cutoff in cutoffs]
+        self.whites = [white(rng, 4, _SAMPLES)]
+
+    def example(self) -> tuple[Tensor, Tensor]:
+        """Return cues, and the right answers in the order of `Odds`, with NaN where none is."""
+        rng = self.rng
+        windows = int(rng.integers(12, 20) if rng.random() < 0.55 else log_uniform(rng, 1, 12))
+        length, late = (windows * WINDOW + 1) * HOP, log_uniform(rng, 0.005, 2.5)
+        late *= rng.random() < 0.15
+        voices, noises = self._talk(length), self._noise(length)
+        voices[:, 3] = voices[:, 3].roll(int(late * SAMPLE_RATE * rng.choice([-1, 1])), -1)
+        for channel in np.flatnonzero(rng.random(4) < 0.05):  # Dead, covered or switched off.
+            faint = [white(rng, length), self._cut(self.hisses, length), noises[channel]]
+            gain = from_db(-rng.uniform(0, 70)) * (rng.random() < 0.8)
+            voices[:, channel], noises[channel] = 0, gain * faint[rng.integers(3)]
+        channels = voices.sum(0) + noises
+        if rng.random() < (0.6 if rms(noises[0]) > 4 else 0.08):
+            ceiling = float(rms(channels[0])) * rng.uniform(0.9, 3)
+            channels[:2] = channels[:2].clamp(-ceiling, ceiling)
+        if rng.random() < 0.08:
+            channels = apply_gain(channels, lowpass(rng.choice([3800, 3800, 5300]), 30))
+        gains = 10 ** (0.6 * white(rng, 4) * torch.tensor([*(rng.random(3) < 0.12), True]))
+        answers = _answers(rms(voices)[..., 0], gains, late > 0.25)
+        pairs = ~torch.eye(4, dtype=torch.bool)
+        return measure(gains[:, None] * channels)[pairs], answers[pairs]
+
+    def _cut(self, sounds: Sequence[Tensor], length: int) -> Tensor:
+        start = self.rng.integers(_SAMPLES - length)
+        return sounds[self.rng.integers(len(sounds))][..., start : start + length]
+
+    def _talk(self, length: int) -> Tensor:
+        """Return (talker, channel, time)."""
+        rng = self.rng
+        leaks = [from_db(-rng.uniform(0, 30)) * (rng.random() < 0.65) for _ in range(2)]
+        second = from_db(rng.normal(0, 0.5) if rng.random() < 0.7 else -rng.uniform(0, 18))
+        near = torch.tensor([1, second, leaks[0], 1]) * (rng.random() > 0.04)
+        far = leaks[1] * torch.tensor([1, from_db(rng.normal(0, 1.5)), 0, 0.2 * rng.random()])
+        far[2] = 1
+        far *= from_db(rng.uniform(-10, 6)) * (rng.random() < 0.6)
+        wearer = self._cut(self.voices, length)[[*rng.permutation(2), 2, 4]]
+        other = self._cut(self.voices, length)[[2, 1, 0, 3]]
+        turns = _turn(rng, length, 0.65), _turn(rng, length, 0.35)
+        return torch.stack([near[:, None] * wearer * turns[0], far[:, None] * other * turns[1]])
+
+    def _noise(self, length: int) -> Tensor:
+        rng, shielding = self.rng, self.rng.uniform(3, 28)
+        floors = 10 ** (0.5 * white(rng, 4, 1) - 2.8) * (rng.random() < 0.85)
+        noises = floors * self._cut(self.whites, length)
+        noises[3] += from_db(-log_uniform(rng, 6, 60)) * self._cut(self.hisses, length)
+        if rng.random() < 0.7:
+            snr, winds = rng.uniform(-20, 10), self._cut(self.winds, length)
+            if rng.random() < 0.5:
+                winds = torch.cat([winds[:2], self._cut(self.winds, length)[2:]])
+            shelter = [rng.uniform(-3, 3 if rng.random() < 0.8 else 25) for _ in range(3)]
+            shelter.append(max(shielding, -snr - 5))
+            noises += winds * torch.tensor([[from_db(-snr - each)] for each in shelter])
+        if rng.random() < 0.4:
+            gains = torch.tensor([[1], [1], [1], [from_db(-max(10, shielding))]])
+            din = self._cut(self.dins, length)
+            noises += from_db(-rng.uniform(-10, 25)) * gains * din
+        if rng.random() < 0.2:
+            noises[3] += from_db(rng.uniform(-10, 10)) * self._cut(self.steps, length)
+        return noises
+
+    def _voice(self) -> Tensor:
+        """Return a voice as `_airborne` does, and then as its own talker's sensor hears it."""
+        rng, maker = self.rng, self.maker
+        if maker.pairs and rng.random() < maker.pair_share:
+            voice, felt = vary_voice(rng, pick(rng, maker.pairs), _SAMPLES)
+        else:
+            voice = maker.bystander(rng, _SAMPLES)
+            voice = whisper(rng, voice) if rng.random() < 0.05 else voice
+            if rng.random() < 0.3:  # Microphones close to the mouth or the chest are dull.
+                voice = apply_gain(voice, lowpass(log_uniform(rng, 500, 4000), 1))
+            muffling = lowpass(log_uniform(rng, 400, 2000), rng.uniform(2, 6))
+            felt = apply_gain(voice, muffling) if rng.random() < 0.12 else sense(rng, voice)[0]
+        # Devices equalise their sensors, so that dullness alone must not be the sign of one.
+        lift = highpass(log_uniform(rng, 300, 3000), rng.uniform(0.5, 2)) + 0.01
+        felt = apply_gain(felt, ripple(rng, rng.uniform(0, 5)) * lift ** float(rng.random() < 0.35))
+        heard = _airborne(rng, voice)
+        if rng.random() < 0.5:  # Both in one device.
+            heard[0] = voice if rng.random() < 0.6 else heard[0]
+            heard[1] = voice_beside(rng, heard[0], self.responses)
+        heard = torch.cat([heard, felt[None]])
+        return heard / rms(heard)
+
+    def _wind(self) -> Tensor:
+        near = remove_rumble(wind_on_both(self.rng, self.maker.blow(self.rng, _SAMPLES)))
+        return torch.cat([near, near.roll(_SAMPLES // 2, -1)]) / rms(near).tile(2, 1)
+
+    def _din(self) -> Tensor:
+        heard = _airborne(self.rng, self.maker.din(self.rng, _SAMPLES))
+        if self.rng.random() < 0.6:
+            heard[:2] = sound_on_both(self.rng, heard[0])
+        return heard
+
+
+def _turn(rng: Generator, length: int, throughout: float) -> Tensor:
+    """Return a gain that lets a talker speak all the time, or for a part of it."""
+    if rng.random() < throughout:
+        return torch.ones(length)
+    distance = (torch.arange(length) - length * rng.random()).abs()
+    return ((rng.uniform(0.08, 0.5) * _SAMPLES - distance) / 300).clamp(0, 1)
+
+
+def _airborne(rng: Generator, sound: Tensor) -> Tensor:
+    """Return a sound as three microphones and a sensor hear it, each with unit RMS."""
+    muffling = lowpass(log_uniform(rng, 300, 3000), rng.uniform(0.7, 2.5))
+    heard = torch.stack([*(_carried(rng, sound) for _ in range(3)), apply_gain(sound, muffling)])
+    return heard / rms(heard)
+
+
+def _carried(rng: Generator, sound: Tensor) -> Tensor:
+    """Delay and colour a sound, and give it an echo."""
+    response = torch.zeros(SAMPLE_RATE // 2)
+    response[0] = 1
+    if rng.random() < 0.6:
+        decay = torch.arange(len(response)) / SAMPLE_RATE / log_uniform(rng, 0.002, 0.15)
+        tail = white(rng, len(response)) * (-decay.clamp(max=30)).exp()
+        response += from_db(-rng.uniform(-6, 25)) * tail / tail.norm()
+    colour = ripple(rng, rng.exponential(1))
+    if rng.random() < 0.1:
+        colour = colour * lowpass(log_uniform(rng, 1500, 8000), 1)
+    response = apply_gain(response, colour).roll(32)
+    heard: Tensor = torch.fft.irfft(torch.fft.rfft(sound) * torch.fft.rfft(response, _SAMPLES))
+    return heard.roll(int(log_uniform(rng, 0.5, 30 if rng.random() < 0.8 else 400)) - 32)
+
+
+def _answers(levels: Tensor, gains: Tensor, late: bool) -> Tensor:
+    """Map each talker's level in each channel, (2, 4), to (4, 4, 4) answers about j beside i."""
+    sensor, audible = torch.arange(4) == 3, levels > 0.01
+    # What is barely there, as crosstalk or the end of a word, has no right answer.
+    plain = (levels > 0.15) & torch.stack([torch.ones_like(sensor), ~sensor])
+    speech = torch.where(plain.any(0), 1.0, torch.where(audible.any(0), torch.nan, 0.0))
+    known = torch.where((plain | audible & ~sensor).any(0), 1.0, torch.nan)
+    ahead = (gains * levels)[:, None] > _NEARER * (gains * levels)[..., None]
+    sure, possible = ((ahead & each[:, None]).any(0) & ~sensor for each in (plain, audible))
+    nearer = torch.where(sure == possible, sure.float(), torch.nan)
+    main = levels.argmax(0)
+    absent = ~audible[main].T | (late & sensor)
+    apart = torch.where(absent, 1.0, 0.3 * (main != main[:, None])) * known
+    nearer[3] = apart[3] = torch.nan
+    return torch.stack([speech.expand(4, 4), (sensor * known).expand(4, 4), nearer, apart], -1)
+
+
+def fit_judge(cues: Tensor, answers: Tensor, steps: int) -> nn.Sequential:
+    """Take what `RoleScenes.example` gives, joined."""
+    network, mean, spread = judge_network(cues.shape[1]), cues.mean(0), cues.std(0) + 1e-3
+    network.to(cues.device)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.3)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=steps)
+    for _ in trange(steps, desc="Fitting", disable=None):
+        rows = torch.randint(len(cues), (512,))
+        inputs, wanted = (cues[rows] - mean) / spread, answers[rows]
+        # The noise keeps it from leaning on details of the simulation.
+        odds, known = network(inputs + 0.15 * torch.randn_like(inputs)), ~wanted.isnan()
+        optimiser.zero_grad()
+        nn.functional.binary_cross_entropy_with_logits(odds[known], wanted[known]).backward()
+        optimiser.step()
+        schedule.step()
+    first = network.requires_grad_(False).state_dict()
+    first["0.weight"] /= spread
+    first["0.bias"] -= first["0.weight"] @ mean
+    return network
+
+
+def train(settings: JudgeSettings, folder: Path, config: dict[str, Any]) -> None:
+    """Write judge.safetensors to `folder`. It takes minutes, so there is no checkpoint."""
+    paths = find_audio(settings.responses) if settings.responses else []
+    responses = [load_clip(path, [0, 1], align=False) for path in paths]
+    rng, device = np.random.default_rng(settings.seed), resolve_device(settings.device)
+    sources = settings.speech or SAMPLE_SPEECH, settings.wind, settings.noise
+    speech, wind, noise = (training_clips(each, [0], settings.exclude) for each in sources)
+    pairs = training_clips(settings.pairs, [0, 1], settings.exclude)
+    maker = SceneMaker(speech, wind, pairs, settings.pair_share, noise)
+    scenes = RoleScenes(rng, maker, responses, settings.voices)
+    examples = [scenes.example() for _ in trange(settings.scenes, desc="Scenes", disable=None)]
+    cues, answers = (torch.cat(each).to(device) for each in zip(*examples, strict=True))
+    torch.manual_seed(settings.seed)
+    judge = fit_judge(cues, answers, settings.steps)
+    write_tensors(folder / JUDGE.name, judge.state_dict(), {"training": config})
+    logger.info("Wrote %s", folder / JUDGE.name)
