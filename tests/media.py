@@ -41,6 +41,7 @@ def encode(
     picture=None,
     picture_start=0,
     rotation=0,
+    size=32,
     tags=None,
     options=None,
     quality=None,
@@ -52,7 +53,7 @@ def encode(
     with av.open(target, "w", container, container_options=options or {}) as output:
         output.metadata.update(tags or {})
         if picture:
-            video = output.add_stream(picture, FRAME_RATE, width=32, height=32)
+            video = output.add_stream(picture, FRAME_RATE, width=size, height=size)
             video.pix_fmt = {"prores": "yuv422p10le", "mjpeg": "yuvj420p"}.get(picture, "yuv420p")
             video.codec_context.thread_count = 1
             if rotation:

@@ -3,6 +3,7 @@
 import io
 import struct
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -253,3 +254,42 @@ def test_damage_anywhere_is_read_or_refused_by_name(tmp_path, recwarn, case, sha
     except WindFuseError as error:
         outcome = "take: " in str(error)
     assert outcome
+
+
+def mp3_then(between):
+    return bare_mp3(noise()) + between + bare_mp3(noise())
+
+
+def cut_off(container, codec):
+    data = encode(container, codec)
+    return data[: len(data) * 2 // 3]
+
+
+def length_by(read, data):
+    try:
+        return read(data).shape[-1]
+    except (WindFuseError, av.FFmpegError, soundfile.SoundFileError):
+        return None
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: wav_bytes(integers(noise()), size=4000),
+        lambda: wav_bytes(integers(noise())) * 2,
+        lambda: wav_bytes(integers(noise()), size=0x7FFF0000, after=chunk(b"LIST", b"INFO")),
+        lambda: wav_bytes(integers(noise()), before=b"iXML\3\0\0\0abc"),
+        lambda: encode("ogg", "vorbis") * 2,
+        lambda: mp3_then(COVER),
+        lambda: mp3_then(APE),
+        lambda: cut_off("wav", "pcm_s16le"),
+        lambda: cut_off("mp3", "libmp3lame"),
+    ],
+    ids="stale joined tagged unpadded chained cover ape cut-wav cut-mp3".split(),
+)
+def test_what_we_parse_ourselves_neither_library_gets_right(make, tmp_path):
+    """Other tests show that we are right. Where this one fails, our code for the case can go."""
+    data = make()
+    ours = length_by(lambda data: from_file(data, tmp_path), data)
+    assert length_by(plain_decode, data) != ours
+    assert length_by(lambda data: soundfile.read(io.BytesIO(data))[0].T, data) != ours

@@ -78,6 +78,29 @@ def container_tags(container: InputContainer) -> dict[str, str]:
     return tags
 
 
+def chapters(container: InputContainer, origin: float) -> list[Any]:
+    """Return the chapters on a clock that starts at `origin`, in milliseconds."""
+    marks = container.chapters()
+    for each in marks:
+        for edge in ("start", "end"):
+            each[edge] = max(0, round(1000 * (each[edge] * (each["time_base"] or 0) - origin)))
+        each["end"], each["time_base"] = max(each["start"], each["end"]), Fraction(1, 1000)
+        each["metadata"] = tidy_tags(each["metadata"])
+    return marks
+
+
+def info_chunks(tags: Mapping[str, str]) -> list[Chunk]:
+    """Return the tags that a WAV's INFO list has a place for."""
+    with av.open(
+        data := io.BytesIO(), "w", "wav", container_options={"fflags": "bitexact"}
+    ) as file:
+        file.metadata.update(tags)
+        file.add_stream("pcm_s16le", 8000)
+        file.start_encoding()
+    data.seek(12)
+    return wav.read_header(data, "tags").chunks
+
+
 def open_chunks(chunks: Sequence[Chunk]) -> InputContainer:
     """Open a WAV of one sample with these chunks, for FFmpeg to read their tags and cover."""
     sample = wav.header("WAV", 8000, ("FC",), "PCM_16", chunks, frames=1) + bytes(2)

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from heapq import merge
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import BinaryIO, cast
 
 import av
 import numpy as np
-from av.container import InputContainer, OutputContainer
+from av.container import OutputContainer
 
-from windfuse_torch.audio.demuxing import open_container, tidy_tags
+from windfuse_torch.audio import ogg
+from windfuse_torch.audio.demuxing import chapters, open_container, tidy_tags
 from windfuse_torch.audio.encodings import Encoding, NewTrack
+from windfuse_torch.audio.keeping.matroska import set_aspects
 from windfuse_torch.audio.keeping.streams import QUICKTIME, Copier
 from windfuse_torch.audio.source import AudioFile
 
@@ -57,13 +59,17 @@ class Muxing:
                     sound.disposition = stream.disposition
                 elif stream.index in self.copied:
                     copier.add(stream, thorough=not trial)
-            output.set_chapters(_chapters(source, self.like.origin))
+            if self.encoding.container not in ogg.COMMENTED:
+                output.set_chapters(chapters(source, self.like.origin))
             output.start_encoding()
             output.mux(copier.covers)
             copied = _opening(copier) if trial else copier.packets()
             for packet in merge(copied, self._encoded(sounds, blocks), key=_time):
                 output.mux(packet)
-            return copier.uncut
+        shaped = self.encoding.container in ("matroska", "webm") and set(copier.aspects) - {1}
+        if shaped and isinstance(path, Path):
+            set_aspects(path, copier.aspects)
+        return copier.uncut
 
     def _create(self, path: Path | BinaryIO) -> OutputContainer:
         container, options = self.encoding.container, {}
@@ -126,13 +132,3 @@ def _opening(copier: Copier) -> Iterator[av.Packet]:
             yield packet
         if not waiting:
             return
-
-
-def _chapters(source: InputContainer, origin: float) -> list[Any]:
-    chapters = source.chapters()
-    for each in chapters:
-        shift = round(origin / (each["time_base"] or 1))
-        each["start"] = max(0, each["start"] - shift)
-        each["end"] = max(each["start"], each["end"] - shift)
-        each["metadata"] = tidy_tags(each["metadata"])
-    return chapters

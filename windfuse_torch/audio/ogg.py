@@ -2,13 +2,14 @@
 
 import shutil
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from windfuse_torch.errors import WindFuseError
 
 MARK = b"OggS"
+COMMENTED = ("ogg", "opus", "flac")  # Their tags are Vorbis comments.
 _HEAD = 27  # Bytes; the last counts the page's segments, whose sizes follow.
 _KEYS = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
 
@@ -41,6 +42,17 @@ def link_starts(file: BinaryIO, name: object) -> list[int]:
             starts.append(file.tell() - len(page))
         opening = _opens(page)
     return starts
+
+
+def chapter_tags(chapters: Iterable[Mapping[str, Any]]) -> dict[str, str]:
+    """Spell out chapters that count in milliseconds. FFmpeg would make half of them 1 s late."""
+    tags = {}
+    for index, each in enumerate(chapters):
+        minutes, rest = divmod(each["start"], 60_000)
+        tags[f"CHAPTER{index:03}"] = f"{minutes // 60:02}:{minutes % 60:02}:{rest / 1000:06.3f}"
+        if title := each["metadata"].get("title"):
+            tags[f"CHAPTER{index:03}NAME"] = title
+    return tags
 
 
 def copy_with_tags(source: Path, target: Path, tags: Mapping[str, str]) -> None:

@@ -1,7 +1,7 @@
 """The chunks of a WAV: its header, read and written without seeking, and its metadata."""
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -24,17 +24,6 @@ _LARGEST_CHUNK = 64 << 20
 # Chunks on the old samples: their format, padding, peak levels, checksums and channel map.
 _STALE = b"fmt ,fact,ds64,data,JUNK,junk,PAD ,FLLR,PEAK,levl,MD5 ,chna".split(b",")
 _USUAL = (b"bext", b"iXML", b"LIST", b"id3 ", b"ID3 ", b"cue ", b"cart", b"_PMX")
-_INFO = {
-    "title": b"INAM",
-    "artist": b"IART",
-    "album": b"IPRD",
-    "comment": b"ICMT",
-    "copyright": b"ICOP",
-    "date": b"ICRD",
-    "genre": b"IGNR",
-    "track": b"IPRT",
-    "timecode": b"ISMP",
-}
 
 
 @dataclass(frozen=True)
@@ -141,13 +130,6 @@ def packed(chunks: Sequence[Chunk]) -> bytes:
     return b"".join(
         label + struct.pack("<I", len(body)) + body + bytes(len(body) % 2) for label, body in chunks
     )
-
-
-def info_chunks(tags: Mapping[str, str]) -> list[Chunk]:
-    """Return the tags that a WAV's INFO list has a place for."""
-    tags = {key.lower(): value for key, value in tags.items()}
-    items = [(label, tags[key].encode() + b"\0") for key, label in _INFO.items() if key in tags]
-    return [(b"LIST", b"INFO" + packed(items))] if items else []
 
 
 def header(

@@ -16,7 +16,13 @@ import soundfile
 from torch import Tensor
 
 from windfuse_torch.audio import ogg, pcm, wav
-from windfuse_torch.audio.demuxing import container_tags, open_chunks, open_container
+from windfuse_torch.audio.demuxing import (
+    chapters,
+    container_tags,
+    info_chunks,
+    open_chunks,
+    open_container,
+)
 from windfuse_torch.audio.encodings import (
     TRACKED_MUXERS,
     VIDEO_MUXERS,
@@ -128,9 +134,11 @@ class _Output:
         consumed = {each.stream for each in like.tracks if self.used.intersection(each.channels)}
         self.merged = consumed.difference(self.replaced)
         self.uncut = 0  # Frames that the input hides, and the output shows.
-        is_movie = like.format == "MOV" and like.seekable and like.has_picture
-        own = is_movie and encoding.container in ("mp4", "mov") and is_own_type(encoding, like)
-        self.movie = movie if own and (movie := Movie(like.path)).is_plain else None
+        self.movie = None  # The input, if its sound can be swapped in place.
+        if like.format == "MOV" and like.has_picture and encoding.container in ("mp4", "mov"):
+            movie = Movie(like.path) if like.seekable else None
+            if movie and (is_own_type(encoding, like) or movie.container == encoding.container):
+                self.movie = movie if movie.can_swap({*self.replaced, *self.merged}) else None
 
     def write(self, path: Path, blocks: Iterable[np.ndarray], trial: bool = False) -> list[str]:
         """Return what the file lacks. A `trial` copies only the start of each stream."""
@@ -145,7 +153,7 @@ class _Output:
             _write_wav(path, ordered, self.rate, track.names, encoding, like)
             if like.chunks:
                 return lost
-        elif encoding.codec == "vorbis" and (tags := _tags(like)):
+        elif encoding.codec == "vorbis" and (tags := _tags(like, encoding)):
             with _beside(path) as sound:
                 _write_with_soundfile(sound, ordered, self.rate, len(track.names), encoding)
                 ogg.copy_with_tags(sound, path, tags)
@@ -162,7 +170,7 @@ class _Output:
     def _muxing(self) -> Muxing:
         """Each stream is tried by itself, since FFmpeg's tables do not tell what it can write."""
         like, container = self.like, self.encoding.container
-        muxing = Muxing(self.rate, self.encoding, self.tracks, _tags(like))
+        muxing = Muxing(self.rate, self.encoding, self.tracks, _tags(like, self.encoding))
         try:
             if not like.seekable:
                 return muxing
@@ -239,14 +247,19 @@ def _beside(path: Path) -> Iterator[Path]:
 
 
 def wav_chunks(like: AudioFile | None) -> Sequence[Chunk]:
-    return (like.chunks or wav.info_chunks(like.tags)) if like else ()
+    return (like.chunks or info_chunks(like.tags)) if like else ()
 
 
-def _tags(like: AudioFile) -> Mapping[str, str]:
-    if not like.chunks:
-        return like.tags
-    with open_chunks(like.chunks) as container:
-        return container_tags(container)
+def _tags(like: AudioFile, encoding: Encoding) -> Mapping[str, str]:
+    tags = like.tags
+    with suppress(av.FFmpegError):
+        if like.chunks:
+            with open_chunks(like.chunks) as container:
+                tags = container_tags(container)
+        if like.seekable and encoding.container in ogg.COMMENTED:
+            with open_container(like.path) as container:
+                tags = {**tags, **ogg.chapter_tags(chapters(container, like.origin))}
+    return tags
 
 
 def _write_wav(

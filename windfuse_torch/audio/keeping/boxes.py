@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from av.stream import Stream
 
 from windfuse_torch.audio.demuxing import open_container
 from windfuse_torch.audio.endings import top_boxes
@@ -16,6 +17,7 @@ from windfuse_torch.audio.endings import top_boxes
 _NESTED = (b"moov", b"trak", b"mdia", b"minf", b"stbl")
 # Boxes that are structure, or that FFmpeg turns into tags and chapters.
 _COMMON = b"ftyp moov mdat free skip wide moof mfra sidx styp meta chpl loci name".split()
+_CORE = (b"moov", b"mdat")
 _STEP = 1 << 20
 
 
@@ -72,15 +74,30 @@ class Movie:
             start, end = self.span(b"moov")
             file.seek(start)
             data = file.read(end - start)
+            file.seek(8)
+            self.container = "mov" if file.read(4) == b"qt  " else "mp4"
         self.index = Box(b"moov", data[8:])
-        numbers = [header.number for header in self.index.all(b"tkhd")]
-        # One index that we understand describes all, and the samples lie in a box of known size.
-        self.is_plain = (
-            bytes(self.index) == data
-            and len(set(numbers)) == len(numbers) > 0
-            and not self.index.all(b"mvex")
-            and any(self.span(b"mdat"))
-        )
+        self.is_joined = sum(label == b"moov" for label, _, _ in self.spans) > 1
+        self.is_understood = bytes(self.index) == data and not self.index.all(b"mvex")
+        # What follows is no part of the movie, and its readers count from the file's end.
+        self.seam = max((end for label, _, end in self.spans if label in _CORE), default=0)
+
+    def can_swap(self, streams: Collection[int]) -> bool:
+        """Whether one index tells where all samples lie, and those of `streams` are in no other."""
+        numbers = [header.number for header in self.index.all(b"tkhd") if header.body]
+        numbered = len(set(numbers)) == len(self.index.all(b"trak"))
+        if self.is_joined or not (self.is_understood and numbered):
+            return False
+        with open_container(self.path, edited=False) as container:
+            if not all(container.streams[index].id in numbers for index in streams):
+                return False
+            places = {stream.index: _places(stream) for stream in container.streams}
+        own = np.concatenate([places.pop(index) for index in streams])
+        other = np.concatenate([np.empty((0, 2), int), *places.values()])
+        # A sample meets none of ours if all that start before its end also end before its start.
+        begun = np.searchsorted(np.sort(own[:, 0]), other[:, 1])
+        ended = np.searchsorted(np.sort(own[:, 1]), other[:, 0], "right")
+        return bool((begun <= ended).all()) and np.vstack([own, other]).max(initial=0) <= self.seam
 
     def span(self, label: bytes) -> tuple[int, int]:
         return next((span[1:] for span in self.spans if span[0] == label), (0, 0))
@@ -90,9 +107,18 @@ class Movie:
         notes = [child for child in self.index.children if child.label == b"udta"]
         labels = [each.label for note in notes for each in _split(note.body)]
         labels += [label for label, _, _ in self.spans]
-        labels += [b"trailer"] if self.is_plain and self.size - self.spans[-1][2] > 16 else []
+        whole = self.is_understood and any(self.span(b"mdat"))
+        labels += [b"trailer"] if whole and self.size - self.spans[-1][2] > 16 else []
         unknown = [each for each in labels if each not in _COMMON and each[0] != 0xA9]
-        return [each.decode("ascii", "replace").strip() for each in dict.fromkeys(unknown)]
+        names = (each.decode("ascii", "replace").strip() for each in dict.fromkeys(unknown))
+        found = [f"the maker's data ({name})" for name in names]
+        return found + ["a second movie that was appended"] * self.is_joined
+
+
+def _places(stream: Stream) -> np.ndarray:
+    """Return the start and the end of each sample."""
+    edges = ((each.pos, each.pos + each.size) for each in stream.index_entries)
+    return np.fromiter(edges, np.dtype((np.int64, 2)))
 
 
 def graft(
@@ -105,10 +131,9 @@ def graft(
     with open_container(old.path, edited=False) as container:
         streams = {index: container.streams[index] for index in (*replaced, *removed)}
         numbers = {index: stream.id for index, stream in streams.items()}
-        wiped = [(e.pos, e.size) for stream in streams.values() for e in stream.index_entries]
+        wiped = np.concatenate([*map(_places, streams.values()), [old.span(b"moov")]])
     tracks = {track[b"tkhd"].number: track for track in old.index.all(b"trak")}
-    seam = max(end for label, _, end in old.spans if label in (b"moov", b"mdat"))
-    first, last = new.span(b"mdat")
+    seam, (first, last) = old.seam, new.span(b"mdat")
     for index, track in zip(replaced, new.index.all(b"trak"), strict=True):
         _take_sound(tracks[numbers[index]], track, seam - first)
     for index in removed:
@@ -116,15 +141,15 @@ def graft(
     start, end = old.span(b"moov")
     shutil.copyfile(old.path, target)
     with target.open("rb+") as file:
-        for position, size in [*wiped, (start, end - start)]:
+        for position, stop in wiped:
             file.seek(position)
-            file.write(bytes(max(0, min(size, seam - position))))
+            file.write(bytes(stop - position))
         file.seek(start)
         file.write(struct.pack(">I4s", end - start, b"free"))
         file.seek(seam)
         file.writelines(_bytes_of(new.path, first, last))
         file.write(bytes(old.index))
-        file.writelines(_bytes_of(old.path, seam, old.size))  # Found by counting from the end.
+        file.writelines(_bytes_of(old.path, seam, old.size))
 
 
 def _bytes_of(path: Path, start: int, end: int) -> Iterable[bytes]:

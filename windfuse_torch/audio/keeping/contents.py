@@ -10,6 +10,7 @@ from av.container import InputContainer
 from av.stream import Disposition, Stream
 
 from windfuse_torch.audio.demuxing import (
+    chapters,
     container_tags,
     is_cover,
     open_chunks,
@@ -24,6 +25,7 @@ COVER, PICTURE, SOUND = "the cover", "the picture", "a sound track"
 SPHERE = "the Spherical Mapping"
 _CARRIERS = ("tmcd", "text")  # Tracks that FFmpeg turns into a timecode tag, and into chapters.
 _HINTS = ("CPB", "ICC")  # Side data that describes the old encoding, or lies in the picture too.
+_COMPARED = ("Display Matrix", "Stereo 3D")  # Containers round the values of other side data.
 _UNSPECIFIED = 2  # FFmpeg's code for unknown colours.
 
 
@@ -37,6 +39,7 @@ def contents(container: InputContainer, origin: float = 0) -> dict[int, Part]:
         if label not in _CARRIERS:
             own = dict(_tags(stream.metadata).items() - shared.items())
             own.pop("the tag creation_time", None)  # Muxers give every track the file's.
+            own.pop("the tag stereo_mode", None)  # It is side data too.
             facts = {} if is_cover(stream) else own | dict(_properties(stream, text))
             parts[stream.index] = Part(_name(stream, label), facts)
     return parts
@@ -55,7 +58,7 @@ def input_parts(like: AudioFile) -> Mapping[int, Part]:
     labels = [label.decode() for label, body in like.chunks if not (label + body).startswith(tags)]
     unseen = [f"the {label.strip()} chunk" for label in labels]
     if like.format == "MOV":
-        unseen += [f"the maker's data ({name})" for name in Movie(like.path).private_data()]
+        unseen += Movie(like.path).private_data()
     return parts | {FILE: Part("", {**parts[FILE].facts, **dict.fromkeys(unseen, True)})}
 
 
@@ -90,29 +93,25 @@ def _name(stream: Stream, label: str) -> str:
 
 def _tags(metadata: Mapping[str, str]) -> dict[str, object]:
     """Keys are compared in lower case, since Matroska and Vorbis have only one."""
-    tags = {key.lower(): value for key, value in tidy_tags(metadata).items()}
+    tags = {key.lower(): re.sub(r"\.0+Z$", "Z", text) for key, text in tidy_tags(metadata).items()}
     tags = {"title" if key == "name" else key: value for key, value in tags.items()}  # In MP4.
     return {f"the tag {key}": value for key, value in tags.items() if value not in ("", "und")}
 
 
 def _chapters(container: InputContainer, origin: float) -> dict[str, object]:
-    marks = [
-        (round(max(0, each["start"] * (each["time_base"] or 0) - origin), 1), each["metadata"])
-        for each in container.chapters()
-    ]
+    marks = [(round(each["start"], -2), each["metadata"]) for each in chapters(container, origin)]
     return {"the chapters": [(time, _tags(tags)) for time, tags in marks]} if marks else {}
 
 
 def _properties(stream: Stream, text: str) -> Iterator[tuple[str, object]]:
-    alone = sum(each.type == stream.type for each in stream.container.streams) == 1
-    for mark in Disposition:
-        if mark & stream.disposition and not (mark == Disposition.default and alone):
-            yield f"the mark '{mark.name}'", True
+    rivals = [s for s in stream.container.streams if s.type == stream.type and not is_cover(s)]
+    marks = stream.disposition | (Disposition.default if len(rivals) == 1 else 0)
+    yield from ((f"the mark '{mark.name}'", True) for mark in Disposition if mark & marks)
     if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
         return
     for name, value in re.findall(r"^ {6}(\w[^:\n]*):(.*)", text.partition("Side data:")[2], re.M):
         if not name.startswith(_HINTS) and not value.startswith(" 2D"):
-            yield f"the {name}", value if name == "Display Matrix" else True
+            yield f"the {name}", value.partition(",")[0] if name in _COMPARED else True
     yield "the aspect ratio", round(float(stream.sample_aspect_ratio or 1), 2)
     for name in ("color_primaries", "color_trc", "colorspace"):
         if (value := getattr(stream.codec_context, name)) != _UNSPECIFIED:

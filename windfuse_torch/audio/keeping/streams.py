@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import cast
 
@@ -25,20 +26,22 @@ class Copier:
     ) -> None:
         self.path, self.source, self.output, self.origin = path, source, output, origin
         self.copies: dict[int, Stream] = {}
-        self.filters: dict[int, BitStreamFilterContext] = {}
+        self.aspects: list[Fraction] = []  # Of each picture's pixels.
         self.times: dict[int, dict[int | None, int]] = {}  # From decoding to showing.
         self.covers: list[av.Packet] = []
         self.uncut = 0  # Pictures that the input hides, and the output cannot.
 
     def add(self, stream: Stream, thorough: bool) -> None:
-        """Unless `thorough`, what takes a pass over the whole file is skipped."""
+        """Unless `thorough`, it only finds out whether the stream fits, and raises if not."""
         if is_cover(stream):
             return self._add_cover(stream)
         copy = self.copies[stream.index] = self._twin(stream)
         copy.metadata.update(readable_tags(stream.metadata))
         copy.disposition = stream.disposition
-        if isinstance(stream, av.VideoStream) and stream.codec_context:
-            self._describe_picture(stream, copy, thorough)
+        if isinstance(stream, av.VideoStream):
+            self.aspects.append(stream.sample_aspect_ratio or Fraction(1))
+            if stream.codec_context:
+                self._describe_picture(stream, copy, thorough)
 
     def _twin(self, stream: Stream) -> Stream:
         try:
@@ -74,35 +77,38 @@ class Copier:
         quicktime = self.output.format.name in QUICKTIME
         if codec in ("h264", "hevc") and self.source.format.name in _UNORDERED:
             self.times[stream.index] = self._times_shown(stream.index) if thorough else {}
-        # PyAV cannot set Matroska's own field for the ratio, so it goes into the picture's header.
-        stated = stream.codec_context.sample_aspect_ratio
-        if codec in ("h264", "hevc") and not quicktime and (aspect or 1) != (stated or 1):
-            change = f"{codec}_metadata=sample_aspect_ratio={aspect or 1}"
-            self.filters[stream.index] = BitStreamFilterContext(change, stream, copy)
+        if not thorough and not quicktime and self._changes_header(stream.index):
+            raise ValueError("Matroska has one header for a track")
         if not isinstance(copy, av.VideoStream):
             return
         settings, tag = copy.codec_context, stream.codec_tag
-        settings.codec_tag = "\0" * 4  # A filter brings the old container's back.
         if aspect:
             settings.sample_aspect_ratio = aspect
-        if rate := stream.average_rate or stream.guessed_rate:
+        rates = (stream.average_rate, stream.guessed_rate)  # DV gives its clock as the first.
+        if rate := next((each for each in rates if each and each < 1000), None):
             settings.framerate = rate  # Without it, no timecode track is written.
         if (codec, tag[:2]) == ("prores", "ap") or (quicktime and tag in ("hvc1", "dvh1")):
             settings.codec_tag = tag  # It tells the flavour.
         elif codec == "hevc" and quicktime and thorough and self._is_steady(stream.index):
             settings.codec_tag = "hvc1"  # Apple's players know it by no other name.
 
+    def _changes_header(self, index: int) -> bool:
+        """Whether clips with other settings were joined, each with its header in the container."""
+        if not self.source.format.name.startswith(("mov", "flv")):
+            return False
+        with open_container(self.path) as source:
+            header = (stream := source.streams[index]).codec_context.extradata
+            return any(_header(each) not in (None, header) for each in packets(source, [stream]))
+
     def _is_steady(self, index: int) -> bool:
         """Whether HEVC has the same parameter sets throughout; under hvc1 only the first count."""
-        found = set()
+        found: set[bytes | None] = set()
         with open_container(self.path) as source, suppress(av.FFmpegError):
             stream = source.streams[index]
             extractor = BitStreamFilterContext("hevc_mp4toannexb,extract_extradata", stream)
             for packet in packets(source, [stream]):
-                for each in extractor.filter(packet):
-                    if each.has_sidedata("new_extradata"):
-                        found.add(bytes(each.get_sidedata("new_extradata")))
-            return len(found) <= 1
+                found |= set(map(_header, extractor.filter(packet)))
+            return len(found - {None}) <= 1
         return False
 
     def _times_shown(self, index: int) -> dict[int | None, int]:
@@ -124,8 +130,10 @@ class Copier:
         wanted = [stream for stream in streams if stream.type != "attachment"]
         shifts: dict[int, int] = {}
         latest: dict[int, int] = {}
-        for packet in self._shown(self._mended(packets(self.source, wanted))) if wanted else ():
+        for packet in self._shown(packets(self.source, wanted)) if wanted else ():
             stream, index = packet.stream, packet.stream.index
+            if index in self.times:
+                packet.pts = self.times[index].get(packet.dts, packet.dts)
             if index not in shifts:
                 shifts[index] = round(self.origin / packet.time_base)
                 if stream.type == "video" and self.source.format.name in _UNORDERED:
@@ -135,38 +143,32 @@ class Copier:
                 packet.dts = latest[index] = max(packet.dts - shifts[index], earliest)
             if packet.pts is not None:
                 packet.pts = max(packet.pts - shifts[index], latest.get(index, -(2**62)))
+            if packet.is_discard and stream.type == "video":  # MP4 hides what precedes its start.
+                self.uncut += self.output.format.name not in QUICKTIME or (packet.pts or 0) >= 0
             packet.stream = self.copies[index]
             yield packet
-
-    def _mended(self, source: Iterable[av.Packet]) -> Iterator[av.Packet]:
-        for packet in source:
-            stream = packet.stream
-            if stream.index in self.times:
-                packet.pts = self.times[stream.index].get(packet.dts, packet.dts)
-            change = self.filters.get(stream.index)
-            for each in change.filter(packet) if change else [packet]:
-                each.stream = stream
-                yield each
 
     def _shown(self, source: Iterable[av.Packet]) -> Iterator[av.Packet]:
         """Leave out what an edit list cuts, unless a picture that is shown may be built on it."""
         held: dict[int, list[av.Packet]] = {}
+        begun: set[int] = set()
         for packet in source:
-            waiting = held.setdefault(packet.stream.index, [])
-            if packet.stream.type != "video":  # Sound needs its lead-in, which is never heard.
-                if not packet.is_discard or (packet.stream.type == "audio" and _early(packet)):
-                    yield packet
-                continue
-            if packet.is_keyframe:
+            index, kind = packet.stream.index, packet.stream.type
+            waiting = held.setdefault(index, [])
+            if kind != "video":  # Sound needs one packet of lead-in, which is never heard.
+                if packet.is_discard:
+                    waiting[:] = [packet] if kind == "audio" and index not in begun else []
+                    continue
+            elif packet.is_keyframe:
                 waiting.clear()
             if not packet.is_discard:
-                can_hide = self.output.format.name in QUICKTIME
-                self.uncut += sum(not (can_hide and _early(each)) for each in waiting)
                 yield from (*waiting, packet)
                 waiting.clear()
+                begun.add(index)
             elif not packet.is_disposable:
                 waiting.append(packet)
 
 
-def _early(packet: av.Packet) -> bool:
-    return (packet.pts or 0) < 0
+def _header(packet: av.Packet) -> bytes | None:
+    new = packet.has_sidedata("new_extradata")
+    return bytes(packet.get_sidedata("new_extradata")) if new else None
