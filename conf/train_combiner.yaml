@@ -4,15 +4,20 @@ wind: null            # wind on one microphone, used beside simulated wind
 noise: null           # recordings of other noise
 responses: null       # impulse responses of two microphones, used beside simulated ones
 exclude: []           # patterns of files to hold out of training
-pairs: null           # unused: the combiner hears no sensor
+pairs: null           # unused: sensors are simulated
 pair_share: 0.0
-init: null            # a combiner's file to start from
-steps: 20             # a demo
+network: small        # the model that enhances what the combiner gives; it is not changed
+transfer_steps: 10    # these come first, and learn the voice's transfer alone
+steps: 10             # a demo
 batch: 4
-seconds: 4.0
-learning_rate: 0.01
-distortion: 3.0       # how much more a change to the voice counts than noise
-probe: 1.0            # the power, against the noise, of a steady voice that must pass too
+seconds: 3.0
+learning_rate: 0.008
+loss:                 # as in train_network.yaml
+  lost_speech: 1.0
+  disturbance: 0.6
+  colour: 0.17
+  envelope: 2.4
+  snr: 0.04
 seed: 0
 device: auto
 output: outputs/combiner/${now:%Y-%m-%d_%H-%M-%S}

@@ -275,7 +275,9 @@ class WindFuse(nn.Module):
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
         method = self._method(name, live, signal)
         processor = method.live() if live else method.offline()
-        return CombinedFrames(load_combiner().to(self._anchor), processor) if others else processor
+        if others:
+            return CombinedFrames(load_combiner().to(self._anchor), processor, live)
+        return processor
 
 
 def _plain(network: LearnedFilter) -> LearnedFilter:

@@ -113,7 +113,7 @@ def read_parts(path: Path) -> Parts:
             raise WindFuseError(f"{path}: damaged: {name} is empty or has the shape {shape}")
     if "solver" in header:
         parts.settings = _stored_settings(path, header["solver"])
-    elif header["format_version"] == 1 and path.parent != ASSETS:
+    elif header["format_version"] == 1:
         parts.settings = FusionSettings(solver="admm")  # So that it sounds as it did.
     if "wiener" in header:
         parts.cues = _stored_cues(path, header["wiener"])

@@ -1,8 +1,8 @@
 """Two microphones on one talker as one, from their moments in each band.
 
 With q the voice's transfer from microphone 1 to microphone 0, D = Y0 - q Y1 holds no speech, and
-X = Y0 - g D keeps the voice whatever g is. `learned/combiner.py` holds the causal step that chooses q and g;
-`storage.load_combiner` loads it, and `methods/combined.py` runs it for several microphones.
+X = Y0 - g D keeps the voice whatever g is. `learned/combiner.py` holds the causal step that
+chooses q and g; `storage.load_combiner` loads it, and `methods/combined.py` runs it.
 
 Moments are (..., 4, bands): |Y0|², |Y1|², and the real and imaginary part of Y0 Y1*. Other
 complex values are real pairs on the second-last axis.
@@ -47,13 +47,6 @@ def quietest_share(moments: Tensor, damping: float) -> Tensor:
     first, second, real, imaginary = moments.split(1, dim=-2)
     size = difference_power(moments) + damping * (first + second)
     return torch.cat([first - real, -imaginary], dim=-2) / size
-
-
-def combined_power(moments: Tensor, g: Tensor) -> Tensor:
-    """Return |X|², (..., 1, bands), from `matched` moments."""
-    first, _, real, imaginary = moments.split(1, dim=-2)
-    gained = (g * torch.cat([first - real, -imaginary], dim=-2)).sum(-2, keepdim=True)
-    return (first - 2 * gained + (g * g).sum(-2, keepdim=True) * difference_power(moments)).relu()
 
 
 def combine(spectra: Tensor, q: Tensor, g: Tensor, spread: Tensor) -> Tensor:

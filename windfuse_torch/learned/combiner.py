@@ -3,6 +3,7 @@
 For more microphones, its output is the first input of the next step, which has its own state.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,12 +18,14 @@ from windfuse_torch.functional.combining import (
     transfer,
 )
 from windfuse_torch.functional.running import frame_decay, running_mean
-from windfuse_torch.functional.spectral import BINS, triangular_bands
+from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, triangular_bands
 from windfuse_torch.learned.network import BandConv
 from windfuse_torch.learned.tracker import LEVEL_DECAY, TINY
 
 BANDS = 48
 _WIDTH, _REGIONS = 12, 6
+_LOG_SCALE = 0.3
+_DELAYS, _LONGEST_DELAY = 25, 1e-3
 _RECENT, _NOISE, _VOICE, _CONTEXT = map(frame_decay, (0.025, 0.25, 2.5, 0.4))
 
 
@@ -43,7 +46,7 @@ def _blur(reach: float) -> Tensor:
 
 
 def _log(ratio: Tensor) -> Tensor:
-    return 0.3 * ratio.clamp(1e-5, 1e5).log()
+    return _LOG_SCALE * ratio.clamp(1e-5, 1e5).log()
 
 
 def _shares(moments: Tensor) -> Tensor:
@@ -61,16 +64,22 @@ class Combiner(nn.Module):
     wide: Tensor
     floor: Tensor
     unit: Tensor
+    turns: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         # Every other bin up to 1.5 kHz, then ever wider bands.
         upper = BANDS * ((BINS - 5) / BANDS) ** torch.linspace(0, 1, BANDS // 2)
-        spread = triangular_bands(torch.cat([torch.arange(0, BANDS, 2), upper]))
+        centres = torch.cat([torch.arange(0, BANDS, 2), upper])
+        spread, places = triangular_bands(centres), torch.linspace(-1, 1, _DELAYS)
+        seconds = _LONGEST_DELAY * (0.4 * places + 0.6 * places**3)
+        angles = 2 * math.pi * SAMPLE_RATE / FRAME * centres[:, None] * seconds
+        turns = torch.cat([angles.cos(), angles.sin()])
         constants = {
             "spread": spread,
             "pooling": (spread / spread.sum(1, keepdim=True)).T.contiguous(),
-            "near": _blur(1),
+            "turns": torch.cat([turns, -turns], dim=1),  # Each delay, with either polarity.
+            "near": _blur(2),
             "wide": _blur(7),
             "floor": torch.tensor([[1.0], [1], [0], [0]]),  # Moments of unrelated noise.
             "unit": torch.tensor([[1.0], [0]]),
@@ -81,11 +90,13 @@ class Combiner(nn.Module):
         self.gather = nn.Linear(2 * _REGIONS * _WIDTH, 24)
         self.scatter = nn.Linear(24, _REGIONS * _WIDTH)
         self.weigh = nn.Linear(_WIDTH, 2)
-        self.judge, self.believe = nn.Linear(8, 8), nn.Linear(8, 3)
-        self.compare, self.share = nn.Linear(_WIDTH + 8 + 11, 16), BandConv(16, 3)
+        self.sharpness = nn.Parameter(torch.ones(BANDS))
+        self.prior = nn.Parameter(torch.cat([1 - places.abs(), -places.abs()]))
+        self.judge, self.believe = nn.Linear(9, 8), nn.Linear(8, 3)
+        self.compare, self.share = nn.Linear(8 + 9, 12), BandConv(12, 3)
         with torch.no_grad():
             self.share.weight.mul_(0.1)
-            self.share.bias.fill_(-2)
+            self.share.bias.copy_(torch.tensor([0.5, -2, -1]))
 
     def initial_state(self, batch: int) -> CombinerState:
         shapes = (2, 1 + BANDS), *[(4, BANDS)] * 3, (_REGIONS * _WIDTH,)
@@ -111,19 +122,24 @@ class Combiner(nn.Module):
         local = recent @ self.near
         hidden, levels, context = self._listen(moments, local, alive + 1e-9, state)
 
-        weights = (3 * self.weigh(hidden)).mT.clamp(-12, 6).exp() * alive
+        odds = (3 * self.weigh(hidden)).mT.clamp(-12, 6)
+        # One clear syllable may overrule seconds of guesses at q. Wind changes, and must not stick.
+        spoken, unspoken = odds[:, :, :1].exp() * alive, (odds[:, :, 1:].sigmoid() + 0.01) * alive
         levelled = moments * (local[:, :, :1].rsqrt() * local[:, :, 1:2].rsqrt())
-        voice = running_mean(levelled * weights[:, :, :1] + 1e-9 * self.floor, state.voice, _VOICE)
-        noise = running_mean(levelled * weights[:, :, 1:] + 1e-9 * self.floor, state.noise, _NOISE)
+        voice = running_mean(levelled * spoken + 1e-9 * self.floor, state.voice, _VOICE)
+        noise = running_mean(levelled * unspoken + 1e-9 * self.floor, state.noise, _NOISE)
         q, doubt = self._transfer(voice)
 
-        now, around, lately = (matched(each, q) for each in (moments, local, noise @ self.near))
-        quick, steady = quietest_share(around, 0.02), quietest_share(lately, 0.01)
-        powers = [now[:, :, :2], difference_power(now), difference_power(around)]
-        features = [_log(torch.cat(powers, 2) / around[:, :, :1]), _shares(around), quick, steady]
-        compared = self.compare(torch.cat([hidden, doubt, torch.cat(features, 2).mT], -1)).relu()
-        plain, quickly, steadily = (self.share(compared).mT.sigmoid() * alive).split(1, dim=2)
-        g = plain * self.unit + quickly * quick + steadily * steady
+        around, lately = matched(local, q), matched(noise @ self.near, q)
+        quick = quietest_share(around, 0.005)[:, :, :1].clamp(0, 1)
+        steady = quietest_share(lately, 0.01)
+        features = torch.cat([_shares(around), _shares(lately), quick, _LOG_SCALE * odds], 2)
+        compared = self.compare(torch.cat([doubt, features.mT], -1)).relu()
+        quickly, evenly, steadily = (self.share(compared).mT.sigmoid() * alive).split(1, dim=2)
+        g = quickly * (quick + evenly * (0.5 - quick)) * self.unit
+        # Where the two have lately heard just the same, there is no wind to remove.
+        unlike = (difference_power(lately) / lately[:, :, :1]).square()
+        g = (g + steadily * (steady - g)) * (unlike / (unlike + 0.04))
         tracked = levels, recent, noise, voice, context
         return q, g, CombinerState._make(part[:, -1:] for part in tracked)
 
@@ -136,7 +152,9 @@ class Combiner(nn.Module):
         levels = running_mean(observed, state.levels, LEVEL_DECAY)
         usual = levels[..., 1:] / levels[..., :1]
         contrasts = [logs - usual, logs - usual.mean(-1, keepdim=True)]
-        features = torch.cat([0.3 * torch.cat(contrasts, 2).clamp(-12, 12), _shares(local)], dim=2)
+        features = torch.cat(
+            [_LOG_SCALE * torch.cat(contrasts, 2).clamp(-12, 12), _shares(local)], dim=2
+        )
         hidden = (self.listen(features.mT) + self.position).relu().unflatten(2, (_REGIONS, -1))
         regions = hidden.mean(3).flatten(2)
         context = running_mean(regions, state.context, _CONTEXT)
@@ -144,15 +162,30 @@ class Combiner(nn.Module):
         return (hidden + whole.unflatten(2, (_REGIONS, 1, -1))).flatten(2, 3), levels, context
 
     def _transfer(self, voice: Tensor) -> tuple[Tensor, Tensor]:
-        """Return q, between a fine estimate, a coarse one and 1, and what bears on that choice."""
+        """Return q, between a fine, a coarse and a plain estimate, and what bears on the choice."""
         pooled = voice @ self.near
         (fine, sure), (coarse, broadly_sure) = transfer(pooled), transfer(voice @ self.wide)
-        sizes = _log(torch.cat([pooled[:, :, :1], (fine * fine).sum(2, keepdim=True)], dim=2))
-        apart = torch.stack([fine - coarse, fine - self.unit, coarse - self.unit], dim=2)
-        everywhere = broadly_sure.mean(-1, keepdim=True).expand(-1, -1, -1, BANDS)
-        doubts = _log(1.001 - torch.cat([sure, broadly_sure, everywhere], dim=2).clamp(max=1))
-        features = torch.cat([sizes, doubts, _log((apart * apart).sum(3) + 1e-3)], dim=2)
-        doubt = self.judge(features.mT).relu()
+        plain, fit = self._gain_and_delay(pooled, sure)
+        sizes = [pooled[:, :, :1], *((each * each).sum(2, keepdim=True) for each in (fine, plain))]
+        apart = torch.stack([fine - coarse, fine - plain, coarse - plain], dim=2)
+        gaps = (apart * apart).sum(3) / (sizes[1] + sizes[2]) + 1e-3
+        doubts = 1.001 - torch.cat([sure, broadly_sure, fit.expand(-1, -1, -1, BANDS)], dim=2)
+        doubt = self.judge(_log(torch.cat([*sizes, doubts, gaps], dim=2)).mT).relu()
         odds = self.believe(doubt).mT.clamp(-15, 15).exp()
-        mixed = odds[:, :, :1] * fine + odds[:, :, 1:2] * coarse + odds[:, :, 2:] * self.unit
+        mixed = odds[:, :, :1] * fine + odds[:, :, 1:2] * coarse + odds[:, :, 2:] * plain
         return mixed / odds.sum(2, keepdim=True), doubt
+
+    def _gain_and_delay(self, voice: Tensor, coherence: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the q of one gain and one delay, which holds where wind always covers the voice.
+
+        Also returns the mean coherence of the bands that it rests on.
+        """
+        shares = _shares(voice)
+        weights = voice[:, :, :1].sqrt() * coherence
+        weights = weights / weights.sum(-1, keepdim=True)
+        fits = (40 * self.sharpness * weights * shares[:, :, :2]).flatten(2) @ self.turns
+        fits = fits + 4 * self.prior
+        odds = (fits - fits.amax(-1, keepdim=True)).clamp(min=-30).exp()
+        turn = (odds / odds.sum(-1, keepdim=True)) @ self.turns.T
+        gain = ((weights * shares[:, :, 2:]).sum(-1, keepdim=True) * (0.5 / _LOG_SCALE)).exp()
+        return gain * turn.unflatten(2, (2, -1)), (weights * coherence).sum(-1, keepdim=True)

@@ -1,10 +1,12 @@
 """Puts the combiner of microphones before any method."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from windfuse_torch.learned.combiner import Combiner
-from windfuse_torch.learned.filter import as_complex
+from windfuse_torch.learned.filter import PRIMING_FRAMES, as_complex, as_pairs
 from windfuse_torch.native.stepping import Stepper
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
@@ -12,18 +14,39 @@ _BLOCK_FRAMES = 192  # Small enough for the cache.
 
 
 class CombinedFrames:
-    """Takes (batch, 2 + others, F, T) spectra: acoustic, contact, and the other microphones."""
+    """Takes (batch, 2 + others, F, T) spectra: acoustic, contact, and the other microphones.
 
-    def __init__(self, combiner: Combiner, method: FrameProcessor) -> None:
-        self.combiner, self.method = combiner, method
-        self.steps: list[Stepper] = []
+    Unless it is `live`, it first listens to the opening 4 s, to start with the voice's transfer.
+    """
+
+    def __init__(self, combiner: Combiner, method: FrameProcessor, live: bool) -> None:
+        self.combiner, self.method, self.live = combiner, method, live
+        self.steps: list[Callable[[Tensor], Tensor]] = []
+        self.waiting: list[Tensor] = []
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
+        if not (self.live or self.steps):
+            self.waiting.append(spectra)
+            if not last and sum(part.shape[-1] for part in self.waiting) < PRIMING_FRAMES:
+                return spectra[:, 0, :, :0]
+            spectra, self.waiting = torch.cat(self.waiting, dim=-1), []
         acoustic, contact, *others = spectra.unbind(1)
-        if not self.steps:
-            state = self.combiner.initial_state(len(spectra))
-            self.steps = [Stepper(self.combiner, state) for _ in others]
-        for step, other in zip(self.steps, others, strict=True):
-            pairs = torch.view_as_real(torch.stack([acoustic, other], 1)).permute(0, 3, 1, 4, 2)
-            acoustic = as_complex(torch.cat(list(map(step, pairs.split(_BLOCK_FRAMES, 1))), 1)).mT
+        for index, other in enumerate(others):
+            pairs = as_pairs(torch.stack([acoustic, other], 1).permute(0, 3, 1, 2))
+            if index == len(self.steps):
+                self.steps.append(self._start(pairs))
+            blocks = map(self.steps[index], pairs.split(_BLOCK_FRAMES, 1))
+            acoustic = as_complex(torch.cat(list(blocks), 1)).mT
         return self.method.process(torch.stack([acoustic, contact], dim=1), last)
+
+    def _start(self, pairs: Tensor) -> Callable[[Tensor], Tensor]:
+        state = self.combiner.initial_state(len(pairs))
+        if self.live:
+            return Stepper(self.combiner, state)
+        return _InTorch(self.combiner, self.combiner(pairs[:, :PRIMING_FRAMES].flip(1), state)[1])
+
+
+class _InTorch(Stepper):
+    """Gradients may have to pass."""
+
+    compiled = None

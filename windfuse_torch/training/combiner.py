@@ -1,4 +1,4 @@
-"""Trains the combiner of microphones, for the least noise with the voice left as it is."""
+"""Trains the combiner of microphones, for the best speech from a network that follows it."""
 
 import logging
 import statistics
@@ -12,27 +12,29 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import check_range
 from windfuse_torch.functional.combining import (
-    combined_power,
+    combine,
     difference_power,
     matched,
     moments_of,
 )
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, stft
 from windfuse_torch.learned.combiner import Combiner
-from windfuse_torch.learned.filter import as_pairs
+from windfuse_torch.learned.filter import as_complex, as_pairs
 from windfuse_torch.recordings.loading import load_clip
+from windfuse_torch.simulation.contact import sense
 from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
 from windfuse_torch.simulation.scenes import SceneMaker, overload
 from windfuse_torch.simulation.shaping import apply_gain, from_db, log_uniform, lowpass, rms, white
-from windfuse_torch.storage import load_combiner, save_combiner
+from windfuse_torch.storage import load_network, save_combiner
 from windfuse_torch.training.corpus import Corpus, load_scenes
+from windfuse_torch.training.loss import LossWeights, SpeechLoss
 from windfuse_torch.training.network.muon import Muon
+from windfuse_torch.training.network.recurrence import quicken
 from windfuse_torch.training.optimisers import learning_rate
 
 logger = logging.getLogger(__name__)
@@ -44,38 +46,42 @@ class CombinerSettings(Corpus):
     """conf/train_combiner.yaml explains each, and holds the defaults."""
 
     responses: Any
-    init: Any
+    network: Any
+    transfer_steps: int
     steps: int
     batch: int
     seconds: float
     learning_rate: float
-    distortion: float
-    probe: float
+    loss: LossWeights
     seed: int
     device: str
     output: str
 
     def check(self) -> None:
         check_range(self, "steps batch seconds", 1)
-        check_range(self, "learning_rate distortion probe seed", 0)
+        check_range(self, "learning_rate transfer_steps seed", 0)
         for source in filter(None, (self.speech, self.wind, self.noise, self.responses)):
             find_audio(source)
+        load_network(self.network)
 
 
 def draw_pair(
     rng: Generator, scenes: SceneMaker, responses: Sequence[Tensor], samples: int
 ) -> Tensor:
-    """Return (2, microphone, samples): the voices, and all that is added to them."""
+    """Return (5, samples): the voices at both microphones, all that those hear, and a sensor."""
 
     def talker() -> Tensor:
         voice = scenes.bystander(rng, samples)
         return torch.stack([voice, voice_beside(rng, voice, responses)])
 
     voices, weather, fate = talker(), rng.random(), rng.random()
+    if rng.random() < 0.4:  # Until someone speaks, other sound is all that the two share.
+        start = rng.uniform(0, 0.45) * samples
+        voices *= ((torch.arange(samples) - start) / HOP).clamp(0, 1)
     if rng.random() < 0.15:  # Someone elsewhere, to one side.
         voices += talker() * 10 ** (white(rng, 2, 1) * 0.3 - 0.2)
-    if 0.82 < fate < 0.92:  # One of the two is far from the mouth.
-        voices[1] *= from_db(rng.uniform(-20, -4) if rng.random() < 0.75 else rng.uniform(3, 12))
+    if 0.68 < fate < 0.92:  # One of the two is far from the mouth.
+        voices[1] *= from_db(rng.uniform(-20, -4) if rng.random() < 0.85 else rng.uniform(3, 12))
     noise = from_db(rng.uniform(-75, -40)) * white(rng, 2, samples)
     if weather > 0.12:
         winds = (scenes.blow(rng, samples) for _ in range(1 + (rng.random() < 0.3)))
@@ -90,71 +96,85 @@ def draw_pair(
         muffling = left * lowpass(log_uniform(rng, 150, 1500), 2)
         voices[1], heard[1] = apply_gain(torch.stack([voices[1], heard[1]]), muffling)
         heard[1] += from_db(rng.uniform(-60, -10)) * white(rng, samples)
-    both = torch.stack([voices, heard - voices])
+    both = torch.stack([voices, heard])
     if rng.random() < 0.25:  # Unmatched microphones.
         both[:, 1] *= from_db(rng.normal(0, 6)) * (1 if rng.random() < 0.8 else -1)
-    return both
+    contact = torch.zeros(samples)
+    if rng.random() < 0.5:
+        leak = from_db(-rng.uniform(15, 28)) * noise[0].roll(samples // 2)
+        contact = leak + sum(sense(rng, voices[0] / rms(voices[0])))
+    return torch.cat([both.flatten(0, 1), contact[None]])
 
 
-def pair_loss(combiner: Combiner, moments: Tensor, distortion: float, probe: float) -> Tensor:
-    """Return the mean log of what is left of the noise, and of the change to the voice.
-
-    Args:
-        moments: (batch, 3, T, 4, BANDS), of the voices, the noise and their sum
-        probe: a steady voice of this power against the noise must pass too. Otherwise the
-            combiner would learn to mask the pauses, and mislead the method about the noise.
-    """
-    voices, noise, heard = moments.unbind(1)
-    q, g, _ = combiner.choose(heard, combiner.initial_state(len(heard)))
-
-    def nearby(powers: Tensor, frames: int, bands: int) -> Tensor:
-        return avg_pool2d(powers[:, :, 0], (frames, bands), 1, (frames // 2, bands // 2))
-
+def transfer_error(q: Tensor, voices: Tensor) -> Tensor:
+    """Return the mean log of the share of the voice that q leaves in D, from its moments."""
     usual = voices.mean(1, keepdim=True)
-    before, spoken = nearby(noise, 3, 3), nearby(voices, 3, 3)
-    kept = voices + probe * before[:, :, None] * usual / (usual[:, :, :1] + 1e-12)
-    changed = (g * g).sum(2, keepdim=True) * difference_power(matched(kept, q))
-    after = nearby(combined_power(matched(noise, q), g) + distortion * changed, 3, 3)
-    masked = 0.002 * spoken + 3e-4 * usual[:, :, 0] + 1e-6
-    matters = 0.15 + (spoken / (spoken + before + masked)) ** 0.3
-    return (matters * ((after + masked) / (before + masked)).log()).mean()
+    typical = matched(usual.expand_as(voices) / (usual[:, :, :1] + 1e-12), q)
+    return (0.03 + difference_power(typical).clamp(max=4)).log().mean()
+
+
+class _Objective:
+    """q alone is quick to learn. What g is best depends on the method, so that has to run."""
+
+    def __init__(self, combiner: Combiner, settings: CombinerSettings) -> None:
+        self.combiner, device = combiner, combiner.pooling.device
+        self.method = load_network(settings.network).requires_grad_(False).to(device)
+        self.speech_loss = SpeechLoss(settings.loss).to(device)
+        if device.type == "cpu":
+            quicken(self.method)
+
+    def __call__(self, scenes: Tensor, primed: bool, whole: bool) -> Tensor:
+        combiner, method, size = self.combiner, self.method, len(scenes)
+        spectra = as_pairs(stft(scenes, keep_offset=False).permute(0, 3, 1, 2))
+        voices, heard, contact = spectra.split(2, dim=2)
+        moments, state = moments_of(heard) @ combiner.pooling, combiner.initial_state(size)
+        if primed:  # As files start; streams start from nothing.
+            state = combiner.choose(moments.flip(1), state)[2]
+        q, g, _ = combiner.choose(moments, state)
+        error = transfer_error(q, moments_of(voices) @ combiner.pooling)
+        if not whole:
+            return error
+        combined = torch.cat([combine(heard, q, g, combiner.spread).unsqueeze(2), contact], dim=2)
+        speech = as_complex(method(combined, method.initial_state(size))[0])[:, method.lookahead :]
+        clean = as_complex(voices[:, : speech.shape[1], 0])
+        loss: Tensor = self.speech_loss(speech, clean) + 0.02 * error
+        return loss
 
 
 def train(settings: CombinerSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write combiner.safetensors to `folder`. It takes minutes, so there is no checkpoint."""
-    scenes, paths = (
-        load_scenes(settings),
-        find_audio(settings.responses) if settings.responses else [],
-    )
+    scenes, device = load_scenes(settings), resolve_device(settings.device)
+    paths = find_audio(settings.responses) if settings.responses else []
     responses = [load_clip(path, [0, 1], align=False) for path in paths]
     torch.manual_seed(settings.seed)
-    rng, samples = np.random.default_rng(settings.seed), round(settings.seconds * SAMPLE_RATE)
-    combiner = load_combiner(Path(settings.init)) if settings.init else Combiner()
-    combiner.to(resolve_device(settings.device)).requires_grad_(True)
-    weights = list(combiner.parameters())
+    rng = np.random.default_rng(settings.seed)
+    samples = round(settings.seconds * SAMPLE_RATE / HOP) * HOP
+    combiner = Combiner().to(device)
+    objective, weights = _Objective(combiner, settings), list(combiner.parameters())
     optimisers = (
         Muon([each for each in weights if each.ndim == 2], 0.01),
         torch.optim.Adam([each for each in weights if each.ndim != 2], betas=(0.9, 0.98)),
     )
     kept: deque[Tensor] = deque(maxlen=_KEPT_SCENES)
-    losses = []
-    for step in range(settings.steps):
-        # Simulating takes longer than learning, so each scene is used several times.
-        for _ in range((settings.batch + 3) // 4):
-            parts = stft(draw_pair(rng, scenes, responses, samples // HOP * HOP), keep_offset=False)
-            pairs = as_pairs(torch.cat([parts, parts.sum(0, keepdim=True)]).permute(0, 3, 1, 2))
-            kept.append(moments_of(pairs.to(combiner.pooling.device)) @ combiner.pooling)
-        batch = torch.stack([kept[each] for each in rng.integers(len(kept), size=settings.batch)])
-        loss = pair_loss(combiner, batch, settings.distortion, settings.probe)
-        combiner.zero_grad()
-        loss.backward()
-        if torch.nn.utils.clip_grad_norm_(weights, 0.3).isfinite():
-            for optimiser in optimisers:
-                rate = learning_rate(settings.learning_rate, step, settings.steps)
-                optimiser.param_groups[0]["lr"] = rate
-                optimiser.step()
-        losses.append(loss.item())
-        if step % 100 == 99:
-            logger.info("step %d, loss %.4f", step + 1, statistics.fmean(losses[-100:]))
+    for whole, steps in ((False, settings.transfer_steps), (True, settings.steps)):
+        losses = []
+        for step in range(steps):
+            # Simulating is slow, so each scene is used several times.
+            for _ in range((settings.batch + 3) // 4):
+                kept.append(draw_pair(rng, scenes, responses, samples).to(device))
+            batch = [kept[each] for each in rng.integers(len(kept), size=settings.batch)]
+            loss = objective(torch.stack(batch), step % 3 == 0, whole)
+            for weight, gradient in zip(
+                weights, torch.autograd.grad(loss, weights, materialize_grads=True), strict=True
+            ):
+                weight.grad = gradient
+            if torch.nn.utils.clip_grad_norm_(weights, 0.3).isfinite():
+                for optimiser in optimisers:
+                    rate = learning_rate(settings.learning_rate, step, steps)
+                    optimiser.param_groups[0]["lr"] = rate
+                    optimiser.step()
+            losses.append(loss.item())
+            if step % 100 == 99:
+                logger.info("step %d, loss %.4f", step + 1, statistics.fmean(losses[-100:]))
     save_combiner(folder / "combiner.safetensors", combiner, config)
     logger.info("Wrote %s", folder / "combiner.safetensors")

@@ -58,3 +58,10 @@ class QuickGru(nn.Module):
         new = linear(values.transpose(0, 1).contiguous(), gru.weight_ih_l0, gru.bias_ih_l0)
         states = _Recurrence.apply(new, hidden[0], gru.weight_hh_l0, gru.bias_hh_l0)
         return states.transpose(0, 1).contiguous(), states[-1:]
+
+
+def quicken(network: nn.Module) -> None:
+    """Give each of its GRUs the faster gradient, for training on a CPU."""
+    for owner in list(network.modules()):
+        if isinstance(plain := getattr(owner, "recurrence", None), nn.GRU):
+            owner.add_module("recurrence", QuickGru(plain))

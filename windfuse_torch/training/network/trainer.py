@@ -17,7 +17,7 @@ from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.network.batches import Batch, Batches, Schedule
 from windfuse_torch.training.network.muon import Muon
 from windfuse_torch.training.network.recogniser import Recogniser
-from windfuse_torch.training.network.recurrence import QuickGru
+from windfuse_torch.training.network.recurrence import quicken
 from windfuse_torch.training.network.team import Team
 from windfuse_torch.training.optimisers import (
     learning_rate,
@@ -81,9 +81,7 @@ class NetworkTrainer:
         if self.device.type == "cpu":
             if has_native_bfloat16(self.device):
                 self.worker.bfloat16()
-            for owner in list(self.worker.modules()):
-                if isinstance(plain := getattr(owner, "recurrence", None), nn.GRU):
-                    owner.add_module("recurrence", QuickGru(plain))
+            quicken(self.worker)
         self.recogniser = None
         if loss.recogniser:
             self.recogniser = Recogniser(self.worker.position.dtype).to(self.device)
