@@ -2,6 +2,7 @@
 
 import io
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 
 import av
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from media import RATE, encode, from_pipe, plain_decode
+from media import RATE, encode, from_pipe, plain_decode, samples_of, wav_bytes
 from windfuse_torch import WindFuseError, WindFuseWarning
 from windfuse_torch.audio import encodings, wav
 from windfuse_torch.audio.pipes import write_pipe
@@ -54,6 +55,30 @@ def test_every_count_at_the_lowest_and_the_highest_rate(suffix, tmp_path):
             audio = written(tmp_path / f"a{suffix}", [""] * count, rate)
             found = levels(torch.cat(list(audio.blocks()), -1).numpy())
             assert found == pytest.approx(range(1, count + 1), abs=count // 10), (count, rate)
+
+
+@pytest.mark.parametrize("suffix", [".mov", ".mp4"])
+def test_every_count_and_both_rates_in_a_video_that_keeps_its_type(suffix, tmp_path):
+    source, target = tmp_path / f"a{suffix}", tmp_path / f"b{suffix}"
+    for count, rate in product(range(1, 9), (LOWEST_RATE, HIGHEST_RATE)):
+        sound = [tones(count, rate)]
+        layout = f"{count} channels"
+        source.write_bytes(encode("mov", "pcm_s16le", sound, rate, picture="mpeg4", layout=layout))
+        like = open_audio(source)
+        encoding = encodings.choose_encoding(target, like, kept=range(count))
+        write_audio(target, like.blocks(), rate, encoding, True, like=like)
+        assert levels(samples_of(target)) == list(range(1, count + 1)), (count, rate)
+
+
+@pytest.mark.parametrize("suffix", TYPES)
+@pytest.mark.parametrize("rate", [LOWEST_RATE, HIGHEST_RATE])
+def test_one_sample(rate, suffix, tmp_path):
+    (tmp_path / "a").write_bytes(wav_bytes(bytes(4), rate))
+    like, target = open_audio(tmp_path / "a"), tmp_path / f"b{suffix}"
+    write_audio(
+        target, [torch.ones(1) / 2], rate, encodings.choose_encoding(target, like), like=like
+    )
+    assert samples_of(target).size
 
 
 @pytest.mark.parametrize("suffix", [".wav", ".rf64", ".flac", ".ogg", ".opus", ".m4a", ".mov"])

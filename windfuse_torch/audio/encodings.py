@@ -5,6 +5,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import av
+
 from windfuse_torch.audio import wav
 from windfuse_torch.audio.pcm import FLOATS, SAMPLE_BYTES
 from windfuse_torch.audio.source import AudioFile, Names
@@ -34,6 +36,7 @@ _NEAREST = {".3gp": ".mp4", ".3g2": ".mp4", ".aac": ".m4a", ".weba": ".opus", ".
 LARGEST_AIFF = 2**32 - 2**24  # Bytes of sound; the rest is for tags and cover art.
 _LOSSY = {"mp3": "libmp3lame", "opus": "libopus", "ogg": "vorbis", "mp4": "aac", "ipod": "aac"}
 _LOSSY["webm"] = "libopus"
+_HIGHEST_VORBIS_RATE = 192_000  # libsndfile crashes above 200 kHz.
 _PCM = {"PCM_16": "s16", "PCM_24": "s24", "PCM_32": "s32", "FLOAT": "f32", "DOUBLE": "f64"}
 _MOST_CHANNELS = {"libmp3lame": 2, "aac": 8, "flac": 8}
 _USUAL = {
@@ -67,6 +70,13 @@ class Encoding(NamedTuple):
     @property
     def is_lossy(self) -> bool:
         return self.codec in _LOSSY.values()
+
+    def nearest_rate(self, rate: int) -> int:
+        """Return the codec's next higher rate, or its highest."""
+        if self.codec == "vorbis":
+            return min(rate, _HIGHEST_VORBIS_RATE)
+        rates = (self.is_lossy and av.Codec(self.codec, "w").audio_rates) or [rate]
+        return min((each for each in rates if each >= rate), default=max(rates))
 
     @property
     def capacity(self) -> float:

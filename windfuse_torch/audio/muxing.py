@@ -26,7 +26,7 @@ _BITS_PER_SAMPLE = {"aac": 2.7, "libmp3lame": 2.7, "libopus": 2}  # 128 and 96 k
 class Muxing:
     """What goes into a file. The streams `copied` and the chapters come from `like`."""
 
-    rate: int
+    rate: int  # One that the codec has.
     encoding: Encoding
     tracks: Sequence[NewTrack]
     tags: Mapping[str, str] = field(default_factory=dict)
@@ -87,9 +87,7 @@ class Muxing:
         return output
 
     def _add_sound(self, output: OutputContainer, track: NewTrack) -> av.AudioStream:
-        codec, names, count = self.encoding.codec, track.names, len(track.names)
-        rates = av.Codec(codec, "w").audio_rates or [self.rate]
-        rate = min((each for each in rates if each >= self.rate), default=max(rates))
+        codec, rate, names, count = self.encoding.codec, self.rate, track.names, len(track.names)
         layout = "+".join(names) if all(names) else f"{count} channels"
         sound = cast(av.AudioStream, output.add_stream(codec, rate, layout=layout))
         sound.codec_context.time_base = Fraction(1, rate)

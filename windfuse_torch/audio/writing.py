@@ -50,7 +50,6 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import atomic_path
 
 _BLOCK = 1 << 12  # Short enough to interleave with a picture, and for the Vorbis encoder's stack.
-_HIGHEST_VORBIS_RATE = 192_000  # libsndfile crashes above 200 kHz.
 _HIGHEST_BASS = 250  # Hz
 _PLAIN = Encoding("WAV", "PCM_16")
 
@@ -76,7 +75,7 @@ def write_audio(
         like = AudioFile(path, rate, channels, lambda: iter(()), "", "", seekable=False)
         encoding = encoding._replace(kept=tuple(range(channels)))
     output = _Output(rate, encoding, like, range(like.channels) if used is None else used)
-    if output.rate != rate:
+    if output.rate != rate:  # FFmpeg's resampler would swallow a very short sound.
         blocks = resampled(blocks, rate, output.rate)
     room = encoding.capacity // max(1, len(encoding.kept))
     overflowed, bass = False, _Bass(output)
@@ -127,7 +126,7 @@ class _Output:
     def __init__(
         self, rate: int, encoding: Encoding, like: AudioFile, used: Collection[int]
     ) -> None:
-        self.rate = min(rate, _HIGHEST_VORBIS_RATE if encoding.codec == "vorbis" else rate)
+        self.rate = encoding.nearest_rate(rate)
         self.encoding, self.like, self.used = encoding, like, {*used, *encoding.kept}
         self.tracks = new_tracks(encoding, like, self.used)
         self.replaced = [track.replaces for track in self.tracks]
