@@ -166,7 +166,7 @@ def delay(source, target):
     """Return by how many seconds the target's clock is ahead, to judge by the sound at 48 kHz."""
     with av.open(target) as container:
         start = next(container.decode(audio=0)).time
-    found = place(samples_of(source)[0, 12_000:16_800], plain_decode(target.read_bytes())[0])
+    found = place(samples_of(source)[0, 12_000:60_000], plain_decode(target.read_bytes())[0])
     return start + (found - 12_000) / 48_000 - open_audio(source).origin
 
 

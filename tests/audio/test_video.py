@@ -91,7 +91,9 @@ def test_the_picture_is_copied_in_step(container, codec, settings, suffix, tmp_p
     assert new_pixels == pixels
     assert new_times == pytest.approx(times, abs=0.001)
     before, after = samples_of(source), samples_of(target)
-    assert after.shape == (1, before.shape[-1])
+    tick = RATE // 1000 if container == suffix == "mp4" else 1  # Of the input's own clock.
+    assert len(after) == 1
+    assert 0 <= after.shape[-1] - before.shape[-1] < tick
     assert delay(after[0], 0.5) == delay(before[0], 0.5)
 
 

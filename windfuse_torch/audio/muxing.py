@@ -32,7 +32,6 @@ class Muxing:
     tags: Mapping[str, str] = field(default_factory=dict)
     like: AudioFile | None = None
     copied: Collection[int] = ()
-    timescale: int = 0  # Of an MP4's header. The default is the rate, which rounds no length.
     start: float = 0  # When the sound starts, in seconds.
 
     def write(
@@ -76,7 +75,7 @@ class Muxing:
         if container == "aiff" and (self.tags or self.copied):
             options["write_id3v2"] = "1"
         if container in QUICKTIME:
-            options["movie_timescale"] = str(self.timescale or self.rate)
+            options["movie_timescale"] = str(self.rate)  # Or the length is rounded.
         if container == "mp4":
             options["strict"] = "unofficial"  # Or 360 degrees and Dolby Vision go unmarked.
         if container in ("mp4", "mov") and any(key.lower().startswith("com.") for key in self.tags):

@@ -192,8 +192,7 @@ class _Output:
         return replace(muxing, copied=copied)
 
     def _graft(self, movie: Movie, path: Path, blocks: Iterable[np.ndarray]) -> None:
-        timescale, start = movie.index[b"mvhd"].number, self.like.origin
-        muxing = Muxing(self.rate, self.encoding, self.tracks, timescale=timescale, start=start)
+        muxing = Muxing(self.rate, self.encoding, self.tracks, start=self.like.origin)
         with _beside(path) as sound:
             muxing.write(sound, blocks)
             graft(movie, Movie(sound), path, self.replaced, self.merged)

@@ -3,9 +3,11 @@
 FFmpeg's muxer cannot write edit lists with cuts, most cameras' data tracks, or their own boxes.
 """
 
+import math
 import shutil
 import struct
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,7 @@ _NESTED = (b"moov", b"trak", b"mdia", b"minf", b"stbl")
 # Boxes that are structure, or that FFmpeg turns into tags and chapters.
 _COMMON = b"ftyp moov mdat free skip wide moof mfra sidx styp meta chpl loci name".split()
 _CORE = (b"moov", b"mdat")
+_EDIT = (">IiI", ">QqI")  # By version: a length, a start or -1 for a pause, and a speed.
 _STEP = 1 << 20
 
 
@@ -126,7 +129,7 @@ def graft(
 ) -> None:
     """Write `old` with the tracks of `new` for the streams `replaced`, and without those `removed`.
 
-    Both count in the same timescale. The old sound and index are wiped, and the new ones follow.
+    The old sound and index are wiped, and the new ones follow.
     """
     with open_container(old.path, edited=False) as container:
         streams = {index: container.streams[index] for index in (*replaced, *removed)}
@@ -134,8 +137,9 @@ def graft(
         wiped = np.concatenate([*map(_places, streams.values()), [old.span(b"moov")]])
     tracks = {track[b"tkhd"].number: track for track in old.index.all(b"trak")}
     seam, (first, last) = old.seam, new.span(b"mdat")
+    scale = Fraction(old.index[b"mvhd"].number, new.index[b"mvhd"].number)
     for index, track in zip(replaced, new.index.all(b"trak"), strict=True):
-        _take_sound(tracks[numbers[index]], track, seam - first)
+        _take_sound(tracks[numbers[index]], track, seam - first, scale)
     for index in removed:
         old.index.children.remove(tracks[numbers[index]])
     start, end = old.span(b"moov")
@@ -158,7 +162,7 @@ def _bytes_of(path: Path, start: int, end: int) -> Iterable[bytes]:
         yield from (file.read(min(_STEP, end - each)) for each in range(start, end, _STEP))
 
 
-def _take_sound(track: Box, new: Box, shift: int) -> None:
+def _take_sound(track: Box, new: Box, shift: int, scale: Fraction) -> None:
     """The track keeps its number, flags, references, language and names."""
     for table in new.all(b"stco") or new.all(b"co64"):
         offsets = np.frombuffer(table.body[8:], ">u4" if table.label == b"stco" else ">u8")
@@ -167,9 +171,21 @@ def _take_sound(track: Box, new: Box, shift: int) -> None:
     header, old = new[b"tkhd"], track[b"tkhd"]
     span, own = header.duration_at(8), old.duration_at(8)
     width = own.stop - own.start
-    duration = min(int.from_bytes(header.body[span]), 256**width - 1).to_bytes(width)
-    old.body = old.body[: own.start] + duration + old.body[own.stop :]
+    duration = min(math.ceil(int.from_bytes(header.body[span]) * scale), 256**width - 1)
+    old.body = old.body[: own.start] + duration.to_bytes(width) + old.body[own.stop :]
     track[b"mdhd"].body = new[b"mdhd"].body[:-4] + track[b"mdhd"].body[-4:]
     track[b"stbl"].children = new[b"stbl"].children
     others = [child for child in track.children if child.label not in (b"tkhd", b"edts")]
-    track.children = [old, *new.all(b"edts"), *others]
+    track.children = [old, *(_rescaled(edits, scale) for edits in new.all(b"edts")), *others]
+
+
+def _rescaled(edits: Box, scale: Fraction) -> Box:
+    """Put an edit list on the movie's coarser clock. FFmpeg would round the sound's end off."""
+    table = next(_split(edits.body)).body
+    spans = [
+        (round(ticks * scale) if start < 0 else math.ceil(ticks * scale), start, speed)
+        for ticks, start, speed in struct.iter_unpack(_EDIT[table[0]], table[8:])
+    ]
+    version = int(max(map(max, spans)) >= 2**31)
+    rows = b"".join(struct.pack(_EDIT[version], *each) for each in spans)
+    return Box(b"edts", bytes(Box(b"elst", bytes([version]) + table[1:8] + rows)))
