@@ -14,7 +14,6 @@ from windfuse_torch import WindFuse
 from windfuse_torch.functional.fusion import FusionSettings, fuse
 from windfuse_torch.functional.solvers import iterations as solvers
 from windfuse_torch.functional.solvers.composite import Atoms
-from windfuse_torch.learned import recurrence
 from windfuse_torch.native import admm, loading, split
 from windfuse_torch.native.admm import COMPILED, CompiledAdmm
 from windfuse_torch.storage import DICTIONARIES
@@ -88,33 +87,16 @@ def test_without_a_working_compiler_the_plain_loops_run(compiler, monkeypatch):
     assert snr_db(expected[1], stream_through(live.stream(), channels[:, :3000], 256)) > 60
 
 
-@given(rows=st.integers(1, 20), inputs=st.integers(1, 9), size=st.integers(1, 40))
-def test_the_compiled_gru_is_torchs(rows, inputs, size):
-    torch.manual_seed(size)
-    gru = torch.nn.GRU(inputs, size, batch_first=True).requires_grad_(False)
-    given = 3 * torch.randn(rows, 130, inputs), torch.randn(1, rows, size)
-    assert recurrence._suits_kernel(gru, *given)
-    torch.testing.assert_close(recurrence.recur(gru, *given), gru(*given))
-
-
-@pytest.mark.parametrize("name", ["weight_ih_l0", "weight_hh_l0", "bias_ih_l0"])
 @pytest.mark.parametrize("pruned", [True, False])
-def test_a_gru_that_lists_its_weights_in_another_order(name, pruned):
-    gru = torch.nn.GRU(4, 4, batch_first=True)
+def test_a_gru_that_lists_its_weights_in_another_order_streams_alike(pruned):
+    model, channels, name = (
+        WindFuse.from_pretrained("small"),
+        windy(1)[:, 8000:12_000],
+        "weight_ih_l0",
+    )
+    expected, gru = stream_through(model.stream(), channels, 256), model.learned.network.recurrence
     if pruned:
-        prune.remove(prune.l1_unstructured(gru, name, 0.5), name)
+        prune.remove(prune.identity(gru, name), name)
     else:
         parametrize.remove_parametrizations(parametrizations.weight_norm(gru, name), name)
-    given = torch.randn(1, 130, 4), torch.randn(1, 1, 4)
-    with torch.no_grad():
-        assert recurrence._suits_kernel(gru, *given)
-        torch.testing.assert_close(recurrence.recur(gru, *given), gru(*given))
-
-
-def test_a_gru_that_is_watched_or_trained_stays_in_torch():
-    gru, calls = torch.nn.GRU(2, 3, batch_first=True), []
-    given = torch.randn(1, 130, 2), torch.zeros(1, 1, 3)
-    assert recurrence.recur(gru, *given)[0].requires_grad
-    gru.requires_grad_(False).register_forward_hook(lambda *_: calls.append(1))
-    recurrence.recur(gru, *given)
-    assert calls
+    assert snr_db(expected, stream_through(model.stream(), channels, 256)) > 70

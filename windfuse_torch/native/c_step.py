@@ -27,7 +27,7 @@ _FORMS = {
 }
 
 
-def panels_of(matrix: np.ndarray, width: int = PANEL) -> tuple[np.ndarray, np.ndarray]:
+def _panels(matrix: np.ndarray, width: int = PANEL) -> tuple[np.ndarray, np.ndarray]:
     """Cut (k, n) into panels of columns, each without the rows of zeros at its top and bottom.
 
     Returns their values, and each one's first row and number of rows.
@@ -171,9 +171,9 @@ class StepWriter:
     def product(self, target: View, source: View, matrix: View, bias: View | None = None) -> str:
         assert matrix.buffer.values is not None
         (rows, columns), add = target.shape, self.table
-        panels, spans = panels_of(matrix.buffer.values)
+        panels, spans = _panels(matrix.buffer.values)
         sides = ", ".join(f"{self.pointer(each)}, {each.strides[0]}" for each in (target, source))
-        runs, run_spans = panels_of(matrix.buffer.values, 1)
+        runs, run_spans = _panels(matrix.buffer.values, 1)
         if bias is None and _SPARSE * (runs.size + run_spans.size) < panels.size:
             return f"banded({sides}, {rows}, {columns}, {add(runs)}, {add(run_spans)})"
         start = "NULL"
