@@ -15,7 +15,12 @@ from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.native.library import CStream, load_library
 from windfuse_torch.storage import load_network
 
-_BUILDS = {"-march=native": ["-march=native"], "portable": []}
+_NATIVE = ["-march=native"]
+_BUILDS = {
+    "-march=native": (_NATIVE, False),
+    "-march=native --int8": (_NATIVE, True),
+    "portable": ([], False),
+}
 
 
 def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
@@ -25,12 +30,12 @@ def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
 
 def _own(quick: bool) -> Iterator[tuple[str, Peer]]:
     for model in ["small"] if quick else ["small", None]:
-        for build, flags in ({"-O0": ["-O0"]} if quick else _BUILDS).items():
-            files = library_files(load_network(model))
+        for build, (flags, int8) in ({"-O0": (["-O0"], False)} if quick else _BUILDS).items():
+            files = library_files(load_network(model), int8=int8)
             library = load_library(files, flags)
-            for rate in (SAMPLE_RATE, 48_000):
+            for rate in (SAMPLE_RATE, 44_100, 48_000):
                 cut = partial(_hops, hop=HOP * rate // SAMPLE_RATE)
-                name = f"C, {model or 'default'}, {rate // 1000} kHz, {build}"
+                name = f"C, {model or 'default'}, {rate / 1000:g} kHz, {build}"
                 yield name, Peer(rate, cut, CStream(library, rate).process)
 
 

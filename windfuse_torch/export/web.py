@@ -15,7 +15,7 @@ _MODULE = "windfuse.wasm"
 _CALLS = "create_with process_with latency keep_wearer set_max_attenuation".split()
 _FLAGS = [*FAST, "-msimd128", "-mexec-model=reactor", "-s", "-Wl,--export=malloc"]
 _FLAGS += [f"-Wl,--export=windfuse_{call}" for call in _CALLS]
-_FEWEST_PACKED = 30_000  # Smaller tables add little to the download, and some span many decades.
+_FEWEST_PACKED = 5000  # Smaller tables add little to the download.
 
 
 class _PackingWriter(StepWriter):
@@ -23,7 +23,8 @@ class _PackingWriter(StepWriter):
 
     def table(self, values: np.ndarray, name: str | None = None) -> str:
         kind, flat = table_values(values.ravel())
-        if name or kind != "float" or len(flat) < _FEWEST_PACKED or len(flat) % 2:
+        signed = kind == "float" and flat.min() < 0  # The others pool powers, over many decades.
+        if name or not signed or len(flat) < _FEWEST_PACKED or len(flat) % 2:
             return super().table(values, name)
         step = np.abs(flat).max() / 2047 or 1.0
         high, low = np.divmod(np.rint(flat / step).astype(int).reshape(-1, 2) + 2048, 16)
