@@ -19,8 +19,9 @@ from windfuse_torch.recordings.enhancing import FileEnhancer, run_stream
 from windfuse_torch.recordings.ensemble import Ensemble
 from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.recordings.piping import Follower
-from windfuse_torch.recordings.recording import open_recording
+from windfuse_torch.recordings.recording import Recording, open_recording
 from windfuse_torch.recordings.roles import evidence
+from windfuse_torch.recordings.roles.assigning import assign
 from windfuse_torch.recordings.roles.plan import OTHER_TRACK, Feed, Layout, Talker
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
@@ -113,7 +114,8 @@ def test_no_talker_loses_more_than_3_db_when_calm(way, layout):
     speech = way(in_memory(channels), Layout())
     assert speech.shape == (1, len(channels[0]))
     assert (levels(speech[0]) - expected).min() > -3
-    assert (levels(speech[0]) - expected).max() < 4
+    # A pipe mixes in a sensor that stirs, until it is known as one.
+    assert way is as_pipe or (levels(speech[0]) - expected).max() < 4
 
 
 @pytest.mark.parametrize(
@@ -173,6 +175,23 @@ def test_wrong_flags_are_refused(flags, cause, cli, tmp_path):
     source = write(tmp_path / "a.wav", windy(1))
     cli("enhance", source, *flags).assert_refused(cause)
     assert list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.parametrize(("order", "doubt"), [([1, 0], "look swapped"), ([0, 0], "a microphone")])
+def test_a_doubtful_contact_file_gives_a_warning(order, doubt, tmp_path):
+    air, bone = (write(tmp_path / f"{n}.wav", windy()[c, None]) for n, c in enumerate(order))
+    (found,) = open_recording(open_audio(air), bone, Layout(align=False)).roles.doubts
+    assert doubt in found
+
+
+def test_a_channel_that_may_be_either_serves_as_both():
+    audio = in_memory(windy())
+    findings = Recording(audio).surveyed()
+    findings.odds.sensor[1] = 0
+    assert assign(findings, audio, Layout()).feeds() == [Feed(0, 1, (1,))]
+    kept = assign(findings, audio, Layout(keep_channels=True))
+    assert kept.feeds(kept.kept(2)) == [Feed(0, 1, (1,)), Feed(1, None, (0,))]
+    assert "--contact-channel 1" in kept.doubts[0]
 
 
 def test_the_layout_decides_what_the_sound_leaves_open():

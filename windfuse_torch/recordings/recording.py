@@ -123,10 +123,7 @@ def _with_contact_checked(recording: Recording) -> Recording:
     if own > PLAIN and other < 0:
         doubt = "the files look swapped; --contact names the contact sensor's file"
     elif other < -PLAIN or findings.copies[microphone, sensor]:
-        doubt = "the contact file is not used, since it sounds like a microphone; "
-        doubt += "--contact-channel 0 overrules this"
-        talkers = tuple(talker._replace(sensor=None) for talker in roles.talkers)
-        roles = replace(roles, talkers=talkers)
+        doubt = "the contact file sounds like a microphone, not like a sensor"
     else:
         return recording
     return replace(recording, roles=replace(roles, doubts=(*roles.doubts, doubt)))

@@ -88,10 +88,8 @@ class _Assignment:
 
     def _leave_tracks(self) -> None:
         """Take out of `open` the separate tracks, unless only they have speech."""
-        rest = (c for c in (*self.layout.microphones, *self.open) if c not in self.separate)
-        if self.layout.acoustic or any(
-            not self.anyone or self.speech[c] > _NO_SPEECH for c in rest
-        ):
+        rest = [self.speech[c] for c in self.open if c not in self.separate]
+        if self.layout.acoustic or (rest and (max(rest) > _NO_SPEECH or not self.anyone)):
             self.spare |= {c: OTHER_TRACK for c in self.open if c in self.separate}
             self.open = [c for c in self.open if c not in self.spare]
 
@@ -103,7 +101,7 @@ class _Assignment:
                 self.spare[channel] = SILENT
             elif names[channel].startswith("AMBI") and names[channel] != "AMBI0":
                 self.spare[channel] = "ambisonic direction"
-            elif self.surround and names[channel] == "LFE" and self._lead(channel) < PLAIN:
+            elif self.surround and names[channel] == "LFE" and self._lead(channel) < _NEARER:
                 self.spare[channel] = "low-frequency effects"
         rest = [channel for channel in self.open if channel not in self.spare]
         for channel in rest:
@@ -128,9 +126,8 @@ class _Assignment:
         return float(min((self.nearer[rival][channel] for rival in rivals), default=0))
 
     def _sensors(self) -> list[int]:
-        if self.layout.sensor is not None or (
-            self.layout.keep_channels and not self.layout.use_contact
-        ):
+        denied = self.layout.keep_channels and not self.layout.use_contact
+        if self.layout.sensor is not None or denied:
             return []
         sensors = []
         for channel in self.open:
@@ -161,7 +158,8 @@ class _Assignment:
     def _unproven(self, usual: int) -> bool:
         """Whether the usual sensor stays one, since the sound says nothing or was overruled."""
         overruled = bool(self.layout.acoustic) and self.sensor[self.first] > _DOUBTFUL
-        quiet = not self.anyone or self.speech[usual] < _NO_SPEECH
+        faint = not self.anyone and self.sensor[usual] > _MAYBE_SENSOR
+        quiet = faint or self.speech[usual] < _NO_SPEECH
         return overruled or (quiet and not self.layout.keep_channels)
 
     def _grouped(self, microphones: Sequence[int]) -> list[tuple[int, ...]]:
@@ -224,9 +222,8 @@ class _Assignment:
         references = [talker.microphones[0] for talker in talkers]
         tracks = [c for c in self.separate - self.marked if self.spare.get(c) == OTHER_TRACK]
         for channel in (*tracks, *(c for group in self.layout.acoustic for c in group[1:])):
-            if all(
-                min(self.nearer[c][channel], self.nearer[channel][c]) > PLAIN for c in references
-            ):
+            leads = (min(self.nearer[c][channel], self.nearer[channel][c]) for c in references)
+            if min(leads) > PLAIN:
                 both = "+".join(map(str, [*references, channel]))
                 self.doubts.append(
                     f"channel {channel} has a talker of its own, who is left out; "

@@ -93,7 +93,11 @@ def _coherent(levelled: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
     totals = sizes.sum(-1, keepdim=True) + 1e-6
     norm = totals * totals.mT
     chance = 1.2 * (sizes @ sizes.mT) / norm
-    coherence = (power(cells @ cells.mH) / norm - chance) / (1 - chance).clamp_min(0.3)
+    transfer = cells @ cells.mH * norm.rsqrt()
+    coherence = (power(transfer) - chance) / (1 - chance).clamp_min(0.3)
+    path = _path(
+        *(each.permute(2, 3, 0, 1) for each in (transfer, coherence)), powers[:, bins], voiced
+    )
     # (channels, channels, bands, bins and windows)
     coherence = coherence.permute(2, 3, 0, 1).unflatten(2, (-1, 8)).flatten(-2)
     logs = _windows(powers[:, bins]).mean(-1).log10().unflatten(1, (-1, 8)).flatten(-2)
@@ -109,6 +113,36 @@ def _coherent(levelled: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
         _mean(apart.abs(), weights),
         apart.mean(-1),
         _spread(ratios),
+        *path,
+    ]
+
+
+def _path(transfer: Tensor, coherence: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
+    """Return how much the path from i to j changes. For one talker it stays as it is.
+
+    `transfer` and `coherence` are (channels, channels, bins, windows).
+    """
+    heard = _windows(powers).mean(-1)
+    loud = heard / (heard + heard.mean(-1, keepdim=True))
+    weights = (2.5 * coherence - 1.25).relu() * (loud + loud[:, None])
+    weights = weights * (voiced + voiced[:, None] + 0.05)[:, :, None]
+    ratios = (heard / heard[:, None]).log10().clamp(-3, 3)
+    changes = ratios - _mean(ratios, 10 * weights)[..., None]
+    turned = (weights * transfer.abs()).sum(-1) - (weights * transfer).sum(-1).abs()
+    totals = weights.sum(-1).unflatten(2, (3, -1)).sum(-1) + 0.3
+    per_bin = turned, (weights * changes.abs()).sum(-1)
+    # A talker's turn outlasts a window, and a sound's own colour does not.
+    sums = torch.stack([weights, weights * changes, weights * ratios]).sum(3).flatten(0, 2)
+    weight, *levels = _smoothed(sums, 3).unflatten(0, (3, *ratios.shape[:2]))
+    turns = torch.stack(levels, 2) / (weight[:, :, None] + 1)
+    broad = torch.stack([(weights * each).sum(2) for each in (heard, heard[:, None])]).flatten(0, 2)
+    own, other = _smoothed(broad, 3).unflatten(0, (2, *ratios.shape[:2]))
+    least = 0.2 * (own + other).mean(-1, keepdim=True) + 1e-20
+    lead = ((own + least) / (other + least)).log10()[:, :, None]
+    return [
+        totals.log(),
+        *((3 * each.unflatten(2, (3, -1)).sum(-1) / totals).tanh() for each in per_bin),
+        *((3 * each).tanh() for each in (turns.amax(-1), _spread(turns), lead.amax(-1))),
     ]
 
 
