@@ -187,11 +187,20 @@ def test_a_doubtful_contact_file_gives_a_warning(order, doubt, tmp_path):
 def test_a_channel_that_may_be_either_serves_as_both():
     audio = in_memory(windy())
     findings = Recording(audio).surveyed()
-    findings.odds.sensor[1] = 0
+    findings.odds.sensor[1] = -1
     assert assign(findings, audio, Layout()).feeds() == [Feed(0, 1, (1,))]
     kept = assign(findings, audio, Layout(keep_channels=True))
     assert kept.feeds(kept.kept(2)) == [Feed(0, 1, (1,)), Feed(1, None, (0,))]
     assert "--contact-channel 1" in kept.doubts[0]
+
+
+def test_talkers_who_may_be_one_lend_each_other_their_channels():
+    audio = in_memory([windy()[0], second_microphone(), windy()[1]])
+    findings = Recording(audio).surveyed()
+    findings.odds.nearer[:2, :2] = 0.5
+    assert assign(findings, audio, Layout()).feeds() == [Feed(0, 2, (1,)), Feed(1, 2, (0,))]
+    findings.odds.nearer[:2, :2] = 6
+    assert not any(feed.others for feed in assign(findings, audio, Layout()).feeds())
 
 
 def test_the_layout_decides_what_the_sound_leaves_open():

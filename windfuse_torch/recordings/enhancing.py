@@ -143,7 +143,7 @@ class FileEnhancer:
     def tell(self, audio: AudioFile, roles: Roles) -> None:
         """Give one line about the channels. Doubts, and what a missing sensor costs, warn."""
         doubts, fallback = list(roles.doubts), METHODS[self.model.method].without_contact
-        if len(roles.sensors) < len(roles.talkers) and fallback != self.model.method:
+        if any(feed.contact is None for feed in roles.feeds()) and fallback != self.model.method:
             doubts.append(f"without a sensor, the method {fallback} stands in")
         if self.layout.wearer_only and not roles.sensors:
             doubts.append("without a sensor, --keep wearer cannot tell the wearer from others")

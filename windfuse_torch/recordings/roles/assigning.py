@@ -19,7 +19,7 @@ from windfuse_torch.recordings.roles.plan import (
 _NO_SPEECH, _NEARER, _APART = -3.0, -0.5, 1.5
 PLAIN = 3.0
 _DOUBTFUL = 1.0
-_MAYBE_SENSOR = -2.5  # From here to _DOUBTFUL, a channel serves as sensor and as microphone.
+_MAYBE_SENSOR = -2.5  # From here to even odds, a channel serves as sensor and as microphone.
 _LOYALTY = 1.5  # To the roles that a pipe has already.
 _AS_LOUD = 2.5  # dB
 
@@ -52,7 +52,7 @@ class _Assignment:
         mixes = (track for track in audio.tracks if track != main and len(track.channels) > 1)
         self.separate = self.marked.union(*(track.channels for track in mixes))
         self.anyone = max(self.speech) > 0
-        for microphones, sensor in before.talkers if before else ():
+        for microphones, sensor, _ in before.talkers if before else ():
             for c in range(audio.channels):
                 self.sensor[c] += _LOYALTY / 2 * ((c == sensor) - (c in microphones))
         # FFmpeg calls any third channel the LFE, so that name counts only beside a centre.
@@ -81,6 +81,7 @@ class _Assignment:
         if self.layout.wearer_only and any(talker.sensor is not None for talker in talkers):
             talkers = [talker for talker in talkers if talker.sensor is not None]
         self._check_unheard(talkers)
+        talkers = [each._replace(neighbours=self._neighbours(each, talkers)) for each in talkers]
         used = {c for talker in talkers for c in (*talker.microphones, talker.sensor)}
         rest = (c for c in range(self.audio.channels) if c not in used and c not in self.copies)
         spare = {channel: self.spare.get(channel, UNUSED) for channel in rest}
@@ -192,12 +193,13 @@ class _Assignment:
         """Give each sensor to its wearer. One whose voice no microphone hears is itself kept."""
         talkers, named = [Talker(group) for group in groups], self.layout.sensor
         ranked = sorted(sensors, key=self.sensor.__getitem__, reverse=True)
+        sure = _DOUBTFUL if self.layout.keep_channels else 0  # There a sensor is left out.
         for sensor in ranked if named is None else [named]:
             apart, index = min(
                 (min(self.apart[channel][sensor] for channel in group), index)
                 for index, group in enumerate(groups)
             )
-            unsure = named is None and self.sensor[sensor] < _DOUBTFUL and not self.layout.acoustic
+            unsure = named is None and self.sensor[sensor] < sure and not self.layout.acoustic
             free = talkers[index].sensor is None and self.layout.use_contact
             if apart > _APART and named is None and self.layout.align and not self.layout.acoustic:
                 talkers.append(Talker((sensor,)))
@@ -216,6 +218,13 @@ class _Assignment:
             else:
                 self.spare[sensor] = SPARE_SENSOR
         return talkers
+
+    def _neighbours(self, talker: Talker, talkers: list[Talker]) -> tuple[Talker, ...]:
+        def close(i: int, j: int) -> bool:
+            plain = min(self.nearer[i][j], self.nearer[j][i]) > PLAIN
+            return i != j and not (plain or self.layout.acoustic) and self.apart[i][j] < 0
+
+        return tuple(each for each in talkers if close(talker.microphones[0], each.microphones[0]))
 
     def _check_unheard(self, talkers: list[Talker]) -> None:
         """Warn of a talker on a track of their own, or on a microphone named as a further one."""

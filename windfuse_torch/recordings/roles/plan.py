@@ -60,12 +60,14 @@ class Feed(NamedTuple):
 class Talker(NamedTuple):
     microphones: tuple[int, ...]  # The first is the reference.
     sensor: int | None = None  # One that may as well be a microphone is among those too.
+    neighbours: tuple["Talker", ...] = ()  # Who may be the same talker, or stand close by.
 
     def feed(self, reference: int) -> Feed:
-        others = tuple(channel for channel in self.microphones if channel != reference)
-        return Feed(
-            reference, None if self.sensor == reference else self.sensor, others[:MOST_OTHERS]
-        )
+        """Neighbours lend their channels, so that to take one talker for two costs little."""
+        everyone = self, *self.neighbours
+        others = [c for each in everyone for c in each.microphones if c != reference]
+        sensors = (each.sensor for each in everyone if each.sensor not in (None, reference))
+        return Feed(reference, next(sensors, None), tuple(others[:MOST_OTHERS]))
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class Roles:
         'channel 0: microphone; 1: microphone on the same talker; 2: contact sensor; 3,4: silent'
         """
         labels = {**self.spare, **{copy: f"copy of {of}" for copy, of in self.copies.items()}}
-        for index, ((reference, *others), sensor) in enumerate(self.talkers):
+        for index, ((reference, *others), sensor, _) in enumerate(self.talkers):
             alone = len(self.talkers) == 1
             labels[reference] = "microphone on another talker" if index else "microphone"
             whose = "the same talker" if alone else f"the talker of {reference}"
