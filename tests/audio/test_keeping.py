@@ -140,9 +140,8 @@ def differences(source, before, target):
             if [frame for _, frame in old_frames] != [frame for _, frame in new_frames]:
                 assert {each for _, each in old_frames} < {each for _, each in new_frames}
                 yield f"shows {len(new_frames) - len(old_frames)} frames that had been cut out"
-            shown = {frame: time - shift for time, frame in new_frames}
-            late = [abs(shown[frame] - time) for time, frame in old_frames if time is not None]
-            assert max(late) < 0.002
+            for time, frame in (each for each in old_frames if each[0] is not None):
+                assert min(abs(t - shift - time) for t, same in new_frames if same == frame) < 0.002
         elif old is not enhanced:
             assert (
                 old.get("extradata_hash") == new.get("extradata_hash") or word(old) != "attachment"
@@ -166,7 +165,9 @@ def delay(source, target):
     """Return by how many seconds the target's clock is ahead, to judge by the sound at 48 kHz."""
     with av.open(target) as container:
         start = next(container.decode(audio=0)).time
-    found = place(samples_of(source)[0, 12_000:60_000], plain_decode(target.read_bytes())[0])
+    found = place(
+        samples_of(source)[0, 12_000:60_000], plain_decode(target.read_bytes())[0, :96_000]
+    )
     return start + (found - 12_000) / 48_000 - open_audio(source).origin
 
 
@@ -221,6 +222,7 @@ def test_its_own_type_holds_everything(name, tmp_path):
         ("h264.mov", {"start cut", "telemetry", "sphere", "aspect"}, ".mp4", "^$"),
         ("h264.mov", {"middle cut", "commentary"}, ".mp4", r"^shows \d+ frames .*; .mov keeps all"),
         ("hevc.mp4", {"dolby", "maker"}, ".mov", r"DOVI.*\(HMMT\).*\(trailer\); .mp4 keeps all"),
+        ("h264.mov", {"start cut", "chapters", "language"}, ".mkv", "^lacks the chapters' times;"),
         ("h264.avi", {}, ".mp4", "^$"),
         ("tape.dv", {"timecode"}, ".mov", "^$"),
         ("tape.dv", {"aspect"}, ".mkv", "^$"),

@@ -58,7 +58,8 @@ def readable_tags(metadata: Mapping[str, str]) -> dict[str, str]:
         except UnicodeDecodeError:
             return data.decode("cp1252", "replace")
 
-    return {text(key): text(value) for key, value in metadata.items()}
+    names = {} if "title" in metadata else {"name": "title"}  # FFmpeg reads one, writes the other.
+    return {names.get(key, text(key)): text(value) for key, value in metadata.items()}
 
 
 def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:

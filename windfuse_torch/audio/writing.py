@@ -35,6 +35,7 @@ from windfuse_torch.audio.encodings import (
 )
 from windfuse_torch.audio.keeping.boxes import Movie, graft
 from windfuse_torch.audio.keeping.contents import (
+    CHAPTERS,
     COVER,
     FILE,
     PICTURE,
@@ -43,6 +44,7 @@ from windfuse_torch.audio.keeping.contents import (
     input_parts,
     lacking,
 )
+from windfuse_torch.audio.keeping.streams import QUICKTIME
 from windfuse_torch.audio.muxing import Muxing
 from windfuse_torch.audio.reading import native_name
 from windfuse_torch.audio.source import AudioFile, Chunk, Names, in_blocks, resampled
@@ -164,6 +166,8 @@ class _Output:
         parts = {i: part for i, part in input_parts(like).items() if i not in self.merged}
         if encoding.container == "mov":  # It has a mark for 360 degrees, which few players read.
             lost += [f"{SPHERE} of {part.name}" for part in parts.values() if SPHERE in part.facts]
+        if self.uncut and encoding.container not in QUICKTIME and CHAPTERS in parts[FILE].facts:
+            lost.append(f"{CHAPTERS}' times")  # Frames before the start delay all but them.
         return lacking(path, parts, [*self.replaced, *copied]) + lost
 
     def _muxing(self) -> Muxing:

@@ -22,6 +22,7 @@ from windfuse_torch.audio.source import AudioFile, Part
 
 FILE = -1  # In place of a stream's index.
 COVER, PICTURE, SOUND = "the cover", "the picture", "a sound track"
+CHAPTERS = "the chapters"
 SPHERE = "the Spherical Mapping"
 _CARRIERS = ("tmcd", "text")  # Tracks that FFmpeg turns into a timecode tag, and into chapters.
 _HINTS = ("CPB", "ICC")  # Side data that describes the old encoding, or lies in the picture too.
@@ -94,13 +95,12 @@ def _name(stream: Stream, label: str) -> str:
 def _tags(metadata: Mapping[str, str]) -> dict[str, object]:
     """Keys are compared in lower case, since Matroska and Vorbis have only one."""
     tags = {key.lower(): re.sub(r"\.0+Z$", "Z", text) for key, text in tidy_tags(metadata).items()}
-    tags = {"title" if key == "name" else key: value for key, value in tags.items()}  # In MP4.
     return {f"the tag {key}": value for key, value in tags.items() if value not in ("", "und")}
 
 
 def _chapters(container: InputContainer, origin: float) -> dict[str, object]:
     marks = [(round(each["start"], -2), each["metadata"]) for each in chapters(container, origin)]
-    return {"the chapters": [(time, _tags(tags)) for time, tags in marks]} if marks else {}
+    return {CHAPTERS: [(time, _tags(tags)) for time, tags in marks]} if marks else {}
 
 
 def _properties(stream: Stream, text: str) -> Iterator[tuple[str, object]]:
