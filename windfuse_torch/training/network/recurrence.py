@@ -54,7 +54,7 @@ class QuickGru(nn.Module):
         self.plain, self.hidden_size = plain, plain.hidden_size
 
     def forward(self, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        gru = self.plain
+        gru: Any = self.plain
         new = linear(values.transpose(0, 1).contiguous(), gru.weight_ih_l0, gru.bias_ih_l0)
         states = _Recurrence.apply(new, hidden[0], gru.weight_hh_l0, gru.bias_hh_l0)
         return states.transpose(0, 1).contiguous(), states[-1:]
