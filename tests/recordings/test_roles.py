@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import soundfile
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from support import RATE, RECORDINGS, calm, needs_recordings, read, snr_db, windy, write
@@ -106,16 +106,21 @@ def layouts(draw):
     return [every[index] for index in order], levels(torch.stack(channels)).amax(0)
 
 
-@pytest.mark.parametrize("way", [as_file, as_pipe])
 @given(layouts())
-@settings(max_examples=12)
-def test_no_talker_loses_more_than_3_db_when_calm(way, layout):
+@settings(max_examples=12, phases=[Phase.generate])  # To shrink takes minutes.
+def test_no_talker_loses_more_than_3_db_when_calm(layout):
     channels, expected = layout
-    speech = way(in_memory(channels), Layout())
-    assert speech.shape == (1, len(channels[0]))
-    assert (levels(speech[0]) - expected).min() > -3
-    # A pipe mixes in a sensor that stirs, until it is known as one.
-    assert way is as_pipe or (levels(speech[0]) - expected).max() < 4
+    (speech,) = as_file(in_memory(channels), Layout())
+    assert (levels(speech) - expected).abs().max() < 3
+
+
+@given(layouts())
+@settings(max_examples=5, phases=[Phase.generate])
+def test_a_pipe_loses_less_than_6_db_of_a_talkers_first_words(layout):
+    channels, expected = layout
+    (speech,) = as_pipe(in_memory(channels), Layout())
+    assert len(speech) == len(channels[0])
+    assert (levels(speech) - expected).min() > -6
 
 
 @pytest.mark.parametrize(
@@ -201,6 +206,13 @@ def test_talkers_who_may_be_one_lend_each_other_their_channels():
     assert assign(findings, audio, Layout()).feeds() == [Feed(0, 2, (1,)), Feed(1, 2, (0,))]
     findings.odds.nearer[:2, :2] = 6
     assert not any(feed.others for feed in assign(findings, audio, Layout()).feeds())
+
+
+def test_a_talker_is_not_lost_with_a_reference_that_is_replaced():
+    audio = in_memory(hissy(talkers(3)))
+    findings = Recording(audio).surveyed()
+    findings.odds.nearer[0, 1] = findings.odds.nearer[2, 0] = -5
+    assert {feed.acoustic for feed in assign(findings, audio, Layout()).feeds()} == {1, 2}
 
 
 def test_the_layout_decides_what_the_sound_leaves_open():

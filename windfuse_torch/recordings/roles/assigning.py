@@ -21,7 +21,7 @@ PLAIN = 3.0
 _DOUBTFUL = 1.0
 _MAYBE_SENSOR = -2.5  # From here to even odds, a channel serves as sensor and as microphone.
 _LOYALTY = 1.5  # To the roles that a pipe has already.
-_AS_LOUD = 2.5  # dB
+_AS_LOUD = 2.0  # dB
 
 
 def assign(
@@ -171,19 +171,22 @@ class _Assignment:
             return float(self.nearer[rival][channel] + _LOYALTY * (channel in known))
 
         references = list(microphones[:1])
-        for channel in microphones[1:]:
+        # Twice, since a channel may have yielded to a reference that was replaced later.
+        for channel in (c for c in (*microphones, *microphones) if c not in references):
             least = min(lead(channel, each) for each in references)
             staying = [each for each in references if lead(each, channel) > _NEARER]
             alike = min(self.apart[each][channel] for each in references) < 0
             # To be barely the louder on the same talker is no reason to take over.
             if least < (_DOUBTFUL if alike and staying != references else _NEARER):
                 continue
-            if staying and least < _DOUBTFUL:
+            references = [*staying, channel]
+        for index, channel in enumerate(references[1:], 1):
+            least, rival = min((lead(channel, each), each) for each in references[:index])
+            if least < _DOUBTFUL:
                 self.doubts.append(
                     f"channel {channel} may have no talker of its own; if so, pass "
-                    f"--acoustic-channel {staying[0]},{channel}"
+                    f"--acoustic-channel {rival},{channel}"
                 )
-            references = [*staying, channel]
         groups = {reference: [reference] for reference in references}
         for channel in (c for c in microphones if c not in groups):
             groups[min(references, key=lambda each: self.apart[each][channel])].append(channel)
@@ -221,7 +224,8 @@ class _Assignment:
 
     def _neighbours(self, talker: Talker, talkers: list[Talker]) -> tuple[Talker, ...]:
         def close(i: int, j: int) -> bool:
-            plain = min(self.nearer[i][j], self.nearer[j][i]) > PLAIN
+            # With a real second talker, the combiner would cancel a part of one voice.
+            plain = min(self.nearer[i][j], self.nearer[j][i]) > _DOUBTFUL
             return i != j and not (plain or self.layout.acoustic) and self.apart[i][j] < 0
 
         return tuple(each for each in talkers if close(talker.microphones[0], each.microphones[0]))

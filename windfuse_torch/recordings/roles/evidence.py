@@ -90,7 +90,9 @@ class Evidence:
         # A talker whom only one of them hears may be too brief to lower the coherence.
         own = (nearer > 0) & (levels < levels[:, None] + 1)
         copies = (coherence > 0.97) & (colours.std(0) < 0.7) & ~own & ~own.T
-        odds = Odds(speech, sensor, nearer, apart)
+        # The judge is vague about 3 dB. Between coherent microphones, that can be measured.
+        louder = (coherence > 0.7) & (levels > levels[:, None] + 2) & (sensor < -3)
+        odds = Odds(speech, sensor, torch.where(louder, nearer.clamp_min(2), nearer), apart)
         return Findings(odds, self.sounding.tolist(), levels, copies)
 
 

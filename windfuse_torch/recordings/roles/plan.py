@@ -60,7 +60,7 @@ class Feed(NamedTuple):
 class Talker(NamedTuple):
     microphones: tuple[int, ...]  # The first is the reference.
     sensor: int | None = None  # One that may as well be a microphone is among those too.
-    neighbours: tuple["Talker", ...] = ()  # Who may be the same talker, or stand close by.
+    neighbours: tuple["Talker", ...] = ()  # Who may be the same talker.
 
     def feed(self, reference: int) -> Feed:
         """Neighbours lend their channels, so that to take one talker for two costs little."""
