@@ -116,7 +116,7 @@ class RoleScenes:
 
     def _cut(self, sounds: Sequence[Tensor], length: int) -> Tensor:
         start = self.rng.integers(_SAMPLES - length)
-        return sounds[self.rng.integers(len(sounds))][..., start : start + length]
+        return sounds[int(self.rng.integers(len(sounds)))][..., start : start + length]
 
     def _talk(self, length: int) -> Tensor:
         """Return (talker, channel, time)."""
