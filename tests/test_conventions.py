@@ -168,7 +168,7 @@ def test_gradients_pass_through_a_model_in_eval_mode(learner, device):
     channels = CLIP.to(device, copy=True).requires_grad_(learner == "input")
     with GruModes() as modes:
         speech = model(*channels)
-    assert modes.training == [learner != "nothing"] * 3
+    assert modes.training == [learner != "nothing"] * 6
     assert not any(layer.training for layer in model.modules())
     for leaf in {"input": [channels], "weights": [next(model.parameters())]}.get(learner, []):
         assert torch.autograd.grad(speech.square().sum(), leaf)[0].any()

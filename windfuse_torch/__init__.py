@@ -4,5 +4,5 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.model import Separation, WindFuse
 from windfuse_torch.streaming.stream import Stream
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Separation", "Stream", "WindFuse", "WindFuseError", "WindFuseWarning"]

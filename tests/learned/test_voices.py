@@ -10,6 +10,7 @@ from windfuse_torch.evaluation.disturbances import as_heard
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.simulation.microphones import voice_beside
 from windfuse_torch.simulation.noise import simulate_engine
 from windfuse_torch.simulation.shaping import remove_rumble
 
@@ -125,3 +126,47 @@ def test_a_stream_is_back_to_normal_a_second_after_a_burst(name, struck):
     burst[struck, 2 * RATE - 160 : 2 * RATE] += 1000 * torch.randn(160)
     usual, after = (stream_through(model.stream(), x, RATE)[3 * RATE :] for x in (channels, burst))
     assert snr_db(clean, after) > snr_db(clean, usual) - 1
+
+
+def test_a_murmur_is_noise(voices, wearer):
+    rng, talk = np.random.default_rng(0), calm(16.0)[0, 4 * RATE :]
+    crowd = sum(
+        resample(talk, RATE, rate).roll(int(rng.integers(len(talk))))[: 4 * RATE]
+        for rate in range(11_000, 19_000, 1000)
+    )
+    channels = calm() + airborne(crowd, calm(), 0)
+    kept, removed = (pesq(calm()[0], model(*channels)) for model in (voices, wearer))
+    assert kept > (pesq(calm()[0], channels[0]) + removed) / 2
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_a_wearer_who_goes_on_softly_stays(wearer, live):
+    channels = torch.cat([calm(), calm() * 10 ** (-11 / 20)], dim=-1)
+    speech = stream_through(wearer.stream(live=live), channels, 2 * RATE)
+    assert gain_db(channels[0, 4 * RATE :], speech[4 * RATE :]) > -3
+
+
+def test_someone_who_speaks_before_the_wearer_is_removed_from_a_file(wearer):
+    other = airborne(other_voice(), calm(6.0), 3) + torch.stack([hiss(6 * RATE)] * 2)
+    speech = wearer(*torch.cat([other, calm()], dim=-1))
+    assert gain_db(other[0], speech[: 6 * RATE]) < -20
+    assert gain_db(calm()[0], speech[6 * RATE :]) > -1
+
+
+@pytest.mark.parametrize("milliseconds", [-20, 12, 20])
+def test_a_live_sensor_that_is_a_little_out_of_step_still_helps(voices, milliseconds):
+    (acoustic, contact), clean = windy(7.0, -5), calm(7.0)[0, 3 * RATE :]
+    shifted, alone = (
+        stream_through(voices.stream(), torch.stack([acoustic, each]), RATE)[3 * RATE :]
+        for each in (contact.roll(milliseconds * RATE // 1000), 0 * contact)
+    )
+    assert pesq(clean, shifted) > pesq(clean, alone)
+
+
+@pytest.mark.parametrize("weather", [calm, windy])
+def test_a_second_microphone_as_the_sensor_is_no_worse_than_none(voices, weather):
+    clean, acoustic = calm()[0], weather()[0]
+    second = voice_beside(np.random.default_rng(1), clean) + (acoustic - clean).roll(RATE)
+    speech = voices(acoustic, second)
+    assert pesq(clean, speech) > pesq(clean, voices(acoustic, 0 * second)) - 0.1
+    assert abs(gain_db(clean, speech)) < 1.5

@@ -91,7 +91,8 @@ def test_a_sweep_is_reported(files, cli, tmp_path):
     [
         ("wearer", LATEST / "model", {"keep": "wearer"}),
         ("joint", LATEST / "joint.safetensors", {"precision": "float32"}),
-        ("shipped default", None, {}),
+        ("shipped default", "default-0.2", {}),
+        ("shipped small", "small-0.2", {}),
         ("shipped wind-only", "wind-only", {}),
         ("shipped tuned", "tuned", {"precision": "float32"}),
     ],

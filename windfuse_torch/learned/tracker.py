@@ -30,6 +30,7 @@ FLOOR = 1e-7
 LOG_SCALE = 0.2
 PEAK_FALL = 2**-10  # Per frame, in log power: 16 dB a minute.
 PEAK_OFFSET = 100.0  # Keeps a log power positive, so that a state of zeros means "nothing yet".
+_SOFTEST = 2.5  # In log power: 11 dB.
 _BURST_FRAMES = 4
 _BURST_SIZE = 20.0  # Times the amplitude before it and after it.
 _STEEPEST_ONSET = 100.0  # Of speech in a sensor, times its mean amplitude.
@@ -41,7 +42,7 @@ class TrackerState(NamedTuple):
     slow: Tensor  # (batch, 1, 4, LOW_BINS): the same, then |A|²
     phases: Tensor  # (batch, 1, channel, 2, LOW_BINS): the last frame's unit phasors
     pauses: Tensor  # (batch, 1, channel, 1 + BANDS): weight, log band powers between words
-    loudest: Tensor  # (batch, 1, 1, BANDS): the peak of the sensor's mean log band powers
+    loudest: Tensor  # (batch, 1, channel, BANDS): the peak of the mean log band powers
     amplitudes: Tensor  # (batch, 2 * _BURST_FRAMES, channel, 1): those of the last frames
 
 
@@ -88,7 +89,7 @@ class Tracker(nn.Module):
 
     def initial_state(self, batch: int) -> TrackerState:
         shapes = (2, 2 + BANDS), (3, LOW_BINS), (4, LOW_BINS), (2, 2, LOW_BINS)
-        memories = (2, 1 + BANDS), (1, BANDS)
+        memories = (2, 1 + BANDS), (2, BANDS)
         means = [self.blur.new_zeros(batch, 1, *each) for each in shapes + memories]
         return TrackerState._make([*means, self.blur.new_zeros(batch, 2 * _BURST_FRAMES, 2, 1)])
 
@@ -154,7 +155,7 @@ class Tracker(nn.Module):
         broad_speech = times(broad[:, :, :2] / (broad[:, :, 2:] + 1e-14), contact)
 
         excess, pauses = _over_pauses(logs, contrast, alive, state.pauses)
-        recall, loudest = _under_loudest(levels[:, :, 1:], means[:, :, 1:, 1:], state.loudest)
+        recall, loudest = _under_loudest(levels, means[..., 1:], state.loudest)
         if trust is not None:
             both = pad(trust, (0, 0, 1, 0), value=1.0)
             powers, logs, contrast, excess = (both * x for x in (powers, logs, contrast, excess))
@@ -220,10 +221,14 @@ def _under_loudest(levels: Tensor, mean_logs: Tensor, state: Tensor) -> tuple[Te
     """Return how far the sensor lies under its loudest of the last minutes; 0 if never heard.
 
     Every other feature forgets the level within seconds. In a long pause, only this one tells
-    another voice that leaks into the sensor from the wearer's.
+    another voice that leaks into the sensor from the wearer's. When the wearer goes on softly, the
+    microphone falls as far as the sensor, so that much does not count.
     """
     weight, present = levels[..., :1], mean_logs + PEAK_OFFSET
     # A mean of few frames may be a click, and is marked down.
     loudest = running_peak((present + 2 * weight.log()).relu(), state, PEAK_FALL)
-    heard = (loudest.amax(-1, keepdim=True) > 10).to(loudest.dtype)
-    return heard * (1 + 0.5 * (loudest - present).clamp(0, 8)), loudest
+    heard = (loudest[:, :, 1:].amax(-1, keepdim=True) > 10).to(loudest.dtype)
+    in_air, in_sensor = (loudest - present).split(1, dim=2)
+    alike = (1.3 - (in_sensor - in_air)[..., VOICE_BINS].mean(-1, keepdim=True)).clamp(0, 1)
+    under = in_sensor - alike * in_air.clamp(0, _SOFTEST)
+    return heard * (1 + 0.5 * under.clamp(0, 8)), loudest
