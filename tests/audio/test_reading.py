@@ -148,6 +148,13 @@ def test_a_joined_part_may_differ_in_rate_and_channels(container, codec, read, t
     assert samples[:, -RATE // 2 :].std(-1) == pytest.approx([0.1, 0.1], abs=0.02)
 
 
+def test_joined_flv_files_are_refused_and_not_read_in_part(tmp_path):
+    one = encode("flv", "aac")
+    assert from_file(one, tmp_path).shape[-1] >= RATE
+    with pytest.raises(WindFuseError, match=f"another FLV file begins at byte {len(one)}"):
+        from_file(one + one, tmp_path)
+
+
 @readers
 def test_opus_with_no_end_of_stream_flag(read, tmp_path):
     whole = encode("ogg", "libopus", options={"page_duration": "100000"})

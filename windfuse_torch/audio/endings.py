@@ -28,6 +28,19 @@ def id3_size(data: bytes) -> int:
 def check_complete(file: BinaryIO, size: int, name: object) -> None:
     if (claimed := _claimed_size(file, size)) > size + 1:  # Some writers omit a padding byte.
         raise WindFuseError(f"{name}: cut off: its header claims {claimed} bytes, it has {size}")
+    if second := _second_flv(file):
+        raise WindFuseError(f"{name}: another FLV file begins at byte {second}; split it there")
+
+
+def _second_flv(file: BinaryIO) -> int:
+    """Return where a joined part starts, or 0. FFmpeg would end there without a word."""
+    head = _read(file, 0, 9)
+    if not head.startswith(b"FLV"):
+        return 0
+    position = int.from_bytes(head[5:]) + 4
+    while len(tag := _read(file, position, 4)) == 4 and tag != b"FLV\x01":
+        position += 15 + int.from_bytes(tag[1:])
+    return position if len(tag) == 4 else 0
 
 
 def _read(file: BinaryIO, position: int, count: int) -> bytes:
