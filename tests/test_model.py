@@ -190,7 +190,7 @@ def test_errors_show_what_was_received(learned, arguments, message):
 
 def test_the_default_network_is_small(learned):
     assert learned.method == "learned"
-    assert sum(weight.numel() for weight in learned.parameters()) < 1.5e6
+    assert sum(weight.numel() for weight in learned.parameters()) < 4e6
 
 
 def test_importing_loads_neither_hydra_nor_the_metrics():

@@ -81,10 +81,9 @@ def test_an_unused_model_gives_a_warning(tmp_path):
 
 
 def test_shipped_files_are_small_and_say_how_they_were_made():
-    for name in ("speech", "wind", "contact_noise", "network", "named/small", "named/wind-only"):
-        path = ASSETS / f"{name}.safetensors"
-        assert path.stat().st_size < 6e6
-        assert read_tensors(path)[1]["training"]
+    paths = list(ASSETS.rglob("*.safetensors"))
+    assert 0 < sum(path.stat().st_size for path in paths) < 27e6  # The wheel stays under 30 MB.
+    assert all(read_tensors(path)[1]["training"] for path in paths)
     assert sum(path.stat().st_size for path in ASSETS.rglob("*.flac")) < 1.5e6
 
 

@@ -230,5 +230,5 @@ def _under_loudest(levels: Tensor, mean_logs: Tensor, state: Tensor) -> tuple[Te
     heard = (loudest[:, :, 1:].amax(-1, keepdim=True) > 10).to(loudest.dtype)
     in_air, in_sensor = (loudest - present).split(1, dim=2)
     alike = (1.3 - (in_sensor - in_air)[..., VOICE_BINS].mean(-1, keepdim=True)).clamp(0, 1)
-    under = in_sensor - alike * in_air.clamp(0, _SOFTEST)
+    under = in_sensor - alike * in_air.clamp(0.0, _SOFTEST)
     return heard * (1 + 0.5 * under.clamp(0, 8)), loudest

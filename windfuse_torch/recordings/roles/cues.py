@@ -95,11 +95,10 @@ def _coherent(levelled: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
     chance = 1.2 * (sizes @ sizes.mT) / norm
     transfer = cells @ cells.mH * norm.rsqrt()
     coherence = (power(transfer) - chance) / (1 - chance).clamp_min(0.3)
-    path = _path(
-        *(each.permute(2, 3, 0, 1) for each in (transfer, coherence)), powers[:, bins], voiced
-    )
+    transfer, coherence = transfer.permute(2, 3, 0, 1), coherence.permute(2, 3, 0, 1)
+    path = _path(transfer, coherence, powers[:, bins], voiced)
     # (channels, channels, bands, bins and windows)
-    coherence = coherence.permute(2, 3, 0, 1).unflatten(2, (-1, 8)).flatten(-2)
+    coherence = coherence.unflatten(2, (-1, 8)).flatten(-2)
     logs = _windows(powers[:, bins]).mean(-1).log10().unflatten(1, (-1, 8)).flatten(-2)
     ratios, weights = (logs[None] - logs[:, None]).clamp(-4, 4), (2 * coherence - 0.6).clamp(0, 1)
     usual = _mean(ratios.flatten(2), weights.flatten(2))[..., None]
