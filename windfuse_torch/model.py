@@ -76,7 +76,8 @@ class WindFuse(nn.Module):
         self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
         self.method, self.max_attenuation = method, max_attenuation
         self._settings = settings or parts.settings or FusionSettings()
-        self._levels, self._cues, self._tuned = parts.levels, parts.cues, bool(parts.settings)
+        self._levels, self._tuned = parts.levels, bool(parts.settings)
+        self._cues, self._pricing = parts.cues, parts.pricing
         self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
         # It follows `.to()`, also for the methods that have no weights.
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
@@ -148,7 +149,7 @@ class WindFuse(nn.Module):
         dictionaries = {name: getattr(self.dictionaries, name) for name in self.dictionaries.names}
         network = self.learned and _plain(self.learned)
         settings = self._settings if self._tuned else None
-        parts = Parts(dictionaries, network, self._levels, settings, self._cues)
+        parts = Parts(dictionaries, network, self._levels, settings, self._cues, self._pricing)
         if not parts.names:
             raise WindFuseError(f"{self.method} has no weights to save")
         if Path(path).exists() and not overwrite:
@@ -263,7 +264,7 @@ class WindFuse(nn.Module):
         if precision == "auto" and (live or self._settings.solver in ("fista", "paper")):
             precision = "float32"
         atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        shared = self._levels, self._settings, self._wearer, self._cues
+        shared = self._levels, self._settings, self._wearer, self._cues, self._pricing
         return METHODS[name](Context(self.learned, atoms, *shared))
 
     def _processor(

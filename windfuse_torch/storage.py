@@ -16,6 +16,7 @@ from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.modes import making_on_cpu
+from windfuse_torch.functional.solvers.pricing import PRICING_SHAPE
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.combiner import Combiner
@@ -42,6 +43,7 @@ class Parts:
     levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
     settings: FusionSettings | None = None  # Those that the dictionaries were trained for.
     cues: Cues | None = None  # The constants of `wiener`.
+    pricing: list[Any] | None = None  # How each atom's λ follows its use; see `PRICING_SHAPE`.
 
     @property
     def names(self) -> list[str]:
@@ -86,6 +88,8 @@ def save_parts(path: Path, parts: Parts, training: Mapping[str, Any] | None = No
         header["solver"] = {key: getattr(parts.settings, key) for key in _SOLVER_KEYS}
     if parts.cues:
         header["wiener"] = parts.cues
+    if parts.pricing:
+        header["pricing"] = parts.pricing
     if parts.network:
         tensors |= parts.network.network.state_dict(prefix="network.")
         header["network"] = parts.network.size
@@ -117,6 +121,8 @@ def read_parts(path: Path) -> Parts:
         parts.settings = FusionSettings(solver="admm")  # So that it sounds as it did.
     if "wiener" in header:
         parts.cues = _stored_cues(path, header["wiener"])
+    if "pricing" in header:
+        parts.pricing = _stored_pricing(path, header["pricing"])
     if "network" in header:
         parts.network = _build_network(path, tensors, header["network"])
     if not parts.names:
@@ -150,6 +156,17 @@ def _stored_cues(path: Path, stored: Any) -> Cues:
     if not usable:
         raise WindFuseError(f"{path}: damaged: the constants of wiener are missing or not positive")
     return {name: stored[name] for name in DEFAULT_CUES}
+
+
+def _stored_pricing(path: Path, stored: Any) -> list[Any]:
+    try:
+        table = torch.tensor(stored, dtype=torch.float64, device="cpu")
+        usable = table.shape == PRICING_SHAPE and (table.abs() < 30).all()
+    except (RuntimeError, TypeError, ValueError, OverflowError):
+        usable = False
+    if not usable:
+        raise WindFuseError(f"{path}: damaged: the pricing of its atoms is incomplete or too large")
+    return list(stored)
 
 
 def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> LearnedFilter:
@@ -210,6 +227,7 @@ def load_parts(paths: ModelPaths, needed: Sequence[str]) -> tuple[Parts, list[st
             result.dictionaries[name] = parts.dictionaries[name]
         if name == "speech":
             result.levels, result.settings, result.cues = parts.levels, parts.settings, parts.cues
+            result.pricing = parts.pricing
     return result, list(given)
 
 

@@ -16,6 +16,7 @@ pair_share: 0.2
 exclude: []           # patterns of files to hold out of training, such as [tram_*]
 init: null            # dictionaries to start from, such as tuned, in place of Algorithm 1's
 atoms: 320            # of speech
+wide_atoms: 0         # further speech atoms, which span all frequencies
 noise_atoms: 56       # of wind, and of contact noise
 lambda: 0.3           # also the value that training starts from
 minutes: 1
@@ -39,6 +40,7 @@ schedule:
   seconds: 2.56
   learning_rate: 0.03     # of the atoms' directions
   constants_rate: 0.02    # of their norms, lambda and eta
+  pricing_rate: 0.005     # of how each atom's lambda follows its use
   wiener_rate: 0.02       # of the constants of wiener; a rate of 0 freezes that part
 loss:                 # weights beside the compressed spectral error, which says little here
   lost_speech: 1.0
@@ -46,4 +48,6 @@ loss:                 # weights beside the compressed spectral error, which says
   colour: 0.0
   envelope: 30.0
   snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
+  recogniser: 0.0     # as in train_network.yaml
+  residual: 0.0
 checkpoint_every: 10

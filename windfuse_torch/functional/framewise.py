@@ -15,10 +15,11 @@ from torch import Tensor
 from windfuse_torch.functional.fusion import Estimate, components
 from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.rtf import Covariance, rtf_by_frame, voice_band, whitened
+from windfuse_torch.functional.solvers.pricing import Pricing
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.splitting import Splitting
 from windfuse_torch.functional.spectral import BINS, power
-from windfuse_torch.functional.wiener import Trust, wiener_filter
+from windfuse_torch.functional.wiener import Trust, assess, wiener_filter
 
 _FIRST_FIRMNESS, _LAST_FIRMNESS = 0.5, 2.0
 _POOLED_BINS = 2  # On each side. They make up for the few frames after a start.
@@ -34,6 +35,7 @@ class Recipe(NamedTuple):
     weights: Tensor  # (channels, 1)
     steps: int
     rtf_updates: int
+    pricing: Tensor | None = None  # The weights of `Pricing`; None keeps λ fixed.
     solver: Callable[..., Splitting] = Splitting
 
 
@@ -57,22 +59,33 @@ def first_rtf(spectra: Tensor, horizon: Horizon) -> Tensor:
     return whitened(noisy, noise)
 
 
-def code(spectra: Tensor, horizon: Horizon, recipe: Recipe, weights: Tensor) -> Estimate:
+def code(
+    spectra: Tensor, horizon: Horizon, recipe: Recipe, weights: Tensor, trust: Trust | None = None
+) -> Estimate:
     """Alternate coding and updates of H, which comes back as (batch, F, T or 1).
 
     Args:
         spectra: complex (batch, 2, F, T), from `horizon.admit`
         weights: of the channels; they broadcast to (batch, T, channels, 1)
+        trust: from `assess`, if that has run
     """
     used = slice(recipe.channels[0], recipe.channels[-1] + 1)
     signal = spectra[:, used].permute(0, 3, 1, 2)
     solver = recipe.solver(recipe.blocks, signal, weights, recipe.lam)
     rtf, rounds = first_rtf(spectra, horizon), recipe.rtf_updates
     rise = (_LAST_FIRMNESS / _FIRST_FIRMNESS) ** (1 / max(1, rounds - 1))
+    pricing = prices = None
+    if recipe.pricing is not None:
+        trust = trust or assess(spectra, horizon)
+        pricing = Pricing(recipe.pricing, recipe.blocks, spectra, trust, horizon)
+        prices = pricing.first()
     for index in range(rounds):
         paths = torch.stack([torch.ones_like(rtf.mT), rtf.mT], dim=-2)[:, :, used]
         firmness = _LAST_FIRMNESS / rise ** (rounds - 1 - index)
-        made = solver.advance(paths, recipe.steps, firmness).permute(2, 0, 3, 1).unbind()
+        blocks = solver.advance(paths, recipe.steps, firmness, prices).permute(0, 2, 3, 1)
+        made = blocks.unbind(1)
+        if pricing and index < rounds - 1:
+            prices = pricing.after(index, blocks)
         if 1 in recipe.channels:
             rest, total = spectra[:, 1] - made[-1], partial(horizon.total, f"update {index}")
             rtf = rtf_by_frame(rest / horizon.tilt, made[0], total) * horizon.tilt
@@ -88,6 +101,6 @@ def code_and_filter(
     """
     alone = torch.arange(1, -1, -1, dtype=recipe.lam.dtype, device=spectra.device)[:, None]
     weights = torch.lerp(alone, recipe.weights, trust.contact.mT[..., None])
-    coded = code(spectra, horizon, recipe, weights)
+    coded = code(spectra, horizon, recipe, weights, trust)
     level = recipe.levels[0]
     return coded, wiener_filter(spectra, coded.speech, coded.rtf, trust, horizon, level, cues)

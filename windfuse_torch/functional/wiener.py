@@ -16,8 +16,8 @@ from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.spectral import BINS, power
 
 _KNOTS = 10, 32, 101  # The bins that the cues have weights for.
-_VOICE_BINS = slice(4, 28)
-_WIND_BINS = slice(2, 20)
+VOICE_BINS = slice(4, 28)
+WIND_BINS = slice(2, 20)
 _CALM = 7.0  # At unit RMS, a power in those bins about 25 dB under that of speech.
 _TINY = 1e-9
 
@@ -58,12 +58,16 @@ def cue_table(cues: Cues) -> Tensor:
     return torch.tensor([cues[name] for name in DEFAULT_CUES], dtype=torch.float64, device="cpu")
 
 
+def between_knots(values: Tensor) -> Tensor:
+    """Spread (..., 3) values, for under 300 Hz, 1 kHz and over 3 kHz, to (..., F)."""
+    bins = (torch.arange(BINS, dtype=values.dtype, device=values.device) + 1e-3).log()
+    rises = [((bins - log(low)) / log(high / low)).clamp(0, 1) for low, high in pairwise(_KNOTS)]
+    return values[..., :1] + values.diff() @ torch.stack(rises)
+
+
 def cue_weights(cues: Tensor) -> SimpleNamespace:
     """Spread a `cue_table` over the bins, as (F, 1) for each cue."""
-    bins = (torch.arange(BINS, dtype=cues.dtype, device=cues.device) + 1e-3).log()
-    rises = [((bins - log(low)) / log(high / low)).clamp(0, 1) for low, high in pairwise(_KNOTS)]
-    logs = cues.log()
-    curves = (logs[:, :1] + logs.diff() @ torch.stack(rises)).exp()[..., None]
+    curves = between_knots(cues.log()).exp()[..., None]
     return SimpleNamespace(**dict(zip(DEFAULT_CUES, curves, strict=True)))
 
 
@@ -86,7 +90,7 @@ def assess(spectra: Tensor, horizon: Horizon) -> Trust:
     shared = real**2 + imaginary**2
     by_chance = horizon.window("chance", power(cross) * voiced**2, order=2)
     coherence = horizon.across_bins((shared - by_chance) / (acoustic * contact + _TINY), 3)
-    evidence = (shared / (by_chance + _TINY))[:, _VOICE_BINS].mean(1, keepdim=True)
+    evidence = (shared / (by_chance + _TINY))[:, VOICE_BINS].mean(1, keepdim=True)
     return Trust(floor, coherence.clamp(0.01, 0.99), 1 - 1 / (1 + (evidence / 2.2) ** 6))
 
 
@@ -100,9 +104,9 @@ def _wind_variance(
 ) -> tuple[Tensor, Tensor]:
     """From powers, return vₐ and how surely there is any wind, (batch, 1, T)."""
     # Wind shows in the low band: in the pauses, or as a gust that the speech cannot explain.
-    unexplained = (leftover - weights.gust_margin * speech)[:, _WIND_BINS].mean(1, keepdim=True)
+    unexplained = (leftover - weights.gust_margin * speech)[:, WIND_BINS].mean(1, keepdim=True)
     gust = 0.05 * horizon.smooth("gust", unexplained, 8).relu() / level**2
-    rumble = floor[:, _WIND_BINS].mean(1, keepdim=True) / level**2
+    rumble = floor[:, WIND_BINS].mean(1, keepdim=True) / level**2
     wind = (
         weights.wind_nearby * _nearby("leftover", leftover, horizon)
         + weights.wind_broad * horizon.across_bins(leftover, 8)
@@ -132,7 +136,7 @@ def wiener_filter(
     """
     (acoustic, contact), powers = spectra.unbind(1), power(spectra)
     (wind_floor, sensor_floor), (heard, felt) = trust.floor.unbind(1), powers.unbind(1)
-    voice = felt[:, _VOICE_BINS].sum(1, True) / sensor_floor[:, _VOICE_BINS].sum(1, True)
+    voice = felt[:, VOICE_BINS].sum(1, True) / sensor_floor[:, VOICE_BINS].sum(1, True)
     voice = horizon.smooth("voice", voice) + _TINY
     activity = (voice / (voice + weights.voice_margin)) ** (weights.voice_power * trust.contact)
     inverse_rtf = rtf.conj() / (power(rtf) + 1e-4)

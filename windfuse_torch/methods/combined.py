@@ -1,7 +1,5 @@
 """Puts the combiner of microphones before any method."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -9,8 +7,6 @@ from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import PRIMING_FRAMES, as_complex, as_pairs
 from windfuse_torch.native.stepping import Stepper
 from windfuse_torch.streaming.pipeline import FrameProcessor
-
-_BLOCK_FRAMES = 192  # Small enough for the cache.
 
 
 class CombinedFrames:
@@ -21,7 +17,7 @@ class CombinedFrames:
 
     def __init__(self, combiner: Combiner, method: FrameProcessor, live: bool) -> None:
         self.combiner, self.method, self.live = combiner, method, live
-        self.steps: list[Callable[[Tensor], Tensor]] = []
+        self.steps: list[Stepper] = []
         self.waiting: list[Tensor] = []
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
@@ -35,18 +31,11 @@ class CombinedFrames:
             pairs = as_pairs(torch.stack([acoustic, other], 1).permute(0, 3, 1, 2))
             if index == len(self.steps):
                 self.steps.append(self._start(pairs))
-            blocks = map(self.steps[index], pairs.split(_BLOCK_FRAMES, 1))
-            acoustic = as_complex(torch.cat(list(blocks), 1)).mT
+            acoustic = as_complex(self.steps[index](pairs)).mT
         return self.method.process(torch.stack([acoustic, contact], dim=1), last)
 
-    def _start(self, pairs: Tensor) -> Callable[[Tensor], Tensor]:
+    def _start(self, pairs: Tensor) -> Stepper:
         state = self.combiner.initial_state(len(pairs))
-        if self.live:
-            return Stepper(self.combiner, state)
-        return _InTorch(self.combiner, self.combiner(pairs[:, :PRIMING_FRAMES].flip(1), state)[1])
-
-
-class _InTorch(Stepper):
-    """Gradients may have to pass."""
-
-    compiled = None
+        if not self.live:
+            state = self.combiner(pairs[:, :PRIMING_FRAMES].flip(1), state)[1]
+        return Stepper(self.combiner, state, self.live)

@@ -38,6 +38,7 @@ class Dictionaries(nn.Module):
             self.register_parameter(name, nn.Parameter(value, requires_grad=False))
         self._spare: tuple[str, ...] = ()
         self._prepared: dict[str, tuple[Tensor, Atoms]] = {}
+        self.register_load_state_dict_pre_hook(_take_sizes)
 
     def hold_spare(self, name: str, pairs: Tensor) -> None:
         """Keep one that only a call with no contact channel needs, outside the state dict."""
@@ -72,3 +73,11 @@ class Dictionaries(nn.Module):
                 _ = atoms.gram
             self._prepared[name] = source, atoms
         return atoms
+
+
+def _take_sizes(own: Dictionaries, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A shipped model's number of atoms may differ from that in an earlier release's state dict."""
+    for name, held in own.named_parameters(recurse=False):
+        given = weights.get(prefix + name, held)
+        if given.ndim == 3 and given.shape != held.shape and given.shape[::2] == held.shape[::2]:
+            held.data, held.grad = held.new_zeros(given.shape), None

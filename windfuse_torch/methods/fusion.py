@@ -7,6 +7,7 @@ from windfuse_torch.functional.framewise import Recipe, code
 from windfuse_torch.functional.fusion import SPLIT, Estimate, FusionSettings, channel_weights, fuse
 from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.rtf import initial_rtf
+from windfuse_torch.functional.wiener import between_knots
 from windfuse_torch.methods.drivers import Classical, RecursiveFrames
 from windfuse_torch.native.admm import COMPILED, is_worthwhile
 from windfuse_torch.native.split import is_one_frame, solver_for_one_frame
@@ -51,7 +52,15 @@ class Fusion(Classical):
             torch.stack([like.new_full((1,), weights[channel]) for channel in self.channels]),
             settings.steps_per_update,
             settings.rtf_updates,
+            self._pricing(like),
         )
+
+    def _pricing(self, like: Tensor) -> Tensor | None:
+        """It compares the two channels, so a method for one channel has none."""
+        if self.context.pricing is None or len(self.channels) == 1:
+            return None
+        weights = torch.tensor(self.context.pricing, dtype=torch.float64, device="cpu")
+        return between_knots(weights.to(like))
 
     def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
         if self.splits(horizon):

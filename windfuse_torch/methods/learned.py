@@ -17,10 +17,9 @@ from windfuse_torch.learned.filter import (
 )
 from windfuse_torch.methods.drivers import BLOCK_FRAMES, LONGEST_BLOCK
 from windfuse_torch.methods.protocol import Context, Method
-from windfuse_torch.native.stepping import Stepper
+from windfuse_torch.native.stepping import CACHED_FRAMES, Stepper
 
 _FUTURE_FRAMES = 128
-_BLOCK_FRAMES = 192  # Small enough for the cache.
 
 
 class Learned(Method):
@@ -59,7 +58,7 @@ class LearnedFrames:
         """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
         starting, lookahead = self.state is None, self.network.lookahead
         two_way = self.network.network.backward is not None
-        size, longest = (BLOCK_FRAMES, LONGEST_BLOCK - 1) if two_way else (_BLOCK_FRAMES,) * 2
+        size, longest = (BLOCK_FRAMES, LONGEST_BLOCK - 1) if two_way else (CACHED_FRAMES,) * 2
         opening = LONGEST_BLOCK if self.wearer else PRIMING_FRAMES
         needed = max(longest + 1, starting * opening)
         self.waiting.append(spectra.permute(0, 3, 1, 2))
@@ -97,9 +96,5 @@ class LiveFrames:
         if last:
             spectra = pad(spectra, (0, lookahead))
         pairs = torch.view_as_real(spectra).permute(0, 3, 1, 4, 2)
-        if pairs.shape[1] <= _BLOCK_FRAMES:
-            speech = self.step(pairs)
-        else:
-            speech = torch.cat([self.step(each) for each in pairs.split(_BLOCK_FRAMES, 1)], 1)
-        speech = as_complex(speech).mT
+        speech = as_complex(self.step(pairs)).mT
         return speech[..., lookahead:] if starting else speech

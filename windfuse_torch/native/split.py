@@ -13,7 +13,7 @@ from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.splitting import RELAXATION, Splitting, State
 from windfuse_torch.native.loading import kernel
 
-_split = partial(kernel, "split", 7, 2, 3)
+_split = partial(kernel, "split", 8, 1, 3)
 _MOST_ATOMS = 10_000  # The kernel keeps a code on the stack.
 
 
@@ -68,9 +68,10 @@ class _CompiledSplitting(Splitting):
         parts = self.signal, self.paths, self.to_speech, self.to_noise.expand_as(self.signal)
         terms = torch.cat(parts).contiguous()
         moves, made = torch.empty_like(state.spectra), state.spectra.new_empty(self.shape)
-        arrays = (each.data_ptr() for each in (terms, *state[:3], moves, made))
+        thresholds = threshold.expand(state.codes.shape).contiguous()
+        arrays = (each.data_ptr() for each in (terms, thresholds, *state[:3], moves, made))
         sizes = len(self.blocks) - 1, self.shape[-1], steps
-        split(self.table, *arrays, threshold.item(), RELAXATION, *sizes)
+        split(self.table, *arrays, RELAXATION, *sizes)
         return state._replace(moves=moves), made
 
 

@@ -15,6 +15,7 @@ from windfuse_torch.native.loading import build_function, may_compile
 from windfuse_torch.native.lowering import NotExportable
 from windfuse_torch.native.tracing import flat_state, shaped_state, trace
 
+CACHED_FRAMES = 192  # So many at once fit the processor's cache.
 _ALIGNMENT = 64  # Bytes.
 _QUICK_TO_COMPILE = ("-O2", "-ftree-vectorize")
 _MOST_FRAMES = 8  # On so few values the cost is that of each call, which in torch is high.
@@ -24,10 +25,13 @@ class Stepper:
     """Carries the state of `function(*inputs, state)`, which returns an output and the next state.
 
     Inputs and output are real (batch, T, ...). The state is as `tracing.trace` takes it.
+    No gradients pass through C, so only a `live` stream is compiled.
     """
 
-    def __init__(self, function: Callable[..., tuple[Tensor, Any]], state: Any) -> None:
-        self.function, self.state = function, state
+    def __init__(
+        self, function: Callable[..., tuple[Tensor, Any]], state: Any, live: bool = True
+    ) -> None:
+        self.function, self.state, self.live = function, state, live
         self.flat: np.ndarray | None = None  # While set, it is the state.
         self.shapes: list[torch.Size] = []
 
@@ -38,7 +42,7 @@ class Stepper:
     @cached_property
     def compiled(self) -> "_Instance | None":
         """None without a compiler, or if the function cannot be traced."""
-        if not may_compile():
+        if not (self.live and may_compile()):
             return None
         inputs = {f"input_{n}": torch.zeros(1, 1, *each) for n, each in enumerate(self.shapes)}
         try:
@@ -49,6 +53,9 @@ class Stepper:
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         first, self.shapes = inputs[0], self.shapes or [each.shape[2:] for each in inputs]
+        if first.shape[1] > CACHED_FRAMES:
+            blocks = zip(*(each.split(CACHED_FRAMES, 1) for each in inputs), strict=True)
+            return torch.cat([self(*block) for block in blocks], 1)
         few = first.shape[0] == 1 and 0 < first.shape[1] <= _MOST_FRAMES
         if few and first.is_cpu and first.dtype == torch.float32 and self.compiled:
             if self.flat is not self.compiled.state:

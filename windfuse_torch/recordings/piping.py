@@ -12,7 +12,7 @@ from windfuse_torch.recordings.ensemble import Ensemble
 from windfuse_torch.recordings.roles.assigning import assign
 from windfuse_torch.recordings.roles.evidence import Evidence
 from windfuse_torch.recordings.roles.plan import NO_SPEECH, OTHER_TRACK, SILENT, Feed, Layout, Roles
-from windfuse_torch.streaming.stream import LARGEST_SAMPLE
+from windfuse_torch.streaming.stream import without_wild_samples
 
 _HISTORY_SECONDS = 2
 _ONSET = 3  # How far a channel without speech has to rise for it to be heard at once.
@@ -44,7 +44,7 @@ class Follower:
         self.unheard: set[int] = set()
 
     def __call__(self, block: Tensor, last: bool) -> Tensor:
-        block = torch.where(block.abs() < LARGEST_SAMPLE, block, 0.0)
+        block = without_wild_samples(block)
         recent = torch.cat([self.history, block], dim=-1)
         self._judge(block, last)
         feeds = self.roles.feeds(self.kept)

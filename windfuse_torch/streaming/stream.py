@@ -14,6 +14,11 @@ from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 LARGEST_SAMPLE = 1e10  # Its square, summed over a frame, still fits in float32.
 
 
+def without_wild_samples(chunk: Tensor) -> Tensor:
+    """Zero what is not a number, or too large to compute with."""
+    return torch.where(chunk.abs() < LARGEST_SAMPLE, chunk, 0.0)
+
+
 class Stream:
     """Made by `WindFuse.stream`. All parts and the flushed rest, joined, line up with the input.
 
@@ -76,8 +81,7 @@ class Stream:
         if self._processor is None:
             return self._empty
         with torch.inference_mode(), without_autocast(chunk.device):
-            chunk = torch.where(chunk.abs() < LARGEST_SAMPLE, chunk, 0.0)
-            speech = self._pipeline.run(self._processor, chunk, last)
+            speech = self._pipeline.run(self._processor, without_wild_samples(chunk), last)
         # Copied, because the caller could not write to a tensor made in inference mode.
         shape = (*self._empty.shape[:-1], speech.shape[-1])
         return speech.reshape(shape).to(self._empty.dtype, copy=True)

@@ -13,7 +13,6 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import check_range
 from windfuse_torch.functional.combining import (
@@ -25,13 +24,12 @@ from windfuse_torch.functional.combining import (
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, stft
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import as_complex, as_pairs
-from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.simulation.contact import sense
 from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
 from windfuse_torch.simulation.scenes import SceneMaker, overload
 from windfuse_torch.simulation.shaping import apply_gain, from_db, log_uniform, lowpass, rms, white
 from windfuse_torch.storage import load_network, save_combiner
-from windfuse_torch.training.corpus import Corpus, load_scenes
+from windfuse_torch.training.corpus import Corpus, load_responses, load_scenes
 from windfuse_torch.training.loss import LossWeights, SpeechLoss
 from windfuse_torch.training.network.muon import Muon
 from windfuse_torch.training.network.recurrence import quicken
@@ -60,8 +58,7 @@ class CombinerSettings(Corpus):
     def check(self) -> None:
         check_range(self, "steps batch seconds", 1)
         check_range(self, "learning_rate transfer_steps seed", 0)
-        for source in filter(None, (self.speech, self.wind, self.noise, self.responses)):
-            find_audio(source)
+        self.check_corpus(self.responses)
         load_network(self.network)
 
 
@@ -144,8 +141,7 @@ class _Objective:
 def train(settings: CombinerSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write combiner.safetensors to `folder`. It takes minutes, so there is no checkpoint."""
     scenes, device = load_scenes(settings), resolve_device(settings.device)
-    paths = find_audio(settings.responses) if settings.responses else []
-    responses = [load_clip(path, [0, 1], align=False) for path in paths]
+    responses = load_responses(settings.responses)
     torch.manual_seed(settings.seed)
     rng = np.random.default_rng(settings.seed)
     samples = round(settings.seconds * SAMPLE_RATE / HOP) * HOP

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.recordings.loading import load_clip, load_clips
 from windfuse_torch.simulation.scenes import SceneMaker
 
 
@@ -22,6 +22,13 @@ class Corpus:
     pairs: Any
     pair_share: float
     exclude: list[str]
+
+    def check_corpus(self, *further: Source | None) -> None:
+        """Refuse a source with no audio, before any work is done."""
+        check_range(self, "pair_share", 0, 1)
+        for source in (self.speech, self.wind, self.noise, self.pairs, *further):
+            if source is not None:
+                find_audio(source)
 
 
 def kept_files(source: Source, exclude: Sequence[str]) -> list[Path]:
@@ -37,6 +44,11 @@ def training_clips(
     if source is None:
         return []
     return [clip.squeeze(0) for clip in load_clips(kept_files(source, exclude), channels)]
+
+
+def load_responses(source: Source | None) -> list[Tensor]:
+    """Return (2, time) impulse responses, with the delay between the microphones kept."""
+    return [load_clip(path, [0, 1], align=False) for path in find_audio(source)] if source else []
 
 
 def load_scenes(corpus: Corpus) -> SceneMaker:

@@ -27,7 +27,7 @@ class LossWeights:
     snr: float
     teacher: float = 1.0  # The spectral error from a teacher's output, where there is one.
     colour: float = 0.0
-    recogniser: float = 0.0  # The distance in a recogniser's features; for the network alone.
+    recogniser: float = 0.0  # The distance in a recogniser's features.
     residual: float = 0.0  # Not a weight: the `size` of `with_residual`.
 
 

@@ -12,12 +12,9 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from tqdm import trange
 
-from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import check_range
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
-from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.recordings.roles.cues import SEGMENT, WINDOW, measure
 from windfuse_torch.recordings.roles.evidence import JUDGE, judge_network
 from windfuse_torch.simulation.contact import sense, simulate_contact_noise
@@ -37,7 +34,7 @@ from windfuse_torch.simulation.shaping import (
 )
 from windfuse_torch.simulation.talking import pick, vary_voice, whisper
 from windfuse_torch.storage import write_tensors
-from windfuse_torch.training.corpus import training_clips
+from windfuse_torch.training.corpus import Corpus, load_responses, load_scenes
 
 logger = logging.getLogger(__name__)
 _SAMPLES = SEGMENT - HOP  # A length that transforms quickly.
@@ -45,16 +42,10 @@ _NEARER = from_db(2.5)
 
 
 @dataclass
-class JudgeSettings:
+class JudgeSettings(Corpus):
     """conf/train_roles.yaml explains each, and holds the defaults."""
 
-    speech: Any
-    wind: Any
-    noise: Any
-    pairs: Any
-    pair_share: float
     responses: Any
-    exclude: list[str]
     voices: int
     scenes: int
     steps: int
@@ -65,11 +56,8 @@ class JudgeSettings:
     def check(self) -> None:
         check_range(self, "voices", 8)
         check_range(self, "scenes steps", 2)
-        check_range(self, "pair_share seed", 0)
-        for source in filter(
-            None, (self.speech, self.wind, self.noise, self.pairs, self.responses)
-        ):
-            find_audio(source)
+        check_range(self, "seed", 0)
+        self.check_corpus(self.responses)
 
 
 class RoleScenes:
@@ -256,13 +244,8 @@ def fit_judge(cues: Tensor, answers: Tensor, steps: int) -> nn.Sequential:
 
 def train(settings: JudgeSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write judge.safetensors to `folder`. It takes minutes, so there is no checkpoint."""
-    paths = find_audio(settings.responses) if settings.responses else []
-    responses = [load_clip(path, [0, 1], align=False) for path in paths]
+    maker, responses = load_scenes(settings), load_responses(settings.responses)
     rng, device = np.random.default_rng(settings.seed), resolve_device(settings.device)
-    sources = settings.speech or SAMPLE_SPEECH, settings.wind, settings.noise
-    speech, wind, noise = (training_clips(each, [0], settings.exclude) for each in sources)
-    pairs = training_clips(settings.pairs, [0, 1], settings.exclude)
-    maker = SceneMaker(speech, wind, pairs, settings.pair_share, noise)
     scenes = RoleScenes(rng, maker, responses, settings.voices)
     examples = [scenes.example() for _ in trange(settings.scenes, desc="Scenes", disable=None)]
     cues, answers = (torch.cat(each).to(device) for each in zip(*examples, strict=True))

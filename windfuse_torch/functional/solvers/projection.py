@@ -1,5 +1,7 @@
 """The nearest pair of a code c and a spectrum s for which s = D c. It does not involve H."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,12 @@ class Projection:
         loaded = matrix @ matrix.mH + (self.softness[: self.band] + 1e-6).diag()
         self.correct = ComplexProduct(torch.linalg.solve_ex(loaded, matrix)[0].mH, dtype)
         self.synthesise = ComplexProduct(matrix, dtype)
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """Return (band, N): the share of each atom's power that lies in each bin."""
+        powers = power(self.synthesise.transposed).T
+        return powers / powers.sum(0).clamp_min(1e-20)
 
     def nearest(self, code: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
         """Return c′ and s′."""

@@ -49,15 +49,19 @@ class Splitting:
         spectra = signal.new_zeros(batch * frames, sum(self.bands))
         self.state, self.firmness = State(codes[0], codes[1], spectra, spectra), 0.0
 
-    def advance(self, paths: Tensor, steps: int, firmness: float) -> Tensor:
+    def advance(
+        self, paths: Tensor, steps: int, firmness: float, prices: Tensor | None = None
+    ) -> Tensor:
         """Return each block's atoms times its sparse code, (batch, T, blocks, F).
 
         Args:
             paths: each channel's Hⱼ, (batch, T or 1, channels, F)
             firmness: multiplies the penalty
+            prices: multiply λ, for each frame and atom: (batch * T, all atoms)
         """
         penalty = (self.lam * (firmness / _THRESHOLD)).clamp_min(1e-4)
         threshold = (self.lam / penalty).clamp_min(1e-12)
+        threshold = threshold if prices is None else threshold * prices
         self._prepare(paths, penalty)
         if self.firmness:
             ratio = self.firmness / firmness  # The duals are held in units of the penalty.

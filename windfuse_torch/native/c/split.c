@@ -64,7 +64,7 @@ static void find_moves(Complex *moves, const Complex *spectra, const Complex *te
 }
 
 static void step_block(const Block *block, Complex *codes, Complex *sparse, Complex *spectrum,
-                       const Complex *moves, int bins, float threshold, float relaxation) {
+                       const Complex *moves, int bins, const float *thresholds, float relaxation) {
     Complex nearest[block->count], made[bins];
     for (int i = 0; i < block->count; i++) nearest[i] = plus(sparse[i], 1, plus(sparse[i], -1, codes[i]));
     for (int i = 0; i < bins; i++) made[i] = plus(spectrum[i], 2, moves[i]);
@@ -76,20 +76,20 @@ static void step_block(const Block *block, Complex *codes, Complex *sparse, Comp
         spectrum[i] = plus(spectrum[i], relaxation, plus(plus(made[i], -1, moves[i]), -1, spectrum[i]));
     for (int i = 0; i < block->count; i++) {
         Complex code = codes[i] = plus(codes[i], relaxation, plus(nearest[i], -1, sparse[i]));
-        float share = threshold / sqrtf(code.re * code.re + code.im * code.im);
+        float share = thresholds[i] / sqrtf(code.re * code.re + code.im * code.im);
         sparse[i] = plus(code, share < 1 ? -share : -1, code);
     }
 }
 
 /* codes, sparse and spectra advance in place. moves and made, (channels + 1, bins), are written. */
-void split(const Block *blocks, const Complex *terms, Complex *codes, Complex *sparse,
-           Complex *spectra, Complex *moves, Complex *made, float threshold, float relaxation,
+void split(const Block *blocks, const Complex *terms, const float *thresholds, Complex *codes,
+           Complex *sparse, Complex *spectra, Complex *moves, Complex *made, float relaxation,
            int channels, int bins, int steps) {
     find_moves(moves, spectra, terms, channels, bins);
     for (int step = 0; step < steps; step++) {
         for (int k = 0, first = 0; k <= channels; first += blocks[k++].count)
             step_block(blocks + k, codes + first, sparse + first, spectra + k * bins,
-                       moves + k * bins, bins, threshold, relaxation);
+                       moves + k * bins, bins, thresholds + first, relaxation);
         find_moves(moves, spectra, terms, channels, bins);
     }
     memset(made, 0, (channels + 1) * bins * sizeof *made);

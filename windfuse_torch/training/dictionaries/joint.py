@@ -31,7 +31,7 @@ from windfuse_torch.training.dictionaries.frames import (
     training_frames,
 )
 from windfuse_torch.training.dictionaries.single import run_updates
-from windfuse_torch.training.dictionaries.unrolled import TunedModel, Tuner, TuningSchedule
+from windfuse_torch.training.dictionaries.unrolled import RATES, TunedModel, Tuner, TuningSchedule
 from windfuse_torch.training.loss import LossWeights
 
 logger = logging.getLogger(__name__)
@@ -55,6 +55,7 @@ class JointSettings(Corpus, TrainSettings):
     schedule: TuningSchedule
     loss: LossWeights
     checkpoint_every: int
+    wide_atoms: int = 0
 
     def first_stage(self, name: str) -> DictionarySettings:
         """Return the settings of Algorithm 1 for one dictionary."""
@@ -70,13 +71,11 @@ class JointSettings(Corpus, TrainSettings):
     def check(self) -> None:
         check_range(self, "noise_atoms unroll.steps unroll.rtf_updates checkpoint_every", 1)
         check_range(self, "schedule.steps schedule.batch", 1)
+        check_range(self, "wide_atoms", 0)
         check_range(self, "schedule.seconds", 0.5, 60)
-        rates = "learning_rate", "constants_rate", "wiener_rate"
-        check_range(self, " ".join(f"schedule.{rate}" for rate in rates), 0, 1)
-        if not any(getattr(self.schedule, rate) for rate in rates):
-            raise WindFuseError(
-                "all three rates of the schedule are 0, so nothing would be trained"
-            )
+        check_range(self, " ".join(f"schedule.{rate}" for rate in RATES), 0, 1)
+        if not any(getattr(self.schedule, rate) for rate in RATES):
+            raise WindFuseError("all rates of the schedule are 0, so nothing would be trained")
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
         check_range(self, "pair_share", 0, 1)
         for name in DICTIONARIES:
@@ -87,11 +86,12 @@ class JointSettings(Corpus, TrainSettings):
             raise WindFuseError(f"{self.init}: holds no dictionary to start from")
 
 
-def _in_bands(stage: DictionarySettings) -> Tensor:
+def _in_bands(stage: DictionarySettings, wide: int) -> Tensor:
     """Run Algorithm 1 on narrow bands, each at the same level, and return the complex (F, N) atoms.
 
     Shrinking the code of a wide atom leaves errors all over the spectrum. Training through the
-    solver narrows such atoms only slowly, so it starts from narrow ones.
+    solver narrows such atoms only slowly, so it starts from narrow ones. The further `wide`
+    atoms span all bands, and fill the holes that narrow ones leave.
     """
     frames, columns = training_frames(stage).to(resolve_device(stage.device)), []
     usual = power(frames).mean().sqrt()
@@ -100,7 +100,8 @@ def _in_bands(stage: DictionarySettings) -> Tensor:
     # The lowest bands are half as wide as the highest, and so have more atoms than bins.
     edges = RUMBLE_BINS + (stage.bins - RUMBLE_BINS) * places * (2 + places) / 3
     shares = map(len, torch.arange(stage.atoms).tensor_split(count))
-    for (low, high), atoms in zip(pairwise(edges.round().int().tolist()), shares, strict=True):
+    bands = list(zip(pairwise(edges.round().int().tolist()), shares, strict=True))
+    for (low, high), atoms in bands + [((RUMBLE_BINS, stage.bins), wide)] * bool(wide):
         band = frames[low:high] * (usual / power(frames[low:high]).mean().sqrt().clamp_min(1e-20))
         *_, last = run_updates(band, replace(stage, atoms=atoms))
         columns.append(pad(last.dictionary, (0, 0, low, BINS - high)))
@@ -114,8 +115,9 @@ def _start(settings: JointSettings, checkpoint: Mapping[str, Tensor]) -> Parts:
     if checkpoint:  # It has the values, so only the shapes and the bandwidths matter.
         envelopes = {name: checkpoint[f"model.atoms.{name}.envelope"] for name in DICTIONARIES}
         return Parts({name: each.expand(-1, -1, 2) for name, each in envelopes.items()})
-    stages = {name: settings.first_stage(name) for name in DICTIONARIES}
-    return Parts({name: torch.view_as_real(_in_bands(stage)) for name, stage in stages.items()})
+    wide = {"speech": settings.wide_atoms}
+    made = {name: _in_bands(settings.first_stage(name), wide.get(name, 0)) for name in DICTIONARIES}
+    return Parts({name: torch.view_as_real(atoms) for name, atoms in made.items()})
 
 
 def train(settings: JointSettings, folder: Path, config: dict[str, Any]) -> None:

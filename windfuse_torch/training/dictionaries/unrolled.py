@@ -11,21 +11,30 @@ from windfuse_torch.functional.framewise import Recipe, code_and_filter
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.products import has_native_bfloat16
+from windfuse_torch.functional.solvers.pricing import PRICING_SHAPE
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, stft, without_rumble
-from windfuse_torch.functional.wiener import DEFAULT_CUES, assess, cue_table, cue_weights
+from windfuse_torch.functional.wiener import (
+    DEFAULT_CUES,
+    assess,
+    between_knots,
+    cue_table,
+    cue_weights,
+)
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.storage import DICTIONARIES, LEVELS, Parts
-from windfuse_torch.training.loss import LossWeights, SpeechLoss
+from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.optimisers import (
     learning_rate,
     optimiser_tensors,
     restore_optimisers,
     under,
 )
+from windfuse_torch.training.recogniser import Recogniser
 
 _WIDEST_SCALE = 2.0  # An atom's norm stays within e to this power of 1.
 _SPREAD_BINS = 4
+RATES = "learning_rate", "constants_rate", "wiener_rate", "pricing_rate"
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class TuningSchedule:
     learning_rate: float
     constants_rate: float
     wiener_rate: float
+    pricing_rate: float = 0.0
 
 
 class TunedAtoms(nn.Module):
@@ -81,6 +91,9 @@ class TunedModel(nn.Module):
         self.log_lam = nn.Parameter(torch.tensor(settings.lam + 1e-6).log())
         self.eta_odds = nn.Parameter(torch.tensor(float(settings.eta)).logit(1e-3))
         self.log_cues = nn.Parameter(cue_table(start.cues or DEFAULT_CUES).float().log())
+        self.pricing = nn.Parameter(
+            torch.tensor(start.pricing) if start.pricing else torch.zeros(PRICING_SHAPE)
+        )
 
     def recipe(self) -> Recipe:
         native = has_native_bfloat16(self.log_lam.device)
@@ -93,6 +106,7 @@ class TunedModel(nn.Module):
             torch.stack([eta, 1 - eta])[:, None],
             self.settings.steps_per_update,
             self.settings.rtf_updates,
+            between_knots(self.pricing),
         )
 
     def forward(self, spectra: Tensor, horizon: Horizon) -> tuple[Tensor, Tensor, Tensor]:
@@ -116,6 +130,7 @@ class TunedModel(nn.Module):
             levels=self.levels,
             settings=FusionSettings(lam, eta, SPLIT, *counts),
             cues=dict(zip(DEFAULT_CUES, self.log_cues.exp().tolist(), strict=True)),
+            pricing=self.pricing.tolist() if self.pricing.any() else None,
         )
 
 
@@ -128,13 +143,15 @@ class Tuner:
         self.model, self.schedule, self.seed, self.step = model, schedule, seed, 0
         self.device = model.log_lam.device
         self.loss = SpeechLoss(loss).to(self.device)
+        self.recogniser = Recogniser(torch.float32).to(self.device) if loss.recogniser else None
         blocks = model.blocks.values()
         groups = (
             [block.direction for block in blocks],
             [*(block.scale for block in blocks), model.log_lam, model.eta_odds],
             [model.log_cues],
+            [model.pricing],
         )
-        self.rates = schedule.learning_rate, schedule.constants_rate, schedule.wiener_rate
+        self.rates = [getattr(schedule, rate) for rate in RATES]
         for group, rate in zip(groups, self.rates, strict=True):
             for weight in group:
                 weight.requires_grad_(rate > 0)
@@ -152,8 +169,8 @@ class Tuner:
 
     def _update(self, noisy: Tensor, clean: Tensor) -> dict[str, float]:
         *results, trust = self.model(noisy, Past() if self.step % 2 else Horizon())
-        # Through the waveform and back, so that the loss sees what a listener would get.
-        losses = [self.loss.by_scene(stft(istft(each)).mT, clean.mT) for each in results]
+        target = with_residual(clean.mT, noisy[:, 0].mT, self.loss.weights.residual)
+        losses = self._losses([istft(each) for each in results], target)
         # `fusion` has no answer to a dead sensor, so it is judged where the sensor works.
         fusion, wiener = (losses[0] * trust).sum() / (trust.sum() + 0.01), losses[1].mean()
         self.optimiser.zero_grad()
@@ -164,6 +181,15 @@ class Tuner:
             self.optimiser.step()
         self.step += 1
         return {"fusion_loss": fusion.item(), "wiener_loss": wiener.item()}
+
+    def _losses(self, waveforms: list[Tensor], target: Tensor) -> list[Tensor]:
+        """From the waveform, so that the loss sees what a listener would get."""
+        misheard: list[Tensor | float] = [0.0 for _ in waveforms]
+        if self.recogniser:
+            wanted = self.recogniser(istft(target.mT))
+            misheard = [self.recogniser.distance(each, wanted) for each in waveforms]
+        pairs = zip(waveforms, misheard, strict=True)
+        return [self.loss.by_scene(stft(each).mT, target, None, error) for each, error in pairs]
 
     def tensors(self) -> dict[str, Tensor]:
         """Return everything that a resumed run needs, as one flat table."""

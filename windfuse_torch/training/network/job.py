@@ -11,7 +11,6 @@ import torch
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.learned.filter import LearnedFilter
@@ -61,7 +60,7 @@ class NetworkSettings(Corpus):
         check_range(self, "schedule.seconds", 0.5, 60)
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
-        check_range(self, "pair_share init_share network.lookahead", 0, 1)
+        check_range(self, "init_share network.lookahead", 0, 1)
         if self.init_share and self.init is None:
             raise WindFuseError("init_share needs init, a model to start from")
         if self.schedule.batch < (size := Team.current().size):
@@ -69,9 +68,7 @@ class NetworkSettings(Corpus):
                 f"schedule.batch counts the scenes of all {size} processes, "
                 f"and must give each one; got {self.schedule.batch}"
             )
-        for source in (self.speech, self.wind, self.noise, self.pairs, self.rooms, self.validation):
-            if source is not None:
-                find_audio(source)
+        self.check_corpus(self.rooms, self.validation)
         for model in (self.init, self.teacher):
             if model is not None:
                 load_network(model)

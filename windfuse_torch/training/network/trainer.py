@@ -16,7 +16,6 @@ from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.network.batches import Batch, Batches, Schedule
 from windfuse_torch.training.network.muon import Muon
-from windfuse_torch.training.network.recogniser import Recogniser
 from windfuse_torch.training.network.recurrence import quicken
 from windfuse_torch.training.network.team import Team
 from windfuse_torch.training.optimisers import (
@@ -25,6 +24,7 @@ from windfuse_torch.training.optimisers import (
     restore_optimisers,
     under,
 )
+from windfuse_torch.training.recogniser import Recogniser
 
 logger = logging.getLogger(__name__)
 _LIVE_STEPS = (False, True, False, False, True, False, False)  # These leave the file layers out.
