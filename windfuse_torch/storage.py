@@ -43,7 +43,7 @@ class Parts:
     levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
     settings: FusionSettings | None = None  # Those that the dictionaries were trained for.
     cues: Cues | None = None  # The constants of `wiener`.
-    pricing: list[Any] | None = None  # How each atom's λ follows its use; see `PRICING_SHAPE`.
+    pricing: list[Any] | None = None  # How each atom's λ follows the sound, in `PRICING_SHAPE`.
 
     @property
     def names(self) -> list[str]:

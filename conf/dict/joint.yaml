@@ -40,7 +40,7 @@ schedule:
   seconds: 2.56
   learning_rate: 0.03     # of the atoms' directions
   constants_rate: 0.02    # of their norms, lambda and eta
-  pricing_rate: 0.005     # of how each atom's lambda follows its use
+  pricing_rate: 0.0       # of how each atom's lambda follows the sound; 0.01 suits
   wiener_rate: 0.02       # of the constants of wiener; a rate of 0 freezes that part
 loss:                 # weights beside the compressed spectral error, which says little here
   lost_speech: 1.0
@@ -48,6 +48,6 @@ loss:                 # weights beside the compressed spectral error, which says
   colour: 0.0
   envelope: 30.0
   snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
-  recogniser: 0.0     # as in train_network.yaml
-  residual: 0.0
+  recogniser: 0.0     # the distance in whisper-tiny's features; needs the extra `asr`
+  residual: 0.0       # the noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 10

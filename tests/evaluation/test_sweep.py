@@ -29,7 +29,8 @@ def pairs(tmp_path):
 
 
 def test_a_multirun_ends_with_one_table_and_figures(cli, tmp_path):
-    result = cli("sweep", "-m", "lambda=0.01,0.1", "eta=0.4", "snr=-5,0", "seconds=1", "output=run")
+    jobs = "-m", "lambda=0.01,0.1", "eta=0.4", "snr=-5,0"
+    result = cli("sweep", *jobs, "seconds=1", "rtf_updates=1", "examples=1", "output=run")
     assert result.status == 0
     assert "only a demo" in result.out
     assert "Contact channel: simulated" in result.out
@@ -70,6 +71,7 @@ def test_a_failed_job_loses_no_other(cli, pairs, monkeypatch):
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
     arguments = "-m", "data=pairs", "snr=-5,0", "precision=float32", "asr=null", "mos=false"
+    arguments += "rtf_updates=1", "examples=0"
     cli("sweep", *arguments, "output=serial")
     command = [sys.executable, ROOT / "scripts" / "sweep.py", *arguments, "output=run"]
     subprocess.run([*command, f"hydra/launcher={launcher}"], cwd=tmp_path, check=True)

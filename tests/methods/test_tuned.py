@@ -20,6 +20,7 @@ from support import (
     write,
 )
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
+from windfuse_torch.evaluation.metrics import score
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.recordings.loading import load_clips
@@ -41,6 +42,13 @@ def test_it_removes_wind_offline_and_live(method):
     assert pesq(clean, stream_through(tuned(method).stream(), noisy, RATE)) > offline - 0.3
 
 
+def test_fusion_keeps_calm_speech_and_its_bass():
+    clean, speech = calm()[0], tuned("fusion")(*calm())
+    assert snr_db(clean, speech) > 12
+    bass = [torch.fft.rfft(each)[4 * 80 : 4 * 250].norm() for each in (clean, speech)]
+    assert abs(20 * (bass[1] / bass[0]).log10()) < 2
+
+
 def test_wiener_passes_calm_speech_and_outlives_the_sensor():
     assert pesq(calm()[0], tuned("wiener")(*calm())) > 4.2
     for contact in (1e-4 * torch.randn(4 * RATE), torch.zeros(4 * RATE), None):
@@ -51,14 +59,16 @@ def test_wiener_passes_calm_speech_and_outlives_the_sensor():
 
 
 @needs_recordings
-def test_fusion_leads_the_papers_dictionaries_on_real_recordings():
+@both_methods
+def test_it_leads_the_papers_dictionaries_on_real_recordings(method):
     wind = torch.cat(load_clips(RECORDINGS / "wind" / "more" / "halmstad_*", [0]), dim=-1)
     leads = []
     for path in sorted((RECORDINGS / "pairs" / "device").iterdir())[::15]:
         pair = remove_rumble(load_clips(path, [0, 1])[0][:, : 4 * RATE])
-        noisy, paper = add_wind(pair, wind, 5, [0]), WindFuse.from_pretrained(method="fusion")
-        leads.append(pesq(pair[0], tuned("fusion")(*noisy)) - pesq(pair[0], paper(*noisy)))
-    assert sum(leads) / len(leads) > 0.1
+        noisy, paper = add_wind(pair, wind, 5, [0]), WindFuse.from_pretrained(method=method)
+        ours, theirs = (score(pair[0], each(*noisy)).values for each in (tuned(method), paper))
+        leads.append([ours[name] - theirs[name] for name in ours])
+    assert (torch.tensor(leads).mean(0) > 0).all()
 
 
 @both_methods
@@ -122,6 +132,10 @@ def test_saving_keeps_the_settings_and_the_constants(tmp_path):
         ("solver", lambda _: "split"),
         ("solver", lambda stored: stored | {"eta": 2}),
         ("solver", lambda stored: stored | {"colour": 2}),
+        ("pricing", lambda _: "high"),
+        ("pricing", lambda stored: stored[1:]),
+        ("pricing", lambda stored: [stored[0], stored[1], stored[2][1:]]),
+        ("pricing", lambda stored: (torch.tensor(stored) / 0).tolist()),
         ("wiener", lambda _: [1]),
         ("wiener", lambda stored: stored | {"severity": [1, 2]}),
         ("wiener", lambda stored: stored | {"severity": [1, 0, 2]}),

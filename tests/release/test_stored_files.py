@@ -9,7 +9,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from support import snr_db, stream_through
+from support import calm, snr_db, stream_through, windy
 from windfuse_torch import WindFuse
 
 LATEST = Path(__file__).parent / "0.2.0"
@@ -78,6 +78,28 @@ def test_an_interrupted_network_training_goes_on(files, cli, tmp_path):
     assert WindFuse.from_pretrained("run").method == "learned"
 
 
+def test_a_joint_training_of_format_2_is_recognised_and_goes_on(cli, tmp_path):
+    own = (
+        "dict=joint atoms=8 noise_atoms=4 updates=1 minutes=0.05 schedule.steps=2 schedule.batch=1"
+    )
+    for name, said in (("safetensors", "finished already"), ("checkpoint", "Starting at step 1")):
+        (tmp_path / name).mkdir()
+        shutil.copy(LATEST / f"joint.{name}", tmp_path / name)
+        assert said in cli("train", *own.split(), f"output={name}").out
+        assert WindFuse.from_pretrained(name).method == "wiener"
+
+
+def test_a_state_dict_of_the_earlier_tuned_loads_into_todays():
+    state, model = (
+        WindFuse.from_pretrained("tuned-0.2").state_dict(),
+        WindFuse.from_pretrained("tuned"),
+    )
+    model(*windy(1))  # What it prepared for its own atoms must not linger.
+    model.load_state_dict(state)
+    torch.testing.assert_close(model.state_dict(), state)
+    assert snr_db(calm(2)[0], model(*windy(2))) > snr_db(calm(2)[0], windy(2)[0]) + 2
+
+
 def test_a_sweep_is_reported(files, cli, tmp_path):
     shutil.copytree(files / "sweep", tmp_path / "run")
     assert cli("report", "run").status == 0
@@ -94,7 +116,7 @@ def test_a_sweep_is_reported(files, cli, tmp_path):
         ("shipped default", "default-0.2", {}),
         ("shipped small", "small-0.2", {}),
         ("shipped wind-only", "wind-only", {}),
-        ("shipped tuned", "tuned", {"precision": "float32"}),
+        ("shipped tuned", "tuned-0.2", {"precision": "float32"}),
     ],
 )
 def test_the_models_of_format_2_give_the_output_stored_with_them(name, path, options):

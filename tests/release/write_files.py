@@ -48,6 +48,17 @@ def write_files(folder):
         joint = "dict=joint atoms=8 noise_atoms=4 updates=1 minutes=0.05 schedule.steps=2"
         main(["train", *joint.split(), "schedule.batch=1", f"output={runs}/d"])
         shutil.copy(f"{runs}/d/joint.safetensors", folder)
+        with mock.patch("os.replace", side_effect=_replace_then_interrupt):
+            main(
+                [
+                    "train",
+                    *joint.split(),
+                    "schedule.batch=1",
+                    "checkpoint_every=1",
+                    f"output={runs}/f",
+                ]
+            )
+        shutil.copy(f"{runs}/f/joint.checkpoint", folder)
         main(["sweep", "method=mvdr", "seconds=1", "examples=0", "mos=false", f"output={runs}/e"])
         (folder / "sweep").mkdir()
         job = Path(f"{runs}/e/job.json").read_text().replace(f"{runs}/e", "run")

@@ -15,6 +15,7 @@ from windfuse_torch.training.loss import LossWeights
 
 TINY = (
     *("dict=joint", "atoms=16", "noise_atoms=4", "updates=2", "checkpoint_every=2"),
+    *("wide_atoms=2", "schedule.pricing_rate=0.01", "loss.residual=0.05"),
     *("start.wind.simulated_minutes=0.05", "start.contact_noise.simulated_minutes=0.05"),
     *("schedule.steps=4", "schedule.batch=1", "schedule.seconds=1"),
 )
@@ -38,8 +39,11 @@ def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, m
     whole, cut = (read_parts(tmp_path / each / "joint.safetensors") for each in ("whole", "cut"))
     torch.testing.assert_close(cut.dictionaries, whole.dictionaries)
     assert cut.settings == whole.settings
+    torch.testing.assert_close(torch.tensor(cut.pricing), torch.tensor(whole.pricing))
+    spans = whole.dictionaries["speech"].any(-1).sum(0)
+    assert spans[:16].max() < 200 < spans[16:].min()
     assert whole.cues["severity"] != pytest.approx(DEFAULT_CUES["severity"])
-    assert [whole.dictionaries[name].shape[1] for name in DICTIONARIES] == [16, 4, 4]
+    assert [whole.dictionaries[name].shape[1] for name in DICTIONARIES] == [18, 4, 4]
     assert not whole.dictionaries["wind"][60:].any()
 
 
@@ -48,7 +52,9 @@ def test_steps_lower_both_losses_and_move_every_weight():
     start.dictionaries = {name: pairs[:, :24] for name, pairs in start.dictionaries.items()}
     model = TunedModel(start, FusionSettings(solver="split", steps=2, rtf_updates=2))
     before = [weight.detach().clone() for weight in model.parameters()]
-    tuner = Tuner(model, TuningSchedule(12, 1, 1, 0.03, 0.05, 0.05), LossWeights(1, 1, 1, 0.3), 0)
+    tuner = Tuner(
+        model, TuningSchedule(12, 1, 1, 0.03, 0.05, 0.05, 0.01), LossWeights(1, 1, 1, 0.3), 0
+    )
     noisy, clean = (stft(each[None] / calm(1)[0].std()) for each in (windy(1), calm(1)[0]))
     losses = [tuner._update(noisy, clean) for _ in range(12)]
     assert all(losses[10][key] < 0.97 * losses[0][key] for key in losses[0])
@@ -60,6 +66,7 @@ def test_a_tuned_model_is_taken_up_unchanged():
     taken = TunedModel(start, start.settings).parts()
     torch.testing.assert_close(taken.dictionaries, start.dictionaries, atol=2e-3, rtol=5e-3)
     assert taken.settings.eta == pytest.approx(start.settings.eta, rel=1e-4)
+    assert taken.pricing == start.pricing
 
 
 @pytest.mark.parametrize(

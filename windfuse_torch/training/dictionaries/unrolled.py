@@ -98,6 +98,7 @@ class TunedModel(nn.Module):
     def recipe(self) -> Recipe:
         native = has_native_bfloat16(self.log_lam.device)
         dtype, eta = torch.bfloat16 if native else torch.float32, self.eta_odds.sigmoid()
+        priced = self.pricing.requires_grad or self.pricing.any()
         return Recipe(
             [block.projection(dtype) for block in self.blocks.values()],
             (0, 1),
@@ -106,7 +107,7 @@ class TunedModel(nn.Module):
             torch.stack([eta, 1 - eta])[:, None],
             self.settings.steps_per_update,
             self.settings.rtf_updates,
-            between_knots(self.pricing),
+            between_knots(self.pricing) if priced else None,
         )
 
     def forward(self, spectra: Tensor, horizon: Horizon) -> tuple[Tensor, Tensor, Tensor]:
@@ -198,5 +199,6 @@ class Tuner:
 
     def restore(self, table: Mapping[str, Tensor]) -> None:
         self.step = int(table["step"])
-        self.model.load_state_dict(under("model.", table))
+        # Release 0.2.0's checkpoints have no pricing.
+        self.model.load_state_dict({"pricing": self.model.pricing} | under("model.", table))
         restore_optimisers([self.optimiser], table)
