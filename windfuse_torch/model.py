@@ -76,9 +76,9 @@ class WindFuse(nn.Module):
         self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
         self.method, self.max_attenuation = method, max_attenuation
         self._settings = settings or parts.settings or FusionSettings()
-        self._levels, self._tuned = parts.levels, bool(parts.settings)
-        self._cues, self._pricing = parts.cues, parts.pricing
-        self.dictionaries, self.learned = Dictionaries(parts.dictionaries), parts.network
+        self._levels, self._cues, self._tuned = parts.levels, parts.cues, bool(parts.settings)
+        self.dictionaries = Dictionaries(parts.dictionaries, parts.pricing)
+        self.learned = parts.network
         # It follows `.to()`, also for the methods that have no weights.
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
         self.register_buffer("_anchor", anchor, persistent=False)
@@ -149,7 +149,8 @@ class WindFuse(nn.Module):
         dictionaries = {name: getattr(self.dictionaries, name) for name in self.dictionaries.names}
         network = self.learned and _plain(self.learned)
         settings = self._settings if self._tuned else None
-        parts = Parts(dictionaries, network, self._levels, settings, self._cues, self._pricing)
+        constants = self._levels, settings, self._cues, self.dictionaries.pricing
+        parts = Parts(dictionaries, network, *constants)
         if not parts.names:
             raise WindFuseError(f"{self.method} has no weights to save")
         if Path(path).exists() and not overwrite:
@@ -264,7 +265,7 @@ class WindFuse(nn.Module):
         if precision == "auto" and (live or self._settings.solver in ("fista", "paper")):
             precision = "float32"
         atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        shared = self._levels, self._settings, self._wearer, self._cues, self._pricing
+        shared = self._levels, self._settings, self._wearer, self._cues, self.dictionaries.pricing
         return METHODS[name](Context(self.learned, atoms, *shared))
 
     def _processor(

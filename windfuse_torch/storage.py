@@ -43,7 +43,7 @@ class Parts:
     levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
     settings: FusionSettings | None = None  # Those that the dictionaries were trained for.
     cues: Cues | None = None  # The constants of `wiener`.
-    pricing: list[Any] | None = None  # How each atom's λ follows the sound, in `PRICING_SHAPE`.
+    pricing: Tensor | None = None  # How each atom's λ follows the sound, in `PRICING_SHAPE`.
 
     @property
     def names(self) -> list[str]:
@@ -88,8 +88,8 @@ def save_parts(path: Path, parts: Parts, training: Mapping[str, Any] | None = No
         header["solver"] = {key: getattr(parts.settings, key) for key in _SOLVER_KEYS}
     if parts.cues:
         header["wiener"] = parts.cues
-    if parts.pricing:
-        header["pricing"] = parts.pricing
+    if parts.pricing is not None:
+        header["pricing"] = parts.pricing.tolist()
     if parts.network:
         tensors |= parts.network.network.state_dict(prefix="network.")
         header["network"] = parts.network.size
@@ -158,15 +158,15 @@ def _stored_cues(path: Path, stored: Any) -> Cues:
     return {name: stored[name] for name in DEFAULT_CUES}
 
 
-def _stored_pricing(path: Path, stored: Any) -> list[Any]:
+def _stored_pricing(path: Path, stored: Any) -> Tensor:
     try:
-        table = torch.tensor(stored, dtype=torch.float64, device="cpu")
+        table = torch.tensor(stored, dtype=torch.float32, device="cpu")
         usable = table.shape == PRICING_SHAPE and (table.abs() < 30).all()
     except (RuntimeError, TypeError, ValueError, OverflowError):
         usable = False
     if not usable:
         raise WindFuseError(f"{path}: damaged: the pricing of its atoms is incomplete or too large")
-    return list(stored)
+    return table
 
 
 def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> LearnedFilter:

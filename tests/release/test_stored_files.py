@@ -1,5 +1,6 @@
 """What each release wrote opens whole. The files are never written again."""
 
+import copy
 import csv
 import json
 import shutil
@@ -90,14 +91,14 @@ def test_a_joint_training_of_format_2_is_recognised_and_goes_on(cli, tmp_path):
 
 
 def test_a_state_dict_of_the_earlier_tuned_loads_into_todays():
-    state, model = (
-        WindFuse.from_pretrained("tuned-0.2").state_dict(),
-        WindFuse.from_pretrained("tuned"),
-    )
-    model(*windy(1))  # What it prepared for its own atoms must not linger.
-    model.load_state_dict(state)
-    torch.testing.assert_close(model.state_dict(), state)
-    assert snr_db(calm(2)[0], model(*windy(2))) > snr_db(calm(2)[0], windy(2)[0]) + 2
+    earlier, model = (WindFuse.from_pretrained(name) for name in ("tuned-0.2", "tuned"))
+    own, speech = copy.deepcopy(model.state_dict()), model(*windy(2))
+    model.load_state_dict(earlier.state_dict())
+    torch.testing.assert_close(model.state_dict(), earlier.state_dict())
+    ours, theirs = (snr_db(calm(2)[0], each(*windy(2))) for each in (model, earlier))
+    assert ours > theirs - 1
+    model.load_state_dict(own)
+    assert torch.equal(model(*windy(2)), speech)
 
 
 def test_a_sweep_is_reported(files, cli, tmp_path):

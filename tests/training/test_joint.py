@@ -39,7 +39,7 @@ def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, m
     whole, cut = (read_parts(tmp_path / each / "joint.safetensors") for each in ("whole", "cut"))
     torch.testing.assert_close(cut.dictionaries, whole.dictionaries)
     assert cut.settings == whole.settings
-    torch.testing.assert_close(torch.tensor(cut.pricing), torch.tensor(whole.pricing))
+    torch.testing.assert_close(cut.pricing, whole.pricing)
     spans = whole.dictionaries["speech"].any(-1).sum(0)
     assert spans[:16].max() < 200 < spans[16:].min()
     assert whole.cues["severity"] != pytest.approx(DEFAULT_CUES["severity"])
@@ -66,7 +66,7 @@ def test_a_tuned_model_is_taken_up_unchanged():
     taken = TunedModel(start, start.settings).parts()
     torch.testing.assert_close(taken.dictionaries, start.dictionaries, atol=2e-3, rtol=5e-3)
     assert taken.settings.eta == pytest.approx(start.settings.eta, rel=1e-4)
-    assert taken.pricing == start.pricing
+    assert torch.equal(taken.pricing, start.pricing)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from windfuse_torch.functional.modes import is_constant, making_on_cpu, on_host
 from windfuse_torch.functional.products import product_dtype
 from windfuse_torch.functional.solvers.composite import Atoms
+from windfuse_torch.functional.solvers.pricing import PRICING_SHAPE
 from windfuse_torch.storage import DICTIONARIES, load_parts
 
 
@@ -31,14 +32,17 @@ class Dictionaries(nn.Module):
     They are read as attributes: replicas, parametrisations and pruning unlist a parameter.
     """
 
-    def __init__(self, pairs: Mapping[str, Tensor]) -> None:
+    pricing: Tensor | None
+
+    def __init__(self, pairs: Mapping[str, Tensor], pricing: Tensor | None = None) -> None:
         super().__init__()
+        self.register_buffer("pricing", pricing)
         self.names = tuple(pairs)
         for name, value in pairs.items():
             self.register_parameter(name, nn.Parameter(value, requires_grad=False))
         self._spare: tuple[str, ...] = ()
         self._prepared: dict[str, tuple[Tensor, Atoms]] = {}
-        self.register_load_state_dict_pre_hook(_take_sizes)
+        self.register_load_state_dict_pre_hook(_take_form)
 
     def hold_spare(self, name: str, pairs: Tensor) -> None:
         """Keep one that only a call with no contact channel needs, outside the state dict."""
@@ -75,9 +79,12 @@ class Dictionaries(nn.Module):
         return atoms
 
 
-def _take_sizes(own: Dictionaries, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """A shipped model's number of atoms may differ from that in an earlier release's state dict."""
+def _take_form(own: Dictionaries, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """An earlier release's state dict may have other numbers of atoms, and no pricing for them."""
     for name, held in own.named_parameters(recurse=False):
-        given = weights.get(prefix + name, held)
+        if (given := weights.get(prefix + name)) is None:
+            continue
         if given.ndim == 3 and given.shape != held.shape and given.shape[::2] == held.shape[::2]:
             held.data, held.grad = held.new_zeros(given.shape), None
+        if name == "speech":
+            own.pricing = held.new_zeros(PRICING_SHAPE) if f"{prefix}pricing" in weights else None

@@ -44,6 +44,8 @@ class Fusion(Classical):
             settings = FusionSettings(*given, min(settings.rtf_updates, _LIVE_UPDATES))
         like = atoms["speech"].matrix.real
         weights = channel_weights(self.channels, settings.eta)
+        # Its cues compare the two channels, so a method for one channel has none.
+        pricing = self.context.pricing if len(self.channels) == 2 else None
         return Recipe(
             [atoms[name].projection for name in self.parts],
             self.channels,
@@ -52,15 +54,8 @@ class Fusion(Classical):
             torch.stack([like.new_full((1,), weights[channel]) for channel in self.channels]),
             settings.steps_per_update,
             settings.rtf_updates,
-            self._pricing(like),
+            between_knots(pricing.to(like)) if pricing is not None else None,
         )
-
-    def _pricing(self, like: Tensor) -> Tensor | None:
-        """It compares the two channels, so a method for one channel has none."""
-        if self.context.pricing is None or len(self.channels) == 1:
-            return None
-        weights = torch.tensor(self.context.pricing, dtype=torch.float64, device="cpu")
-        return between_knots(weights.to(like))
 
     def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
         if self.splits(horizon):

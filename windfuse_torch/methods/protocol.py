@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -22,7 +22,7 @@ class Context(NamedTuple):
     settings: FusionSettings
     wearer: float = 0.0  # The network's input: 1 keeps the wearer alone.
     cues: Cues | None = None
-    pricing: list[Any] | None = None
+    pricing: Tensor | None = None
 
 
 class Method(ABC):

@@ -92,7 +92,7 @@ class TunedModel(nn.Module):
         self.eta_odds = nn.Parameter(torch.tensor(float(settings.eta)).logit(1e-3))
         self.log_cues = nn.Parameter(cue_table(start.cues or DEFAULT_CUES).float().log())
         self.pricing = nn.Parameter(
-            torch.tensor(start.pricing) if start.pricing else torch.zeros(PRICING_SHAPE)
+            torch.zeros(PRICING_SHAPE) if start.pricing is None else start.pricing.clone()
         )
 
     def recipe(self) -> Recipe:
@@ -131,7 +131,7 @@ class TunedModel(nn.Module):
             levels=self.levels,
             settings=FusionSettings(lam, eta, SPLIT, *counts),
             cues=dict(zip(DEFAULT_CUES, self.log_cues.exp().tolist(), strict=True)),
-            pricing=self.pricing.tolist() if self.pricing.any() else None,
+            pricing=self.pricing.clone() if self.pricing.any() else None,
         )
 
 
