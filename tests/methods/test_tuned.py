@@ -104,6 +104,14 @@ def test_a_batch_equals_its_items_and_takes_gradients(method):
     assert all(each.grad.isfinite().all() and each.grad.any() for each in model.parameters())
 
 
+def test_inputs_take_gradients_after_a_stream_has_run():
+    model, channels = tuned("fusion", precision="float32"), windy(1).clone()
+    stream_through(model.stream(), channels, RATE)
+    model(*channels.requires_grad_()).square().sum().backward()
+    assert channels.grad.isfinite().all()
+    assert channels.grad.any()
+
+
 def test_the_files_settings_hold_unless_others_are_given():
     stored = read_parts(NAMED["tuned"]).settings
     assert stored.solver == "split"

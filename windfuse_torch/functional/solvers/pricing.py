@@ -54,7 +54,7 @@ class Pricing:
             4 * (1 - trust.contact),
         )
         self.heard = _weighted(heard_weights, torch.stack(torch.broadcast_tensors(*cues), dim=1))
-        self.wholes = lately[:, :1], lately
+        self.wholes = torch.cat([lately[:, :1], lately], dim=1)  # Each dictionary's channel.
 
     def first(self) -> Tensor:
         return self._by_atom(self.heard)
@@ -62,7 +62,7 @@ class Pricing:
     def after(self, index: int, made: Tensor) -> Tensor:
         """Also heed each dictionary's share of the sound in the round `index`, (batch, 3, F, T)."""
         used = (self.horizon.smooth(f"use {index}", power(made)) + _FAINT).log()
-        shares = used - torch.cat(self.wholes, dim=1)
+        shares = used - self.wholes
         longer = self.horizon.smooth(f"longer use {index}", shares, _LONGER_FRAMES)
         cues = torch.cat([shares, longer], dim=1)
         return self._by_atom(self.heard + _weighted(self.use_weights, cues))

@@ -1,7 +1,5 @@
 """The nearest pair of a code c and a spectrum s for which s = D c. It does not involve H."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -20,18 +18,14 @@ class Projection:
 
     def __init__(self, matrix: Tensor, dtype: torch.dtype, band: int | None = None) -> None:
         self.count, self.band = matrix.shape[1], band or len(matrix)
-        energy = power(matrix).sum(1)
+        powers = power(matrix)
+        energy = powers.sum(1)
+        self.shares = powers[: self.band] / powers.sum(0).clamp_min(1e-20)  # Of an atom, by bin.
         self.softness = _SOFTNESS * energy * (energy + 1e-4).rsqrt()
         matrix = matrix[: self.band]
         loaded = matrix @ matrix.mH + (self.softness[: self.band] + 1e-6).diag()
         self.correct = ComplexProduct(torch.linalg.solve_ex(loaded, matrix)[0].mH, dtype)
         self.synthesise = ComplexProduct(matrix, dtype)
-
-    @cached_property
-    def shares(self) -> Tensor:
-        """Return (band, N): the share of each atom's power that lies in each bin."""
-        powers = power(self.synthesise.transposed).T
-        return powers / powers.sum(0).clamp_min(1e-20)
 
     def nearest(self, code: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
         """Return c′ and s′."""
