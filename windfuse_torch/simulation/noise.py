@@ -1,4 +1,4 @@
-"""Outdoor sound other than wind: engines, sirens, knocks, and recordings made to vary."""
+"""Outdoor sound other than wind: engines, sirens, knocks, calls, and recordings made to vary."""
 
 import math
 
@@ -87,6 +87,31 @@ def simulate_knocks(rng: Generator, samples: int, cutoff: float) -> Tensor:
     body = ripple(rng, 6, knots=24) * highpass(log_uniform(rng, 30, 150), 2)
     knocks = apply_gain(knocks, body * lowpass(cutoff, rng.uniform(1, 3)))
     return knocks / rms(knocks)
+
+
+def simulate_calls(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: the short, gliding tones of birds, brakes and hinges."""
+    span = log_uniform(rng, 0.03, 0.5)
+    glide = log_uniform(rng, 0.005, 0.2) * wander(rng, samples, span * rng.uniform(0.2, 1))
+    tone = _oscillate(rng, log_uniform(rng, 900, 4500) * glide.exp(), 4, rng.uniform(1, 4))
+    swell = wander(rng, samples, span)
+    calls = tone * (8 * (swell - swell.max() + rng.uniform(0.5, 2.5))).sigmoid()
+    for _ in range(rng.integers(4)):
+        calls = calls + rng.uniform(0.1, 0.5) * calls.roll(int(rng.integers(100, 2500)))
+    return calls / rms(calls)
+
+
+def simulate_clicks(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: a few sharp taps, as of rain, grit or a touched housing."""
+    clicks, time = torch.zeros(samples), torch.arange(1200)
+    decay = log_uniform(rng, 3, 150)
+    count = 1 + rng.poisson(log_uniform(rng, 0.5, 8) * samples / SAMPLE_RATE)
+    for start in rng.integers(samples, size=count):
+        ring = white(rng, len(time)) * (-time / (decay * rng.uniform(0.5, 2))).exp()
+        clicks[start : start + len(time)] += from_db(rng.normal(0, 5)) * ring[: samples - start]
+    body = ripple(rng, 6, knots=24) * lowpass(log_uniform(rng, 1000, 8000), 1)
+    clicks = apply_gain(clicks, body)
+    return clicks / rms(clicks)
 
 
 def _oscillate(rng: Generator, hertz: Tensor, harmonics: int, slope: float) -> Tensor:

@@ -13,6 +13,8 @@ from torch import Tensor
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.simulation.contact import sense, simulate_contact_noise
 from windfuse_torch.simulation.noise import (
+    simulate_calls,
+    simulate_clicks,
     simulate_engine,
     simulate_knocks,
     simulate_siren,
@@ -33,6 +35,7 @@ from windfuse_torch.simulation.shaping import (
 )
 from windfuse_torch.simulation.talking import (
     insert_pause,
+    intone,
     murmur,
     pick,
     quieten_pauses,
@@ -40,7 +43,7 @@ from windfuse_torch.simulation.talking import (
     vary_voice,
     whisper,
 )
-from windfuse_torch.simulation.wind import simulate_open_wind, simulate_wind, vary_wind
+from windfuse_torch.simulation.wind import bottom_out, simulate_open_wind, simulate_wind, vary_wind
 
 # How often a scene has nothing, wind alone, other noise alone, and both.
 _WEATHER = {(False, False): 0.1, (True, False): 0.53, (False, True): 0.19, (True, True): 0.18}
@@ -124,9 +127,11 @@ class SceneMaker:
             hiss = from_db(-rng.uniform(8, 50)) * simulate_contact_noise(samples, rng)
             return speech, contact / rms(contact), hiss
         speech = vary_voice(rng, pick(rng, self.speech), samples)
+        if rng.random() < 0.35:
+            speech = intone(rng, speech)
         if rng.random() < (0.4 if calm else 0.85):
             speech = quieten_pauses(rng, speech)
-        if rng.random() < 0.35:
+        if rng.random() < 0.5:
             speech = insert_pause(rng, speech)
         whispered = rng.random() < (0.06 if calm else 0.012)
         speech = whisper(rng, speech) if whispered else speech
@@ -158,6 +163,9 @@ class SceneMaker:
         snr = rng.uniform(low, high) + 5 * mild
         kind = rng.choice(3, p=_WINDS)
         wind = self.blow(rng, samples, kind)
+        if rng.random() < 0.15:  # The head turns, or the recording was cut.
+            other = from_db(rng.normal(0, 5)) * self.blow(rng, samples)
+            wind = torch.lerp(wind, other, _stretch_of_time(rng, samples, 300))
         leak = self.blow(rng, samples, kind) if rng.random() < 0.5 else wind
         if rng.random() > 0.1:
             leak = leak.roll(int(rng.uniform(0.25, 0.75) * samples))
@@ -176,10 +184,26 @@ class SceneMaker:
                 wind = wind + rng.uniform(0.2, 1) * vary_wind(rng, pick(rng, self.wind), samples)
         else:
             wind = simulate_open_wind(rng, samples) if kind == 2 else simulate_wind(samples, rng)
+        if rng.random() < 0.15:
+            wind = bottom_out(rng, wind / rms(wind))
+            wind = wind / rms(wind)
+        if not (self.wind_only or self.wind_for_noise):
+            wind = self._surroundings(rng, wind)
         if rng.random() < 0.08:  # A strap or a cable that flaps.
             wind = wind + from_db(rng.uniform(-20, 0)) * simulate_knocks(rng, samples, 6000)
         audible = remove_rumble(wind)
         return (wind if rng.random() < 0.2 else audible) / rms(audible)
+
+    def _surroundings(self, rng: Generator, sound: Tensor) -> Tensor:
+        """Add what is faint beside wind or an engine, and stands out once those are gone."""
+        samples = len(sound)
+        if self.noise and rng.random() < 0.2:
+            distant = vary_noise(rng, pick(rng, self.noise), samples)
+            sound = sound + from_db(rng.uniform(-30, -8)) * distant
+        for simulate in (simulate_calls, simulate_clicks):
+            if rng.random() < 0.12:
+                sound = sound + from_db(rng.uniform(-35, -8)) * simulate(rng, samples)
+        return sound
 
     def din(self, rng: Generator, samples: int) -> Tensor:
         if self.speech and rng.random() < 0.17:
@@ -195,7 +219,7 @@ class SceneMaker:
             din = din + from_db(rng.uniform(-6, 12)) * simulate_engine(rng, samples)
         elif chance < 0.42:
             din = din + from_db(rng.uniform(-10, 10)) * simulate_knocks(rng, samples, 4000)
-        din = remove_rumble(din)
+        din = remove_rumble(self._surroundings(rng, din / rms(din)))
         return din / rms(din)
 
 
@@ -256,13 +280,13 @@ def _mishap(rng: Generator, contact: Tensor, may_die: bool) -> Tensor:
     if chance < 0.13:  # Mostly by a little, as over a radio link.
         seconds = rng.uniform(0.003, 0.022) if chance < 0.1 else log_uniform(rng, 0.02, 0.2)
         return contact.roll(int(rng.choice([-1, 1, 1]) * seconds * SAMPLE_RATE))
-    if chance > 0.36 or not may_die:
+    if chance > 0.45 or not may_die:
         return contact
-    if chance < 0.255:
+    if chance < 0.345:
         return torch.zeros(samples)
-    if chance < 0.305:
+    if chance < 0.395:
         return white(rng, samples)
-    if chance < 0.33:
+    if chance < 0.42:
         return simulate_contact_noise(samples, rng)
     hiss = from_db(rng.uniform(-70, -20)) * white(rng, samples)
     return contact * _stretch_of_time(rng, samples) + hiss

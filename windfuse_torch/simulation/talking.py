@@ -20,6 +20,7 @@ from windfuse_torch.simulation.shaping import (
     ripple,
     rms,
     stretch,
+    wander,
     white,
 )
 
@@ -51,11 +52,23 @@ def quieten_pauses(rng: Generator, speech: Tensor) -> Tensor:
 
 
 def insert_pause(rng: Generator, speech: Tensor) -> Tensor:
-    """Open a pause at a quiet moment: read speech has few."""
+    """Open a pause at a quiet moment: read speech has few, and they are short."""
     envelope = _envelope(speech)
-    cut = 0 if rng.random() < 0.5 else HOP * (1 + int(envelope[: len(envelope) * 2 // 3].argmin()))
-    pause = white(rng, int(rng.uniform(0.1, 0.45) * len(speech))) * 0.3 * envelope.min()
-    return torch.cat([speech[:cut], pause, speech[cut:]])[: len(speech)]
+    cut = 0 if rng.random() < 0.4 else HOP * (1 + int(envelope[: len(envelope) * 2 // 3].argmin()))
+    pause = white(rng, int(rng.uniform(0.1, 0.6) * len(speech))) * 0.3 * envelope.min()
+    paused = torch.cat([speech[:cut], pause, speech[cut:]])[: len(speech)]
+    return paused if rms(paused) > 0.3 * rms(speech) else speech
+
+
+def intone(rng: Generator, voice: Tensor) -> Tensor:
+    """Let (time,) speech run faster and slower, so that its pitch glides as in tone languages."""
+    samples = len(voice)
+    pace = (rng.uniform(0.02, 0.09) * wander(rng, samples, log_uniform(rng, 0.1, 0.3))).exp()
+    times = pace.double().cumsum(0) - pace[0]
+    # Read from a finer copy, between whose samples a straight line is close enough.
+    fine = np.fft.irfft(np.fft.rfft(voice.numpy()), 4 * samples)
+    bent = np.interp((4 * (samples - 1) / times[-1] * times).numpy(), np.arange(len(fine)), fine)
+    return torch.from_numpy(4 * bent).float()
 
 
 def whisper(rng: Generator, speech: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, frame_count, istft
 from windfuse_torch.simulation.shaping import (
     Seed,
+    apply_gain,
     coloured_noise,
     from_db,
     highpass,
@@ -69,6 +70,13 @@ def vary_wind(rng: Generator, recording: Tensor, samples: int) -> Tensor:
     if rng.random() < 0.5:
         wind = wind * (rng.uniform(0, 0.7) * wander(rng, samples, log_uniform(rng, 0.1, 1.5))).exp()
     return wind * float(rng.choice([-1, 1])) / rms(wind)
+
+
+def bottom_out(rng: Generator, wind: Tensor) -> Tensor:
+    """Flatten the highest peaks of (samples,) wind, which spreads a crackle over all bands."""
+    ceiling = float(np.quantile(wind.abs().numpy(), 1 - log_uniform(rng, 0.002, 0.15))) + 1e-6
+    wind = wind.clamp(-ceiling * rng.uniform(1, 2), ceiling)
+    return apply_gain(wind, ripple(rng, 4) * highpass(log_uniform(rng, 20, 200), 1))
 
 
 def simulate_open_wind(rng: Generator, samples: int) -> Tensor:

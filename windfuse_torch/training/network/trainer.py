@@ -27,7 +27,7 @@ from windfuse_torch.training.optimisers import (
 from windfuse_torch.training.recogniser import Recogniser
 
 logger = logging.getLogger(__name__)
-_LIVE_STEPS = (False, True, False, False, True, False, False)  # These leave the file layers out.
+_LIVE_STEPS = (False, True, False, True, False, True, False)  # These leave the file layers out.
 
 
 def _enhance(model: LearnedFilter, network: GainNetwork, batch: Batch, live: bool) -> Tensor:
