@@ -122,6 +122,21 @@ def test_long_speech_is_cut_in_its_pauses_and_silence_is_not_transcribed(install
     assert not any(speech[each.start] for each in pieces[1:])
 
 
+@pytest.mark.parametrize(
+    ("prompted", "expected"),
+    [
+        ("这是一段简体中文的录音。", "unprompted"),
+        ("这段简体中文的录音是一段简体中文的录音。", "unprompted"),
+        ("这是一段山路。", "这是一段山路。"),
+    ],
+)
+def test_an_echo_of_the_prompt_is_not_taken_for_speech(prompted, expected):
+    whisper = object.__new__(words._Whisper)
+    whisper.known = {}
+    whisper._decode = lambda sound, language, prompt: prompted if prompt else "unprompted"
+    assert whisper.transcribe(np.ones(9), "zh") == expected
+
+
 def test_the_real_whisper_hears_the_sample_and_a_loop_is_cut(monkeypatch):
     pytest.importorskip("transformers")
     whisper = words._load("openai/whisper-tiny", "cpu")

@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from difflib import SequenceMatcher
 from functools import cache
 from typing import NamedTuple
 
@@ -162,15 +163,18 @@ class _Whisper:
     def transcribe(self, sound: np.ndarray, language: str) -> str:
         key = hashlib.sha256(sound.tobytes()).digest(), language
         if key not in self.known:
-            self.known[key] = self._decode(sound, language)
+            prompt = _PROMPTS.get(language)
+            text = self._decode(sound, language, prompt)
+            echoed = prompt is not None and _echoes(text, prompt)
+            self.known[key] = self._decode(sound, language, None) if echoed else text
         return self.known[key]
 
     @_quietly()
-    def _decode(self, sound: np.ndarray, language: str) -> str:
+    def _decode(self, sound: np.ndarray, language: str, prompt: str | None) -> str:
         if f"<|{language}|>" not in (self.languages or ["<|en|>"]):
             raise WindFuseError(f"this Whisper has no language {language!r}; use a code such as en")
         options = {"language": language, "task": "transcribe"} if self.languages else {}
-        if prompt := _PROMPTS.get(language):
+        if prompt:
             options["prompt_ids"] = self.processor.get_prompt_ids(prompt, "pt").to(
                 self.model.device
             )
@@ -181,6 +185,11 @@ class _Whisper:
         text = self.processor.decode(tokens, skip_special_tokens=True).strip()
         ended = tokens[-1] == self.processor.tokenizer.eos_token_id
         return text if ended else without_loop(text)
+
+
+def _echoes(text: str, prompt: str) -> bool:
+    """Whisper may repeat its prompt in place of what was said, even for clean speech."""
+    return SequenceMatcher(None, prompt, text).find_longest_match().size > len(prompt) / 2
 
 
 def without_loop(text: str) -> str:
