@@ -106,6 +106,8 @@ def layouts(draw):
     return [every[index] for index in order], levels(torch.stack(channels)).amax(0)
 
 
+# The drawn delays of a sensor and its microphone can add up to a shift that is aligned.
+@pytest.mark.filterwarnings("ignore:.*is now aligned")
 @given(layouts())
 @settings(max_examples=12, phases=[Phase.generate])  # To shrink takes minutes.
 def test_no_talker_loses_more_than_3_db_when_calm(layout):
