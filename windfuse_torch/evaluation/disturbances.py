@@ -15,7 +15,14 @@ from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.files import identity
 from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.simulation.noise import simulate_engine, simulate_siren
-from windfuse_torch.simulation.shaping import apply_gain, from_db, lowpass, remove_rumble, rms
+from windfuse_torch.simulation.shaping import (
+    apply_gain,
+    from_db,
+    level_exceeded,
+    lowpass,
+    remove_rumble,
+    rms,
+)
 from windfuse_torch.simulation.talking import vary_voice
 
 _MUFFLING = lowpass(1000, 1)
@@ -82,6 +89,6 @@ def as_heard(
 
 def clip_acoustic(noisy: Tensor, share: float) -> Tensor:
     """Flatten the loudest `share` of a mixture's row 0, and its rows from 2 on at that level."""
-    ceiling = float(np.quantile(noisy[0].abs().numpy(), 1 - share))
+    ceiling = level_exceeded(noisy[0], share)
     clipped = noisy.clamp(-ceiling, ceiling)
     return torch.cat([clipped[:1], noisy[1:2], clipped[2:]])

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
@@ -26,6 +25,7 @@ from windfuse_torch.simulation.shaping import (
     coloured_noise,
     from_db,
     highpass,
+    level_exceeded,
     log_uniform,
     lowpass,
     remove_rumble,
@@ -258,7 +258,7 @@ def overload(rng: Generator, acoustic: Tensor) -> Tensor:
     if rng.random() > (0.6 if gale else 0.18):
         return acoustic
     share = rng.uniform(0.02, 0.3) if gale else rng.uniform(0.002, 0.1)
-    ceiling = float(np.quantile(acoustic.abs().numpy(), 1 - share)) + 1e-6
+    ceiling = level_exceeded(acoustic, share) + 1e-6
     if rng.random() < 0.25:
         return 1.5 * ceiling * (acoustic / (1.5 * ceiling)).tanh()
     return acoustic.clamp(-ceiling, ceiling)

@@ -28,6 +28,11 @@ def rms(signal: Tensor) -> Tensor:
     return signal.square().mean(-1, keepdim=True).sqrt().clamp(min=1e-12)
 
 
+def level_exceeded(signal: Tensor, share: float) -> float:
+    """Return the magnitude that this share of the samples lies above."""
+    return float(np.quantile(signal.abs().numpy(), 1 - share))
+
+
 def from_db(decibels: float) -> float:
     return float(10 ** (decibels / 20))
 

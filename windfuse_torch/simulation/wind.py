@@ -15,6 +15,7 @@ from windfuse_torch.simulation.shaping import (
     coloured_noise,
     from_db,
     highpass,
+    level_exceeded,
     log_uniform,
     lowpass,
     replay,
@@ -74,7 +75,7 @@ def vary_wind(rng: Generator, recording: Tensor, samples: int) -> Tensor:
 
 def bottom_out(rng: Generator, wind: Tensor) -> Tensor:
     """Flatten the highest peaks of (samples,) wind, which spreads a crackle over all bands."""
-    ceiling = float(np.quantile(wind.abs().numpy(), 1 - log_uniform(rng, 0.002, 0.15))) + 1e-6
+    ceiling = level_exceeded(wind, log_uniform(rng, 0.002, 0.15)) + 1e-6
     wind = wind.clamp(-ceiling * rng.uniform(1, 2), ceiling)
     return apply_gain(wind, ripple(rng, 4) * highpass(log_uniform(rng, 20, 200), 1))
 
