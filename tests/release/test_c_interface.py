@@ -1,4 +1,4 @@
-"""Programs and hosts that were written against release 0.2.0's header and plug-in."""
+"""Programs and hosts that were written against a release's header and plug-in."""
 
 import ctypes
 import shutil
@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 FILES = Path(__file__).parent / "0.2.0"
+HEADER_0_3 = Path(__file__).parent / "0.3.0"
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
 PROGRAM = """
@@ -31,11 +32,41 @@ int main(void)
 }
 """
 
+TWO_MICROPHONES = """
+#include <math.h>
+#include <stdlib.h>
+#include "windfuse.h"
 
-@pytest.mark.parametrize("header", [FILES, "library"])
-def test_a_program_builds_and_runs_with_its_own_header_or_todays(header, cli):
+int main(void)
+{
+    static float acoustic[4800], speech[4800];
+    const float *others[] = {acoustic};
+    windfuse *first = windfuse_create_with(16000, 1);
+    windfuse *second = windfuse_init_with(malloc(windfuse_size_with(48000, 1)), 48000, 1);
+    for (int i = 0; i < 4800; i++) acoustic[i] = sinf(0.1f * i);
+    if (!first || !second || windfuse_set_max_attenuation(first, 0.0f)) return 1;
+    windfuse_process_with(second, acoustic, NULL, others, speech, 4800);
+    windfuse_process_with(first, acoustic, NULL, others, speech, 4800);
+    if (fabsf(speech[4000] - acoustic[4000 - windfuse_latency(first)]) > 1e-4f) return 2;
+    windfuse_destroy(first);
+    return 0;
+}
+"""
+
+
+@pytest.mark.parametrize(
+    ("program", "header"),
+    [
+        (PROGRAM, FILES),
+        (PROGRAM, "library"),
+        (TWO_MICROPHONES, HEADER_0_3),
+        (TWO_MICROPHONES, "library"),
+    ],
+    ids=["0.2.0", "0.2.0 with today's header", "0.3.0", "0.3.0 with today's header"],
+)
+def test_a_program_builds_and_runs_with_its_own_header_or_todays(program, header, cli):
     assert cli("export", "--model", FILES / "model", "--format", "c", "-o", "library").status == 0
-    Path("program.c").write_text(PROGRAM)
+    Path("program.c").write_text(program)
     subprocess.run(["cc", f"-I{header}", "program.c", "library/windfuse.c", "-lm"], check=True)
     assert subprocess.run(["./a.out"]).returncode == 0
 
@@ -67,3 +98,15 @@ def test_the_plug_ins_label_and_ports(cli, monkeypatch):
         (b"Wearer alone", 5),
         (b"latency", 6),
     ]
+    controls = [(b"Attenuation limit (dB)", 5), (b"Wearer alone", 5), (b"latency", 6)]
+    since_0_3 = [
+        (b"windfuse_mono", [b"Acoustic"], [b"Speech"]),
+        (b"windfuse_stereo", [b"Left", b"Right"], [b"Left speech", b"Right speech"]),
+        (b"windfuse_headset", [b"Acoustic", b"Other", b"Contact"], [b"Speech"]),
+    ]
+    for number, (label, inputs, outputs) in enumerate(since_0_3, 1):
+        plugin = describe(ctypes.c_ulong(number)).contents
+        assert (plugin.id, plugin.label) == (0x574655 + number, label)
+        ports = [(plugin.names[i], plugin.kinds[i]) for i in range(plugin.port_count)]
+        audio = [(name, 9) for name in inputs] + [(name, 10) for name in outputs]
+        assert ports == audio + controls

@@ -81,6 +81,34 @@ def run(cli, tmp_path):
             "loss.envelope=1 loss.snr=1 checkpoint_every=1 output=a",
             "a/joint.safetensors",
         ),
+        ("enhance windy.wav --acoustic-channel 0,1 --no-contact --keep-channels -o a.wav", "a.wav"),
+        ("enhance windy.wav --format same", "windy_enhanced.wav"),
+        ("export --model model --format c --int8 --prefix mine -o a", "a/example.c"),
+        (
+            "train-network rooms=calm.wav network.channels=2 network.hidden=2 network.backward=2 "
+            "loss.recogniser=0 schedule.steps=1 schedule.batch=1 schedule.seconds=1 workers=0 "
+            "output=a",
+            "a/network.safetensors",
+        ),
+        (
+            "train dict=joint atoms=4 noise_atoms=2 wide_atoms=2 minutes=0.02 updates=1 "
+            "schedule.steps=1 schedule.batch=1 schedule.pricing_rate=0.01 loss.recogniser=0 "
+            "loss.residual=0.01 output=a",
+            "a/joint.safetensors",
+        ),
+        (
+            "train-combiner speech=calm.wav wind=windy.wav noise=windy.wav responses=calm.wav "
+            "exclude=[tram_*] pairs=null pair_share=0 network=model transfer_steps=1 steps=1 "
+            "batch=1 seconds=1 learning_rate=0.01 loss.lost_speech=1 loss.disturbance=1 "
+            "loss.colour=1 loss.envelope=1 loss.snr=1 seed=1 device=cpu output=a",
+            "a/combiner.safetensors",
+        ),
+        (
+            "train-roles speech=null wind=windy.wav noise=windy.wav pairs=calm.wav pair_share=0.5 "
+            "responses=calm.wav exclude=[tram_*] voices=8 scenes=6 steps=2 seed=1 device=cpu "
+            "output=a",
+            "a/judge.safetensors",
+        ),
     ],
 )
 def test_a_command_writes_its_file(line, written, run, tmp_path):
@@ -128,7 +156,10 @@ def test_the_sweep(run):
     settings |= {"seconds": 1, "seed": 1, "batch": 2, "device": "cpu", "output": "a"}
     settings |= {"keep": "voices", "background": "windy.wav", "background_snr": 5, "mos": False}
     settings |= {"talker": "windy.wav", "talker_snr": 10, "clipping": 0.1, "examples": 1}
+    settings |= {"noise_channels": [0, 1], "microphones": 2, "coherence": 0.5, "asr": None}
+    settings |= {"transcripts": None, "language": None}
     line = " ".join(f"{key}={value}".replace(" ", "") for key, value in settings.items())
+    line = line.replace("None", "null")
     assert run(f"sweep {line}").status == 0
     used = json.loads(Path("a/job.json").read_text())["config"]
     assert {key: used[key] for key in settings} == settings

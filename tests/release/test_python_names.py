@@ -32,6 +32,19 @@ def test_the_module(method):
         assert len(stream.process(acoustic=acoustic, contact=contact)) + len(stream.flush()) == 4000
 
 
+def test_further_microphones():
+    model, (acoustic, contact) = WindFuse.from_pretrained("small"), windy(1)[:, 8000:12_000]
+    others = acoustic.roll(2)[None]
+    assert model(acoustic, contact, 16_000, others=others).shape == acoustic.shape
+    stream = model.stream()
+    assert len(stream.process(acoustic, contact, others=others)) + len(stream.flush()) == 4000
+
+
+@pytest.mark.parametrize("name", ["default-0.2", "small-0.2", "tuned-0.2"])
+def test_the_earlier_shipped_names(name):
+    assert WindFuse.from_pretrained(name).method == ("wiener" if "tuned" in name else "learned")
+
+
 @pytest.mark.parametrize("name", [None, "small", "wind-only", "tuned"])
 def test_the_shipped_names(name):
     keep = "wearer" if name in (None, "small") else "voices"

@@ -13,10 +13,10 @@ from safetensors.torch import load_file
 from support import calm, snr_db, stream_through, windy
 from windfuse_torch import WindFuse
 
-LATEST = Path(__file__).parent / "0.2.0"
+FORMAT_2, FORMAT_3 = (Path(__file__).parent / release for release in ("0.2.0", "0.3.0"))
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def files(request):
     return Path(__file__).parent / request.param
 
@@ -79,13 +79,16 @@ def test_an_interrupted_network_training_goes_on(files, cli, tmp_path):
     assert WindFuse.from_pretrained("run").method == "learned"
 
 
-def test_a_joint_training_of_format_2_is_recognised_and_goes_on(cli, tmp_path):
-    own = (
-        "dict=joint atoms=8 noise_atoms=4 updates=1 minutes=0.05 schedule.steps=2 schedule.batch=1"
+@pytest.mark.parametrize(
+    ("release", "own"), [(FORMAT_2, ""), (FORMAT_3, "wide_atoms=2 schedule.pricing_rate=0.01")]
+)
+def test_a_joint_training_is_recognised_and_goes_on(release, own, cli, tmp_path):
+    own += (
+        " dict=joint atoms=8 noise_atoms=4 updates=1 minutes=0.05 schedule.steps=2 schedule.batch=1"
     )
     for name, said in (("safetensors", "finished already"), ("checkpoint", "Starting at step 1")):
         (tmp_path / name).mkdir()
-        shutil.copy(LATEST / f"joint.{name}", tmp_path / name)
+        shutil.copy(release / f"joint.{name}", tmp_path / name)
         assert said in cli("train", *own.split(), f"output={name}").out
         assert WindFuse.from_pretrained(name).method == "wiener"
 
@@ -112,8 +115,8 @@ def test_a_sweep_is_reported(files, cli, tmp_path):
 @pytest.mark.parametrize(
     ("name", "path", "options"),
     [
-        ("wearer", LATEST / "model", {"keep": "wearer"}),
-        ("joint", LATEST / "joint.safetensors", {"precision": "float32"}),
+        ("wearer", FORMAT_2 / "model", {"keep": "wearer"}),
+        ("joint", FORMAT_2 / "joint.safetensors", {"precision": "float32"}),
         ("shipped default", "default-0.2", {}),
         ("shipped small", "small-0.2", {}),
         ("shipped wind-only", "wind-only", {}),
@@ -121,5 +124,28 @@ def test_a_sweep_is_reported(files, cli, tmp_path):
     ],
 )
 def test_the_models_of_format_2_give_the_output_stored_with_them(name, path, options):
-    signals = load_file(LATEST / "signals.safetensors")
+    signals = load_file(FORMAT_2 / "signals.safetensors")
     assert snr_db(signals[name], WindFuse.from_pretrained(path, **options)(*signals["noisy"])) > 60
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "options"),
+    [
+        ("wearer", FORMAT_3 / "model", {"keep": "wearer"}),
+        ("joint", FORMAT_3 / "joint.safetensors", {"precision": "float32"}),
+        ("shipped wind-only", "wind-only", {}),
+        ("shipped tuned", "tuned", {"precision": "float32"}),
+    ],
+)
+def test_the_models_of_format_3_give_the_output_stored_with_them(name, path, options):
+    signals = load_file(FORMAT_3 / "signals.safetensors")
+    assert snr_db(signals[name], WindFuse.from_pretrained(path, **options)(*signals["noisy"])) > 60
+
+
+def test_a_state_dict_with_a_lambda_for_each_atom_restores_its_model():
+    signals = load_file(FORMAT_3 / "signals.safetensors")
+    model = WindFuse.from_pretrained(FORMAT_3 / "joint.safetensors", precision="float32")
+    for value in model.state_dict().values():
+        value.fill_(0.01)
+    model.load_state_dict(load_file(FORMAT_3 / "joint.state_dict"))
+    assert snr_db(signals["joint"], model(*signals["noisy"])) > 60

@@ -35,8 +35,9 @@ def _replace_then_interrupt(source, target):
 def write_files(folder):
     with tempfile.TemporaryDirectory() as runs:
         main(["train", "-m", "atoms=8", "updates=3", "precision=float32", f"output={runs}/a"])
-        tiny = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
-        main(["train-network", *tiny, "schedule.steps=20", "workers=0", f"output={runs}/b"])
+        tiny = "network.channels=4 network.hidden=8 network.backward=4 schedule.batch=2"
+        brief = "schedule.seconds=1", "schedule.steps=20", "workers=0", f"output={runs}/b"
+        main(["train-network", *tiny.split(), *brief])
         (folder / "model").mkdir(parents=True, exist_ok=True)
         for path in Path(runs).rglob("*.safetensors"):
             shutil.copy(path, folder / "model")
@@ -46,6 +47,7 @@ def write_files(folder):
             main(["train-network", *tiniest.split(), *brief])
         shutil.copy(f"{runs}/c/network.checkpoint", folder)
         joint = "dict=joint atoms=8 noise_atoms=4 updates=1 minutes=0.05 schedule.steps=2"
+        joint += " wide_atoms=2 schedule.pricing_rate=0.01"
         main(["train", *joint.split(), "schedule.batch=1", f"output={runs}/d"])
         shutil.copy(f"{runs}/d/joint.safetensors", folder)
         with mock.patch("os.replace", side_effect=_replace_then_interrupt):
@@ -59,7 +61,10 @@ def write_files(folder):
                 ]
             )
         shutil.copy(f"{runs}/f/joint.checkpoint", folder)
-        main(["sweep", "method=mvdr", "seconds=1", "examples=0", "mos=false", f"output={runs}/e"])
+        main(["train-combiner", "transfer_steps=1", "steps=1", "batch=1", f"output={runs}/g"])
+        shutil.copy(f"{runs}/g/combiner.safetensors", folder)
+        sweep = "method=mvdr seconds=1 examples=0 mos=false asr=null"
+        main(["sweep", *sweep.split(), f"output={runs}/e"])
         (folder / "sweep").mkdir()
         job = Path(f"{runs}/e/job.json").read_text().replace(f"{runs}/e", "run")
         job = job.replace(f"{Path(windfuse_torch.__file__).parents[1]}/", "")
@@ -81,6 +86,7 @@ def write_files(folder):
     signals["wearer"] = WindFuse.from_pretrained(folder / "model", keep="wearer")(*noisy)
     joint = WindFuse.from_pretrained(folder / "joint.safetensors", precision="float32")
     signals["joint"] = joint(*noisy)
+    save_file(joint.state_dict(), folder / "joint.state_dict")
     for name in (None, "small", "wind-only", "tuned"):
         model = WindFuse.from_pretrained(name, precision="float32")
         signals[f"shipped {name or 'default'}"] = model(*noisy)
