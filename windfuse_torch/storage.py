@@ -16,7 +16,7 @@ from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.modes import making_on_cpu
-from windfuse_torch.functional.solvers.pricing import PRICING_SHAPE
+from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.combiner import Combiner
@@ -43,7 +43,7 @@ class Parts:
     levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
     settings: FusionSettings | None = None  # Those that the dictionaries were trained for.
     cues: Cues | None = None  # The constants of `wiener`.
-    pricing: Tensor | None = None  # How each atom's λ follows the sound, in `PRICING_SHAPE`.
+    pricing: Tensor | None = None  # How each atom's λ follows the sound, in `REWEIGHTING_SHAPE`.
 
     @property
     def names(self) -> list[str]:
@@ -161,7 +161,7 @@ def _stored_cues(path: Path, stored: Any) -> Cues:
 def _stored_pricing(path: Path, stored: Any) -> Tensor:
     try:
         table = torch.tensor(stored, dtype=torch.float32, device="cpu")
-        usable = table.shape == PRICING_SHAPE and (table.abs() < 30).all()
+        usable = table.shape == REWEIGHTING_SHAPE and (table.abs() < 30).all()
     except (RuntimeError, TypeError, ValueError, OverflowError):
         usable = False
     if not usable:

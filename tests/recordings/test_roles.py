@@ -299,7 +299,9 @@ def test_format_same_gives_each_file_its_own_type(cli, tmp_path):
 
 def test_training_writes_a_judge_like_the_shipped_one(cli):
     assert cli("train-roles", "scenes=4", "steps=4", "output=out").status == 0
-    found, shipped = (read_tensors(p)[0] for p in (Path("out/judge.safetensors"), evidence.JUDGE))
+    found, shipped = (
+        read_tensors(p)[0] for p in (Path("out/judge.safetensors"), evidence.CLASSIFIER)
+    )
     assert {k: v.shape for k, v in found.items()} == {k: v.shape for k, v in shipped.items()}
     assert all(each.isfinite().all() for each in found.values())
 

@@ -16,8 +16,7 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from windfuse_torch.audio.demuxing import container_tags, packets, pictures
-from windfuse_torch.audio.endings import id3_size, is_placeholder
-from windfuse_torch.audio.keeping.contents import contents
+from windfuse_torch.audio.remuxing.contents import contents
 from windfuse_torch.audio.source import (
     BLOCK,
     AudioFile,
@@ -28,6 +27,7 @@ from windfuse_torch.audio.source import (
     in_blocks,
 )
 from windfuse_torch.audio.timeline import Frame, in_time
+from windfuse_torch.audio.truncation import id3_size, is_placeholder
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 
 _COUNTED = ("flac", "wv", "tta")  # Their header counts the samples.

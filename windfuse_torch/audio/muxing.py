@@ -15,8 +15,8 @@ from av.container import OutputContainer
 from windfuse_torch.audio import ogg
 from windfuse_torch.audio.demuxing import chapters, open_container, tidy_tags
 from windfuse_torch.audio.encodings import Encoding, NewTrack
-from windfuse_torch.audio.keeping.matroska import set_aspects
-from windfuse_torch.audio.keeping.streams import QUICKTIME, Copier
+from windfuse_torch.audio.remuxing.matroska import set_aspects
+from windfuse_torch.audio.remuxing.streams import QUICKTIME, Copier
 from windfuse_torch.audio.source import AudioFile
 
 _BITS_PER_SAMPLE = {"aac": 2.7, "libmp3lame": 2.7, "libopus": 2}  # 128 and 96 kbit/s at 48 kHz.

@@ -12,8 +12,8 @@ import soundfile
 
 from windfuse_torch.audio import decoding, ogg, pcm, wav
 from windfuse_torch.audio.demuxing import open_container
-from windfuse_torch.audio.endings import check_complete
 from windfuse_torch.audio.source import BLOCK, AudioFile, one_after_another
+from windfuse_torch.audio.truncation import check_complete
 from windfuse_torch.errors import WindFuseError
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from windfuse_torch.audio.endings import is_placeholder
 from windfuse_torch.audio.pcm import FLOATS, INTEGERS, SAMPLE_BYTES
 from windfuse_torch.audio.source import Chunk, Names, check_layout
+from windfuse_torch.audio.truncation import is_placeholder
 from windfuse_torch.errors import WindFuseError
 
 FAMILY = ("WAV", "WAVEX", "RF64")

@@ -33,8 +33,10 @@ from windfuse_torch.audio.encodings import (
     own_suffix,
     too_long,
 )
-from windfuse_torch.audio.keeping.boxes import Movie, graft
-from windfuse_torch.audio.keeping.contents import (
+from windfuse_torch.audio.muxing import Muxing
+from windfuse_torch.audio.reading import native_name
+from windfuse_torch.audio.remuxing.boxes import Movie, graft
+from windfuse_torch.audio.remuxing.contents import (
     CHAPTERS,
     COVER,
     FILE,
@@ -44,9 +46,7 @@ from windfuse_torch.audio.keeping.contents import (
     input_parts,
     lacking,
 )
-from windfuse_torch.audio.keeping.streams import QUICKTIME
-from windfuse_torch.audio.muxing import Muxing
-from windfuse_torch.audio.reading import native_name
+from windfuse_torch.audio.remuxing.streams import QUICKTIME
 from windfuse_torch.audio.source import AudioFile, Chunk, Names, in_blocks, resampled
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import atomic_path

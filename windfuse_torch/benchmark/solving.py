@@ -11,13 +11,13 @@ from torch import Tensor
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.functional import paper, sparse_code, stft
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
-from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.products import Product, from_rows
 from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.solvers.coding import frame_scale
 from windfuse_torch.functional.solvers.composite import Composite
 from windfuse_torch.functional.solvers.iterations import Adaptive, Admm, Fista, Printed, Solver
 from windfuse_torch.functional.solvers.rounds import solve_fixed
+from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.model import WindFuse
 from windfuse_torch.native.admm import CompiledAdaptive, is_worthwhile
 from windfuse_torch.storage import LEVELS
@@ -29,7 +29,7 @@ class Problem:
     def __init__(self, setup: Setup) -> None:
         self.model = WindFuse.from_pretrained(method="fusion").to(setup.device)
         spectra = stft(setup.clip()[None], keep_offset=False)
-        spectra = Horizon().admit(spectra, spectra.real.new_tensor(list(LEVELS.values())))
+        spectra = BlockStatistics().admit(spectra, spectra.real.new_tensor(list(LEVELS.values())))
         self.rows, self.rtf = stacked_rows(spectra, (0, 1)), initial_rtf(*spectra.unbind(1))[0]
         exact = self.composite("float32")
         weighted = self.rows * exact.weights.sqrt()

@@ -10,9 +10,9 @@ from windfuse_torch.cli.configs import Kinds
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
-from windfuse_torch.training import combiner, roles
+from windfuse_torch.training import combiner, process_group, roles
 from windfuse_torch.training.dictionaries import frames, joint, single
-from windfuse_torch.training.network import job, team
+from windfuse_torch.training.network import job
 
 
 def sweep(arguments: Sequence[str]) -> int:
@@ -31,7 +31,7 @@ def _train_dictionaries(settings: Any, folder: Path, config: dict[str, Any]) -> 
 
 
 def train_network(arguments: Sequence[str]) -> None:
-    with team.joined() as place, ExitStack() as stack:
+    with process_group.joined() as place, ExitStack() as stack:
         if not place.leads:  # Hydra writes a folder and a log for every process.
             scratch = stack.enter_context(TemporaryDirectory())
             folders = f"hydra.run.dir={scratch}", f"hydra.sweep.dir={scratch}"

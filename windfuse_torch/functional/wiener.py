@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.spectral import BINS, power
+from windfuse_torch.functional.statistics import BlockStatistics
 
 _KNOTS = 10, 32, 101  # The bins that the cues have weights for.
 VOICE_BINS = slice(4, 28)
@@ -24,7 +24,7 @@ _TINY = 1e-9
 Cues = Mapping[str, Sequence[float]]
 
 
-class Trust(NamedTuple):
+class Reliability(NamedTuple):
     floor: Tensor  # (batch, 2, F, T): each channel's power in the nearest pause
     coherence: Tensor  # (batch, F, T): how much of a band the two channels share
     contact: Tensor  # (batch, 1, T): near 1 while the sensor carries speech, else near 0
@@ -71,45 +71,45 @@ def cue_weights(cues: Tensor) -> SimpleNamespace:
     return SimpleNamespace(**dict(zip(DEFAULT_CUES, curves, strict=True)))
 
 
-def _nearby(name: str, values: Tensor, horizon: Horizon) -> Tensor:
-    return horizon.smooth(name, horizon.across_bins(values, 1))
+def _nearby(name: str, values: Tensor, statistics: BlockStatistics) -> Tensor:
+    return statistics.smooth(name, statistics.across_bins(values, 1))
 
 
-def assess(spectra: Tensor, horizon: Horizon) -> Trust:
+def assess(spectra: Tensor, statistics: BlockStatistics) -> Reliability:
     """Judge each channel, per band and over time."""
     powers = power(spectra)
-    smooth = horizon.across_bins(horizon.smooth("powers", powers, 3), 3) + _TINY
-    floor = horizon.least("floor", smooth)
+    smooth = statistics.across_bins(statistics.smooth("powers", powers, 3), 3) + _TINY
+    floor = statistics.minimum("floor", smooth)
 
     # Levelling the frames keeps a gust from outweighing the speech around it.
-    levelled = spectra * (horizon.across_bins(powers, 2) + _TINY).rsqrt()
-    voiced = smooth[:, 1] / (smooth[:, 1] + 6 * floor[:, 1]) * horizon.present
+    levelled = spectra * (statistics.across_bins(powers, 2) + _TINY).rsqrt()
+    voiced = smooth[:, 1] / (smooth[:, 1] + 6 * floor[:, 1]) * statistics.present
     cross = levelled[:, 0] * levelled[:, 1].conj()
     moments = torch.stack([cross.real, cross.imag, *power(levelled).unbind(1)], 1) * voiced[:, None]
-    real, imaginary, acoustic, contact = horizon.window("moments", moments).unbind(1)
+    real, imaginary, acoustic, contact = statistics.window("moments", moments).unbind(1)
     shared = real**2 + imaginary**2
-    by_chance = horizon.window("chance", power(cross) * voiced**2, order=2)
-    coherence = horizon.across_bins((shared - by_chance) / (acoustic * contact + _TINY), 3)
+    by_chance = statistics.window("chance", power(cross) * voiced**2, order=2)
+    coherence = statistics.across_bins((shared - by_chance) / (acoustic * contact + _TINY), 3)
     evidence = (shared / (by_chance + _TINY))[:, VOICE_BINS].mean(1, keepdim=True)
-    return Trust(floor, coherence.clamp(0.01, 0.99), 1 - 1 / (1 + (evidence / 2.2) ** 6))
+    return Reliability(floor, coherence.clamp(0.01, 0.99), 1 - 1 / (1 + (evidence / 2.2) ** 6))
 
 
 def _wind_variance(
     leftover: Tensor,
     speech: Tensor,
     floor: Tensor,
-    horizon: Horizon,
+    statistics: BlockStatistics,
     level: Tensor,
     weights: SimpleNamespace,
 ) -> tuple[Tensor, Tensor]:
     """From powers, return vₐ and how surely there is any wind, (batch, 1, T)."""
     # Wind shows in the low band: in the pauses, or as a gust that the speech cannot explain.
     unexplained = (leftover - weights.gust_margin * speech)[:, WIND_BINS].mean(1, keepdim=True)
-    gust = 0.05 * horizon.smooth("gust", unexplained, 8).relu() / level**2
+    gust = 0.05 * statistics.smooth("gust", unexplained, 8).relu() / level**2
     rumble = floor[:, WIND_BINS].mean(1, keepdim=True) / level**2
     wind = (
-        weights.wind_nearby * _nearby("leftover", leftover, horizon)
-        + weights.wind_broad * horizon.across_bins(leftover, 8)
+        weights.wind_nearby * _nearby("leftover", leftover, statistics)
+        + weights.wind_broad * statistics.across_bins(leftover, 8)
         + weights.wind_floor * floor
     )
     ceiling = weights.wind_ceiling * floor * (1 + gust / rumble)
@@ -121,8 +121,8 @@ def wiener_filter(
     spectra: Tensor,
     speech: Tensor,
     rtf: Tensor,
-    trust: Trust,
-    horizon: Horizon,
+    trust: Reliability,
+    statistics: BlockStatistics,
     level: Tensor,
     weights: SimpleNamespace,
 ) -> Tensor:
@@ -137,7 +137,7 @@ def wiener_filter(
     (acoustic, contact), powers = spectra.unbind(1), power(spectra)
     (wind_floor, sensor_floor), (heard, felt) = trust.floor.unbind(1), powers.unbind(1)
     voice = felt[:, VOICE_BINS].sum(1, True) / sensor_floor[:, VOICE_BINS].sum(1, True)
-    voice = horizon.smooth("voice", voice) + _TINY
+    voice = statistics.smooth("voice", voice) + _TINY
     activity = (voice / (voice + weights.voice_margin)) ** (weights.voice_power * trust.contact)
     inverse_rtf = rtf.conj() / (power(rtf) + 1e-4)
     predicted, sensor_floor = inverse_rtf * contact, power(inverse_rtf) * sensor_floor
@@ -145,7 +145,7 @@ def wiener_filter(
     def combine(name: str, speech: Tensor, variance: Tensor, wind: Tensor) -> Tensor:
         variance = variance * activity + 1e-3 * wind
         sensor = (
-            weights.contact_error * _nearby(name, power(predicted - speech), horizon)
+            weights.contact_error * _nearby(name, power(predicted - speech), statistics)
             + weights.contact_mismatch * variance * (1 / trust.coherence - 1)
             + weights.contact_floor * sensor_floor
         )
@@ -154,16 +154,16 @@ def wiener_filter(
 
     coded = power(speech)
     wind, windy = _wind_variance(
-        power(acoustic - speech), coded, wind_floor, horizon, level, weights
+        power(acoustic - speech), coded, wind_floor, statistics, level, weights
     )
-    excess = (horizon.smooth("heard", heard) - weights.excess_margin * wind).relu()
-    coded = horizon.smooth("coded", coded)
+    excess = (statistics.smooth("heard", heard) - weights.excess_margin * wind).relu()
+    coded = statistics.smooth("coded", coded)
     variance = weights.speech_nearby * coded + weights.speech_excess * excess
     speech = combine("first", speech, variance, wind)
 
     # The first result has detail that the sparse code dropped, and sharpens both variances.
-    kept = horizon.smooth("kept", power(speech))
-    removed = horizon.across_bins(power(acoustic - speech), 3)
+    kept = statistics.smooth("kept", power(speech))
+    removed = statistics.across_bins(power(acoustic - speech), 3)
     variance = weights.speech_kept * variance + weights.speech_refined * kept
     wind = weights.wind_kept * wind + weights.wind_refined * removed
     return acoustic + windy * (combine("second", speech, variance, wind) - acoustic)

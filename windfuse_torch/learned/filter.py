@@ -10,6 +10,14 @@ from torch import Tensor, nn
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.learned.gates import (
+    TimingState,
+    audible,
+    in_step,
+    initial_timing,
+    primed_timing,
+    without_copy,
+)
 from windfuse_torch.learned.network import TAPS, GainNetwork, NetworkState
 from windfuse_torch.learned.tracker import (
     LOW_BINS,
@@ -17,14 +25,6 @@ from windfuse_torch.learned.tracker import (
     Tracker,
     TrackerState,
     band_weights,
-)
-from windfuse_torch.learned.trust import (
-    TimingState,
-    audible,
-    in_step,
-    initial_timing,
-    primed_timing,
-    without_copy,
 )
 
 KEEP = ("voices", "wearer")

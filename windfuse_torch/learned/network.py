@@ -61,7 +61,7 @@ class Memory(nn.Module):
         return values + self.output(memory), hidden
 
 
-class Hindsight(Memory):
+class BackwardGru(Memory):
     """The same backwards in time, from the end of each clip, whose `lengths` are (batch, 1)."""
 
     def forward(self, values: Tensor, lengths: Tensor) -> Tensor:  # type: ignore[override]
@@ -90,8 +90,11 @@ class FileLayers(nn.Module):
     def __init__(self, channels: int, hidden: int, width: int) -> None:
         super().__init__()
         self.features, self.rising = Preview(FEATURES, channels), Preview(channels, channels)
-        self.first, self.second = Hindsight(hidden, width), Hindsight(hidden, (2 * width + 2) // 3)
-        self.bands = Hindsight(channels, channels)
+        self.first, self.second = (
+            BackwardGru(hidden, width),
+            BackwardGru(hidden, (2 * width + 2) // 3),
+        )
+        self.bands = BackwardGru(channels, channels)
 
 
 def _double_bands(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from windfuse_torch.functional.modes import is_constant, making_on_cpu, on_host
 from windfuse_torch.functional.products import product_dtype
 from windfuse_torch.functional.solvers.composite import Atoms
-from windfuse_torch.functional.solvers.pricing import PRICING_SHAPE
+from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
 from windfuse_torch.storage import DICTIONARIES, load_parts
 
 
@@ -87,4 +87,6 @@ def _take_form(own: Dictionaries, weights: dict[str, Tensor], prefix: str, *_: A
         if given.ndim == 3 and given.shape != held.shape and given.shape[::2] == held.shape[::2]:
             held.data, held.grad = held.new_zeros(given.shape), None
         if name == "speech":
-            own.pricing = held.new_zeros(PRICING_SHAPE) if f"{prefix}pricing" in weights else None
+            own.pricing = (
+                held.new_zeros(REWEIGHTING_SHAPE) if f"{prefix}pricing" in weights else None
+            )

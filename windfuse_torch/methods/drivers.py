@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.horizons import FAINTEST_LEVEL, Horizon, Past
 from windfuse_torch.functional.rtf import channel_level, initial_rtf
 from windfuse_torch.functional.spectral import without_rumble
+from windfuse_torch.functional.statistics import (
+    FAINTEST_LEVEL,
+    BlockStatistics,
+    RecursiveStatistics,
+)
 from windfuse_torch.methods.protocol import Method
 from windfuse_torch.storage import LEVELS
 from windfuse_torch.streaming.pipeline import FrameProcessor
@@ -28,8 +32,8 @@ class Classical(Method):
     """Subclasses get spectra at the coding level."""
 
     @abstractmethod
-    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
-        """Enhance the frames that `horizon` has just admitted."""
+    def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
+        """Enhance the frames that `statistics` has just admitted."""
 
     def offline(self) -> FrameProcessor:
         return BlockFrames(self)
@@ -39,10 +43,10 @@ class Classical(Method):
         return torch.stack([like.new_full((), self.context.levels[name]) for name in LEVELS])
 
     def separate(self, spectra: Tensor) -> Estimate:
-        horizon = Horizon()
-        spectra = horizon.admit(spectra, self.levels(spectra.real))
-        speech, wind, noise, rtf = self.estimate(spectra, horizon)
-        acoustic, contact = horizon.gains.unbind(1)
+        statistics = BlockStatistics()
+        spectra = statistics.admit(spectra, self.levels(spectra.real))
+        speech, wind, noise, rtf = self.estimate(spectra, statistics)
+        acoustic, contact = statistics.gains.unbind(1)
         rtf = rtf * (acoustic / contact)[..., 0]
         return Estimate(speech / acoustic, wind / acoustic, noise / contact, rtf)
 
@@ -53,7 +57,7 @@ class Stationary(Classical):
     @abstractmethod
     def design(self, rtf: Tensor, noise: Tensor) -> Filter: ...
 
-    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
+    def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
         rtf, noise = initial_rtf(*spectra.unbind(1))
         return leftovers(spectra, self.design(rtf, noise)(spectra), rtf)
 
@@ -94,7 +98,7 @@ class RecursiveFrames:
     """Enhances each frame as it comes, with statistics that move on with every frame."""
 
     def __init__(self, method: Classical) -> None:
-        self.method, self.past = method, Past()
+        self.method, self.past = method, RecursiveStatistics()
         self.levels: Tensor | None = None
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:

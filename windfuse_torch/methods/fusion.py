@@ -5,8 +5,8 @@ from torch import Tensor
 
 from windfuse_torch.functional.framewise import Recipe, code
 from windfuse_torch.functional.fusion import SPLIT, Estimate, FusionSettings, channel_weights, fuse
-from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.rtf import initial_rtf
+from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 from windfuse_torch.functional.wiener import between_knots
 from windfuse_torch.methods.drivers import Classical, RecursiveFrames
 from windfuse_torch.native.admm import COMPILED, is_worthwhile
@@ -25,9 +25,9 @@ class Fusion(Classical):
     def live(self) -> FrameProcessor:
         return RecursiveFrames(self)
 
-    def splits(self, horizon: Horizon) -> bool:
+    def splits(self, statistics: BlockStatistics) -> bool:
         """Live, H changes with every frame, which only `split` can follow."""
-        return self.context.settings.solver == SPLIT or isinstance(horizon, Past)
+        return self.context.settings.solver == SPLIT or isinstance(statistics, RecursiveStatistics)
 
     def recipe(self, spectra: Tensor) -> Recipe:
         return self._recipe_for_one_frame if is_one_frame(spectra) else self._recipe
@@ -57,10 +57,10 @@ class Fusion(Classical):
             between_knots(pricing.to(like)) if pricing is not None else None,
         )
 
-    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
-        if self.splits(horizon):
+    def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
+        if self.splits(statistics):
             recipe = self.recipe(spectra)
-            estimate = code(spectra, horizon, recipe, recipe.weights)
+            estimate = code(spectra, statistics, recipe, recipe.weights)
             return estimate._replace(rtf=estimate.rtf[..., -1])
         rtf = initial_rtf(*spectra.unbind(1))[0]
         atoms, settings = self.context.atoms, self.context.settings

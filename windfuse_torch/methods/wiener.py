@@ -5,7 +5,7 @@ from torch import Tensor
 
 from windfuse_torch.functional.framewise import code_and_filter
 from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.horizons import Horizon
+from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
     assess,
@@ -26,15 +26,15 @@ class Wiener(Fusion):
         table = cue_table(self.context.cues or DEFAULT_CUES)
         return cue_weights(table.to(self.context.atoms["speech"].matrix.real))
 
-    def estimate(self, spectra: Tensor, horizon: Horizon) -> Estimate:
-        trust = assess(spectra, horizon)
-        if self.splits(horizon):
+    def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
+        trust = assess(spectra, statistics)
+        if self.splits(statistics):
             recipe = self.recipe(spectra)
-            coded, speech = code_and_filter(spectra, horizon, recipe, trust, self.weights)
+            coded, speech = code_and_filter(spectra, statistics, recipe, trust, self.weights)
             return leftovers(spectra, speech, coded.rtf[..., -1])
-        fused = super().estimate(spectra, horizon)
-        alone = Acoustic(self.context).estimate(spectra, horizon).speech
+        fused = super().estimate(spectra, statistics)
+        alone = Acoustic(self.context).estimate(spectra, statistics).speech
         speech = alone + trust.contact * (fused.speech - alone)
         rtf, level = fused.rtf[..., None], self.levels(spectra.real)[0]
-        speech = wiener_filter(spectra, speech, rtf, trust, horizon, level, self.weights)
+        speech = wiener_filter(spectra, speech, rtf, trust, statistics, level, self.weights)
         return leftovers(spectra, speech, fused.rtf)

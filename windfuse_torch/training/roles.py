@@ -16,7 +16,7 @@ from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import check_range
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.recordings.roles.cues import SEGMENT, WINDOW, measure
-from windfuse_torch.recordings.roles.evidence import JUDGE, judge_network
+from windfuse_torch.recordings.roles.evidence import CLASSIFIER, classifier_network
 from windfuse_torch.simulation.contact import sense, simulate_contact_noise
 from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
 from windfuse_torch.simulation.noise import simulate_knocks
@@ -223,7 +223,7 @@ def _answers(levels: Tensor, gains: Tensor, late: bool) -> Tensor:
 
 def fit_judge(cues: Tensor, answers: Tensor, steps: int) -> nn.Sequential:
     """Take what `RoleScenes.example` gives, joined."""
-    network, mean, spread = judge_network(cues.shape[1]), cues.mean(0), cues.std(0) + 1e-3
+    network, mean, spread = classifier_network(cues.shape[1]), cues.mean(0), cues.std(0) + 1e-3
     network.to(cues.device)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.3)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=steps)
@@ -251,5 +251,5 @@ def train(settings: JudgeSettings, folder: Path, config: dict[str, Any]) -> None
     cues, answers = (torch.cat(each).to(device) for each in zip(*examples, strict=True))
     torch.manual_seed(settings.seed)
     judge = fit_judge(cues, answers, settings.steps)
-    write_tensors(folder / JUDGE.name, judge.state_dict(), {"training": config})
-    logger.info("Wrote %s", folder / JUDGE.name)
+    write_tensors(folder / CLASSIFIER.name, judge.state_dict(), {"training": config})
+    logger.info("Wrote %s", folder / CLASSIFIER.name)

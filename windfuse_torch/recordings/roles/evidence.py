@@ -13,7 +13,7 @@ from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, power
 from windfuse_torch.recordings.roles.cues import SEGMENT, SHORTEST, WINDOW, measure
 from windfuse_torch.storage import ASSETS, read_tensors
 
-JUDGE = ASSETS / "roles" / "judge.safetensors"
+CLASSIFIER = ASSETS / "roles" / "judge.safetensors"
 _COPY_FRAME = 4096  # So long that a copy 10 ms late is still coherent.
 _COPY_BINS = slice(32, 896, 16)  # 125 Hz to 3.5 kHz.
 
@@ -34,7 +34,7 @@ class Findings(NamedTuple):
     copies: Tensor  # [i, j]: whether they differ only in gain, polarity and a small delay.
 
 
-def judge_network(cues: int) -> nn.Sequential:
+def classifier_network(cues: int) -> nn.Sequential:
     """From the cues of a pair of channels to the four `Odds`."""
     layers = nn.Linear(cues, 96), nn.SiLU(), nn.Linear(96, 48), nn.SiLU()
     return nn.Sequential(*layers, nn.Linear(48, len(Odds._fields)))
@@ -42,9 +42,9 @@ def judge_network(cues: int) -> nn.Sequential:
 
 @cache
 def _judge() -> nn.Sequential:
-    weights = read_tensors(JUDGE)[0]
+    weights = read_tensors(CLASSIFIER)[0]
     with torch.device("meta"):
-        network = judge_network(weights["0.weight"].shape[1])
+        network = classifier_network(weights["0.weight"].shape[1])
     network.load_state_dict(weights, assign=True)
     return network.requires_grad_(False)
 

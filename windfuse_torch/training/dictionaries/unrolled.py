@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from windfuse_torch.functional.framewise import Recipe, code_and_filter
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
-from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.products import has_native_bfloat16
-from windfuse_torch.functional.solvers.pricing import PRICING_SHAPE
 from windfuse_torch.functional.solvers.projection import Projection
+from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, stft, without_rumble
+from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
     assess,
@@ -60,7 +60,7 @@ class TunedAtoms(nn.Module):
     def __init__(self, pairs: Tensor) -> None:
         super().__init__()
         norms = _norms(pairs)
-        nearby = Horizon().across_bins((pairs / norms).square().sum(-1), _SPREAD_BINS)
+        nearby = BlockStatistics().across_bins((pairs / norms).square().sum(-1), _SPREAD_BINS)
         audible = without_rumble(nearby * pairs.flatten(1).any(1)[:, None])
         self.register_buffer("envelope", audible.sqrt()[..., None])
         self.direction = nn.Parameter(pairs / norms / self.envelope.clamp_min(1e-6))
@@ -92,7 +92,7 @@ class TunedModel(nn.Module):
         self.eta_odds = nn.Parameter(torch.tensor(float(settings.eta)).logit(1e-3))
         self.log_cues = nn.Parameter(cue_table(start.cues or DEFAULT_CUES).float().log())
         self.pricing = nn.Parameter(
-            torch.zeros(PRICING_SHAPE) if start.pricing is None else start.pricing.clone()
+            torch.zeros(REWEIGHTING_SHAPE) if start.pricing is None else start.pricing.clone()
         )
 
     def recipe(self) -> Recipe:
@@ -110,16 +110,18 @@ class TunedModel(nn.Module):
             between_knots(self.pricing) if priced else None,
         )
 
-    def forward(self, spectra: Tensor, horizon: Horizon) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        self, spectra: Tensor, statistics: BlockStatistics
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Enhance complex (batch, 2, F, T) spectra.
 
         Returns:
             the (batch, F, T) speech of `fusion` and of `wiener`, and the trust in each sensor
         """
         recipe, cues = self.recipe(), cue_weights(self.log_cues.exp())
-        spectra = horizon.admit(spectra, recipe.levels)
-        trust, gain = assess(spectra, horizon), horizon.gains[:, 0]
-        coded, filtered = code_and_filter(spectra, horizon, recipe, trust, cues)
+        spectra = statistics.admit(spectra, recipe.levels)
+        trust, gain = assess(spectra, statistics), statistics.gains[:, 0]
+        coded, filtered = code_and_filter(spectra, statistics, recipe, trust, cues)
         return coded.speech / gain, filtered / gain, trust.contact.mean((1, 2))
 
     @torch.no_grad()
@@ -169,7 +171,9 @@ class Tuner:
             yield self._update(stft(noisy, keep_offset=False), stft(clean, keep_offset=False))
 
     def _update(self, noisy: Tensor, clean: Tensor) -> dict[str, float]:
-        *results, trust = self.model(noisy, Past() if self.step % 2 else Horizon())
+        *results, trust = self.model(
+            noisy, RecursiveStatistics() if self.step % 2 else BlockStatistics()
+        )
         target = with_residual(clean.mT, noisy[:, 0].mT, self.loss.weights.residual)
         losses = self._losses([istft(each) for each in results], target)
         # `fusion` has no answer to a dead sensor, so it is judged where the sensor works.

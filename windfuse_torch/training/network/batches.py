@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader, Dataset
 
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, stft
 from windfuse_torch.learned.filter import as_pairs
+from windfuse_torch.learned.gates import audible
 from windfuse_torch.learned.tracker import PEAK_FALL, Tracker
-from windfuse_torch.learned.trust import audible
 from windfuse_torch.simulation.scenes import SceneMaker
 
 ROUND = 24  # Batches. The last of each round is long, so that the GRUs learn to hold steady.

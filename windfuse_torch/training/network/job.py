@@ -19,9 +19,9 @@ from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.corpus import Corpus, load_scenes, training_clips
 from windfuse_torch.training.loss import LossWeights
 from windfuse_torch.training.network.batches import Schedule
-from windfuse_torch.training.network.team import Team
 from windfuse_torch.training.network.trainer import NetworkTrainer
 from windfuse_torch.training.network.validation import validate
+from windfuse_torch.training.process_group import ProcessGroup
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class NetworkSettings(Corpus):
         check_range(self, "init_share network.lookahead", 0, 1)
         if self.init_share and self.init is None:
             raise WindFuseError("init_share needs init, a model to start from")
-        if self.schedule.batch < (size := Team.current().size):
+        if self.schedule.batch < (size := ProcessGroup.current().size):
             raise WindFuseError(
                 f"schedule.batch counts the scenes of all {size} processes, "
                 f"and must give each one; got {self.schedule.batch}"
@@ -87,8 +87,8 @@ def _starting_network(settings: NetworkSettings) -> LearnedFilter:
 def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write the model to `folder`, with `config`: the settings as the user wrote them."""
     checkpoint, schedule = Checkpoint(folder, "network", config), settings.schedule
-    team = Team.current()
-    if team.leaders(team.leads and checkpoint.finished()):
+    group = ProcessGroup.current()
+    if group.leaders(group.leads and checkpoint.finished()):
         return
     if settings.threads:
         torch.set_num_threads(settings.threads)
@@ -99,14 +99,14 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     torch.manual_seed(schedule.seed)
     network = _starting_network(settings).to(resolve_device(settings.device))
     teacher = load_network(settings.teacher) if settings.teacher else None
-    trainer = NetworkTrainer(network, schedule, settings.loss, teacher, team)
+    trainer = NetworkTrainer(network, schedule, settings.loss, teacher, group)
     start = [weight.detach().clone() for weight in network.parameters()]
-    tensors, log = team.leaders(checkpoint.load() if team.leads else ({}, []))
+    tensors, log = group.leaders(checkpoint.load() if group.leads else ({}, []))
     if tensors:
         trainer.restore(tensors)
     logger.info("Starting at step %d. To resume, add output=%s", trainer.step, settings.output)
     steps, losses = trainer.run(scenes, settings.workers), []
-    if not team.leads:
+    if not group.leads:
         deque(steps, maxlen=0)
         return
     with logging_redirect_tqdm():

@@ -17,13 +17,13 @@ from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.network.batches import Batch, Batches, Schedule
 from windfuse_torch.training.network.muon import Muon
 from windfuse_torch.training.network.recurrence import quicken
-from windfuse_torch.training.network.team import Team
 from windfuse_torch.training.optimisers import (
     learning_rate,
     optimiser_tensors,
     restore_optimisers,
     under,
 )
+from windfuse_torch.training.process_group import ProcessGroup
 from windfuse_torch.training.recogniser import Recogniser
 
 logger = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ def _flatten_grus(model: nn.Module) -> None:
 class NetworkTrainer:
     """Muon on the hidden matrices, AdamW on the rest; `average` holds the weights to keep.
 
-    Each process of a `team` takes its part of every batch, and all make the same update.
+    Each process of a `group` takes its part of every batch, and all make the same update.
     """
 
     def __init__(
@@ -60,10 +60,10 @@ class NetworkTrainer:
         schedule: Schedule,
         loss: LossWeights,
         teacher: LearnedFilter | None = None,
-        team: Team | None = None,
+        group: ProcessGroup | None = None,
     ) -> None:
         self.model, self.schedule, self.step = model, schedule, 0
-        self.team = team or Team()
+        self.group = group or ProcessGroup()
         self.at_once = schedule.batch  # Scenes in one pass; fewer once memory has run out.
         self.average = copy.deepcopy(model).requires_grad_(False)
         self.device = model.spread.device
@@ -93,7 +93,7 @@ class NetworkTrainer:
 
     def run(self, scenes: SceneMaker, workers: int = 0) -> Iterator[float]:
         """Take the remaining steps, and yield the loss of each."""
-        batches = Batches(scenes, self.schedule, self.team.places(self.schedule.batch))
+        batches = Batches(scenes, self.schedule, self.group.places(self.schedule.batch))
         return map(self._update, batches.from_step(self.step, workers, self._finish))
 
     def _recogniser_now(self) -> Recogniser | None:
@@ -149,7 +149,7 @@ class NetworkTrainer:
         for master, twin in pairs:
             master.grad = torch.zeros_like(master) if twin.grad is None else twin.grad.float()
             gradients.append(master.grad)
-        self.team.add_up([loss, *gradients])
+        self.group.add_up([loss, *gradients])
         if torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             rate = learning_rate(self.schedule.learning_rate, self.step, self.schedule.steps)
             for optimiser in self.optimisers:

@@ -17,7 +17,7 @@ from windfuse_torch.audio.demuxing import (
     open_container,
     tidy_tags,
 )
-from windfuse_torch.audio.keeping.boxes import Movie
+from windfuse_torch.audio.remuxing.boxes import Movie
 from windfuse_torch.audio.source import AudioFile, Part
 
 FILE = -1  # In place of a stream's index.

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import RATE, calm, windy
 from windfuse_torch.functional import stft
 from windfuse_torch.learned.filter import as_pairs
-from windfuse_torch.learned.trust import in_step, initial_timing, primed_timing, without_copy
+from windfuse_torch.learned.gates import in_step, initial_timing, primed_timing, without_copy
 
 
 def spectra_with(contact):

@@ -17,7 +17,7 @@ from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.loss import LossWeights
 from windfuse_torch.training.network import trainer as training
 from windfuse_torch.training.network.batches import Schedule
-from windfuse_torch.training.network.team import Team
+from windfuse_torch.training.process_group import ProcessGroup
 
 # Three scenes, so that two processes have unequal shares.
 TINY = "network.channels=4 network.hidden=8 schedule.batch=3 schedule.seconds=0.5 schedule.steps=3"
@@ -26,13 +26,13 @@ TINY = [*TINY.split(), "checkpoint_every=1", "workers=0", "device=cpu"]
 
 @given(size=st.integers(1, 9), more=st.integers(0, 40))
 def test_the_processes_share_a_batch_evenly(size, more):
-    parts = [Team(rank, size).places(size + more) for rank in range(size)]
+    parts = [ProcessGroup(rank, size).places(size + more) for rank in range(size)]
     assert [place for part in parts for place in part] == list(range(size + more))
     assert 1 <= min(map(len, parts)) >= max(map(len, parts)) - 1
 
 
 def test_more_processes_than_scenes_are_refused(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(Team, "current", lambda: Team(0, 4))
+    monkeypatch.setattr(ProcessGroup, "current", lambda: ProcessGroup(0, 4))
     cli("train-network", *TINY).assert_refused("all 4 processes", "got 3")
     assert not list(tmp_path.iterdir())
 
@@ -43,7 +43,7 @@ def test_a_lost_process_takes_one_line(monkeypatch):
 
     monkeypatch.setattr(torch.distributed, "all_reduce", closed)
     with pytest.raises(WindFuseError, match="lost another process.*closed by peer"):
-        Team(0, 2).add_up([torch.ones(2)])
+        ProcessGroup(0, 2).add_up([torch.ones(2)])
 
 
 def torchrun(script, *arguments):

@@ -14,7 +14,7 @@ import numpy as np
 from av.stream import Stream
 
 from windfuse_torch.audio.demuxing import open_container
-from windfuse_torch.audio.endings import top_boxes
+from windfuse_torch.audio.truncation import top_boxes
 
 _NESTED = (b"moov", b"trak", b"mdia", b"minf", b"stbl")
 # Boxes that are structure, or that FFmpeg turns into tags and chapters.

@@ -13,14 +13,14 @@ from windfuse_torch.errors import WindFuseError, one_line
 Value = TypeVar("Value")
 
 
-class Team(NamedTuple):
+class ProcessGroup(NamedTuple):
     """This process's place among `size` of them. By default it is alone."""
 
     rank: int = 0
     size: int = 1
 
     @classmethod
-    def current(cls) -> "Team":
+    def current(cls) -> "ProcessGroup":
         if distributed.is_available() and distributed.is_initialized():
             return cls(distributed.get_rank(), distributed.get_world_size())
         return cls()
@@ -54,17 +54,17 @@ class Team(NamedTuple):
 
 
 @contextmanager
-def joined() -> Iterator[Team]:
+def joined() -> Iterator[ProcessGroup]:
     """Meet the other processes that torchrun started, if there are any."""
     launched = distributed.is_available() and distributed.is_torchelastic_launched()
     if not launched or os.environ.get("WORLD_SIZE") == "1" or distributed.is_initialized():
-        yield Team.current()
+        yield ProcessGroup.current()
         return
     # The gradients are a few MB, so gloo serves GPUs too, on every system and mix of devices.
     with _in_contact():
         distributed.init_process_group("gloo")
     try:
-        yield Team.current()
+        yield ProcessGroup.current()
     finally:
         distributed.destroy_process_group()
 

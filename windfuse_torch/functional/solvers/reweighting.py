@@ -9,25 +9,25 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.horizons import Horizon
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.spectral import power
-from windfuse_torch.functional.wiener import VOICE_BINS, WIND_BINS, Trust
+from windfuse_torch.functional.statistics import BlockStatistics
+from windfuse_torch.functional.wiener import VOICE_BINS, WIND_BINS, Reliability
 
 _HEARD_CUES = 9
 # A model's weights: for each of the three dictionaries, each cue, and the knots of `between_knots`.
-PRICING_SHAPE = 3, _HEARD_CUES + 6, 3
+REWEIGHTING_SHAPE = 3, _HEARD_CUES + 6, 3
 _FAINT = 0.003  # A power in a bin, 45 dB under the mean at the coding level.
 _BROAD_BINS, _LONGER_FRAMES = 8, 40
 _WIDEST = 6.0  # λ stays within e to this power of the model's own.
 
 
-class Pricing:
+class Reweighting:
     """Gives the factors on λ for `Splitting.advance`, as (batch * T, all atoms).
 
     Args:
         weights: (3, cues, F), for speech, wind and contact noise
-        spectra: complex (batch, 2, F, T), from `horizon.admit`
+        spectra: complex (batch, 2, F, T), from `statistics.admit`
     """
 
     def __init__(
@@ -35,19 +35,19 @@ class Pricing:
         weights: Tensor,
         blocks: Sequence[Projection],
         spectra: Tensor,
-        trust: Trust,
-        horizon: Horizon,
+        trust: Reliability,
+        statistics: BlockStatistics,
     ) -> None:
-        self.blocks, self.horizon = blocks, horizon
+        self.blocks, self.statistics = blocks, statistics
         heard_weights, self.use_weights = weights.tensor_split([_HEARD_CUES], dim=1)
-        lately = (horizon.smooth("priced powers", power(spectra)) + _FAINT).log()
+        lately = (statistics.smooth("priced powers", power(spectra)) + _FAINT).log()
         floor = (trust.floor + _FAINT).log()
         gust, voice = (lately - floor).unbind(1)
         cues = (
             *floor.unbind(1),
             gust,
             voice,
-            horizon.across_bins(gust, _BROAD_BINS),
+            statistics.across_bins(gust, _BROAD_BINS),
             floor[:, 0, WIND_BINS].mean(1, keepdim=True),
             voice[:, VOICE_BINS].mean(1, keepdim=True),
             trust.coherence.logit(),
@@ -61,9 +61,9 @@ class Pricing:
 
     def after(self, index: int, made: Tensor) -> Tensor:
         """Also heed each dictionary's share of the sound in the round `index`, (batch, 3, F, T)."""
-        used = (self.horizon.smooth(f"use {index}", power(made)) + _FAINT).log()
+        used = (self.statistics.smooth(f"use {index}", power(made)) + _FAINT).log()
         shares = used - self.wholes
-        longer = self.horizon.smooth(f"longer use {index}", shares, _LONGER_FRAMES)
+        longer = self.statistics.smooth(f"longer use {index}", shares, _LONGER_FRAMES)
         cues = torch.cat([shares, longer], dim=1)
         return self._by_atom(self.heard + _weighted(self.use_weights, cues))
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import complex_noise
-from windfuse_torch.functional.horizons import Horizon, Past
 from windfuse_torch.functional.spectral import power
+from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 
 LEVELS = torch.tensor([0.6, 0.42], dtype=torch.float64)
 
@@ -17,35 +17,35 @@ def frames(count):
     return complex_noise(2, 2, 9, count, dtype=torch.complex128) * swell * heard
 
 
-def statistics(horizon, spectra):
-    powers = power(horizon.admit(spectra, LEVELS))
-    kinds = horizon.total, horizon.smooth, horizon.window, horizon.least
+def statistics(statistics, spectra):
+    powers = power(statistics.admit(spectra, LEVELS))
+    kinds = statistics.total, statistics.smooth, statistics.window, statistics.minimum
     return torch.stack([powers, *(kind(kind.__name__, powers) for kind in kinds)])
 
 
 @given(st.lists(st.just(1) | st.integers(1, 130), min_size=1, max_size=6))
 def test_the_past_is_the_same_however_cut(sizes):
-    spectra, past = frames(sum(sizes)), Past()
+    spectra, past = frames(sum(sizes)), RecursiveStatistics()
     parts = [statistics(past, part) for part in spectra.split(sizes, -1)]
-    torch.testing.assert_close(torch.cat(parts, -1), statistics(Past(), spectra))
+    torch.testing.assert_close(torch.cat(parts, -1), statistics(RecursiveStatistics(), spectra))
 
 
 def test_the_past_knows_nothing_of_the_future():
     spectra = frames(200)
-    early = statistics(Past(), spectra[..., :150])
-    torch.testing.assert_close(statistics(Past(), spectra)[..., :150], early)
+    early = statistics(RecursiveStatistics(), spectra[..., :150])
+    torch.testing.assert_close(statistics(RecursiveStatistics(), spectra)[..., :150], early)
 
 
 @pytest.mark.parametrize("frame", [0, 45, 100, 199])
 def test_a_block_finds_the_least_of_the_frames_that_are_present(frame):
-    horizon = Horizon()
-    powers = power(horizon.admit(frames(200), LEVELS))
+    statistics = BlockStatistics()
+    powers = power(statistics.admit(frames(200), LEVELS))
     near = [t for t in range(200) if abs(t - frame) <= 64 and not 40 <= t <= 50]
-    assert torch.equal(horizon.least("", powers)[..., frame], powers[..., near].amin(-1))
+    assert torch.equal(statistics.minimum("", powers)[..., frame], powers[..., near].amin(-1))
 
 
 def test_a_live_window_lets_go_within_two_seconds():
     usual = frames(200)
     loud = usual * torch.where(torch.arange(200) < 70, 1e4, 1.0)
-    ends = [Past().admit(each, LEVELS)[..., 190:] for each in (usual, loud)]
+    ends = [RecursiveStatistics().admit(each, LEVELS)[..., 190:] for each in (usual, loud)]
     torch.testing.assert_close(*ends)

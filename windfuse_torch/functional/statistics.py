@@ -1,4 +1,4 @@
-"""The frames that a statistic may draw on: a whole block, or live, the past.
+"""Time averages for the RTF and the noise PSD: over a block offline, recursive when streaming.
 
 Values are (batch, ..., T). Frames of zeros count as absent.
 """
@@ -25,8 +25,8 @@ def _triangle(size: int, reach: int, like: Tensor) -> Tensor:
     return (reach + 1 - (steps[:, None] - steps).abs()).relu()
 
 
-class Horizon:
-    """A whole block. Each statistic has a `name`, under which `Past` keeps its state."""
+class BlockStatistics:
+    """Statistics over a whole block. Each has a `name`, under which a stream keeps its state."""
 
     present: Tensor  # (batch, 1, T): 1, or 0 for a frame that is absent
     gains: Tensor  # (batch, 2, 1, T or 1): what brings each channel to its coding level
@@ -66,7 +66,7 @@ class Horizon:
         """Return a tapered sum over a few seconds, with the taper raised to `order`."""
         return values @ _triangle(values.shape[-1], 2 * _REACH, values) ** order
 
-    def least(self, name: str, values: Tensor) -> Tensor:
+    def minimum(self, name: str, values: Tensor) -> Tensor:
         """Return the minimum of (batch, 2, F, T) values over about two seconds."""
         padded = pad(self._hiding_absent(values), (_REACH, _REACH), value=_ABSENT)
         return _minima(padded, 2 * _REACH + 1).clamp_max(_HIGHEST_FLOOR)
@@ -75,7 +75,7 @@ class Horizon:
         return torch.where(self.present[:, None] > 0, values, _ABSENT)
 
 
-class Past(Horizon):
+class RecursiveStatistics(BlockStatistics):
     """The frames up to the present one, so that no result depends on how the input is cut."""
 
     def __init__(self) -> None:
@@ -135,7 +135,7 @@ class Past(Horizon):
         sums = taper @ self._with_past(name, values, 0).flatten(1)
         return sums.view(count, *values.shape[:-1]).movedim(0, -1)
 
-    def least(self, name: str, values: Tensor) -> Tensor:
+    def minimum(self, name: str, values: Tensor) -> Tensor:
         units = self.gains * self.gains  # The past is kept at the input's level.
         frames = self._with_past(name, self._hiding_absent(values / units), _ABSENT)
         one = values.shape[-1] == 1
