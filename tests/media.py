@@ -54,7 +54,9 @@ def encode(
         output.metadata.update(tags or {})
         if picture:
             video = output.add_stream(picture, FRAME_RATE, width=size, height=size)
-            video.pix_fmt = {"prores": "yuv422p10le", "mjpeg": "yuvj420p"}.get(picture, "yuv420p")
+            video.codec_context.pix_fmt = {"prores": "yuv422p10le", "mjpeg": "yuvj420p"}.get(
+                picture, "yuv420p"
+            )
             video.codec_context.thread_count = 1
             if rotation:
                 video.set_display_rotation(rotation)
@@ -63,7 +65,7 @@ def encode(
         for stream in streams:
             stream.codec_context.options = {"strict": "experimental"} | (quality or {})
             if codec == "wmav2":
-                stream.bit_rate = 128_000
+                stream.codec_context.bit_rate = 128_000
         packets = []
         for index in range(round(FRAME_RATE * tracks[0].shape[-1] / rate) if picture else 0):
             frame = av.VideoFrame.from_ndarray(np.full((32, 32), 4 * index % 256, np.uint8), "gray")
@@ -74,7 +76,9 @@ def encode(
         for stream, samples, start in zip(streams, tracks, starts, strict=False):
             for first in range(0, samples.shape[-1], _STEP):
                 part = samples[:, first : first + _STEP].T.reshape(1, -1)
-                frame = av.AudioFrame.from_ndarray(part.copy(), "flt", stream.layout.name)
+                frame = av.AudioFrame.from_ndarray(
+                    part.copy(), "flt", stream.codec_context.layout.name
+                )
                 frame.rate, frame.time_base = rate, Fraction(1, rate)
                 frame.pts = first + round(start * rate)
                 packets += stream.encode(frame)

@@ -98,7 +98,9 @@ def test_ffmpeg_finds_each_channel_in_its_place(layout, suffix, tmp_path):
     with pytest.warns(WindFuseWarning, match="all but its bass") if cut else nullcontext():
         written(target, names)
     with av.open(target) as container:
-        found = [channel.name for channel in container.streams.audio[0].layout.channels]
+        found = [
+            channel.name for channel in container.streams.audio[0].codec_context.layout.channels
+        ]
     if (suffix, len(names)) == (".m4a", 7):  # FFmpeg does not read this layout back.
         found = names
     heard = dict(zip(found, levels(plain_decode(target.read_bytes())), strict=True))

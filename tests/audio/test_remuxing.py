@@ -268,7 +268,7 @@ def test_joined_clips_with_other_settings(tmp_path):
         assert not rewrite(source, target := tmp_path / "a.mp4")
         assert [h for _, h in frames(target)] == [h for p in sources for _, h in frames(p)]
         with av.open(target) as container:
-            assert container.streams.video[0].codec_tag == tag
+            assert container.streams.video[0].codec_context.codec_tag == tag
 
 
 def test_a_track_with_two_headers_does_not_fit_matroska(tmp_path):

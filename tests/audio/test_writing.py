@@ -5,7 +5,6 @@ import struct
 import sys
 from contextlib import nullcontext
 
-import av
 import numpy as np
 import pytest
 import soundfile
@@ -15,6 +14,7 @@ from hypothesis import strategies as st
 
 from media import RATE, chunk, delay, encode, integers, noise, samples_of, wav_bytes
 from windfuse_torch.audio import encodings, pcm, wav
+from windfuse_torch.audio.demuxing import open_container
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.errors import WindFuseWarning
@@ -68,7 +68,7 @@ def test_wav_to_wav_keeps_its_chunks(source, cli, tmp_path, stdin):
     assert [written.count(each) for each in (BEXT, IXML, INFO)] == [1, 1, 1]
     assert int.from_bytes(written[4:8], "little") == len(written) - 8
     assert soundfile.info("b.wav").frames == RATE
-    with av.open("b.wav", metadata_errors="ignore") as container:
+    with open_container(tmp_path / "b.wav") as container:
         assert container.metadata["time_reference"] == "1728000000"
 
 
@@ -79,10 +79,10 @@ def test_other_formats_keep_the_tags(origin, suffix, tmp_path):
         data = wav_bytes(integers(noise(0.1)), after=INFO)
     else:
         data = encode("ogg", "flac", [noise(0.1)], tags={"title": "Café", "artist": "Ada"})
-    with av.open(rewrite(data, tmp_path / f"a.{suffix}"), metadata_errors="replace") as container:
+    with open_container(rewrite(data, tmp_path / f"a.{suffix}")) as container:
         found = container.metadata | container.streams.audio[0].metadata
     tags = {key.lower(): value for key, value in found.items()}
-    title = "Caf\ufffd" if origin == suffix == "wav" else "Café"  # Those bytes stay as they were.
+    title = "Caf\udce9" if origin == suffix == "wav" else "Café"  # Those bytes stay as they were.
     assert (tags["title"], tags["artist"]) == (title, "Ada")
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from av.container import InputContainer
 from av.stream import Disposition
 
-from windfuse_torch.audio.demuxing import container_tags, packets, pictures
+from windfuse_torch.audio.demuxing import as_fraction, container_tags, packets, pictures
 from windfuse_torch.audio.remuxing.contents import contents
 from windfuse_torch.audio.source import (
     BLOCK,
@@ -210,7 +210,7 @@ def _described(tracks: Sequence[av.AudioStream], counts: Sequence[int]) -> list[
 
 
 def _seconds(stream: av.stream.Stream, ticks: int | None) -> float:
-    return float((ticks or 0) * (stream.time_base or 0))
+    return float((ticks or 0) * as_fraction(stream.time_base))
 
 
 def _length(
@@ -222,7 +222,7 @@ def _length(
     seconds = _seconds(track, track.duration)
     if kind == "mov":
         seconds += _seconds(track, track.start_time) - origin
-    if kind in _SIZED and is_placeholder(round(seconds * (track.bit_rate or 0) / 8)):
+    if kind in _SIZED and is_placeholder(round(seconds * (track.codec_context.bit_rate or 0) / 8)):
         return 0, False
     return round(seconds * rate), kind in (*_COUNTED, "mov", "aiff", "caf", "au", "w64")
 

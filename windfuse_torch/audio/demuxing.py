@@ -20,6 +20,10 @@ _STALE = tuple(
     "bps number_of_ _statistics itunsmpb itunnorm replaygain_ r128_ waveformatextensible tlen "
     "id3v2_priv.peakvalue id3v2_priv.averagelevel".split()
 )
+# PyAV 19 always keeps bytes that are not UTF-8 as surrogates, and has dropped the argument.
+_KEEP_BADLY_ENCODED_TAGS: dict[str, Any] = (
+    {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 
 
 def open_container(
@@ -36,7 +40,12 @@ def open_container(
     options = {"protocol_whitelist": "file,subfile"}
     options |= {"ignore_length": "1"} if open_ended else {}
     options |= {} if edited else {"ignore_editlist": "1"}
-    return av.open(source, "r", container_options=options, metadata_errors="surrogateescape")
+    return av.open(source, "r", container_options=options, **_KEEP_BADLY_ENCODED_TAGS)
+
+
+def as_fraction(ratio: Any) -> Fraction:
+    """Convert a ratio from PyAV: a Fraction or None in 18, an AVRational in 19. Unknown gives 0."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio else Fraction(0)
 
 
 def is_cover(stream: Stream) -> bool:
@@ -83,8 +92,9 @@ def chapters(container: InputContainer, origin: float) -> list[Any]:
     """Return the chapters on a clock that starts at `origin`, in milliseconds."""
     marks = container.chapters()
     for each in marks:
+        unit = as_fraction(each["time_base"])
         for edge in ("start", "end"):
-            each[edge] = max(0, round(1000 * (each[edge] * (each["time_base"] or 0) - origin)))
+            each[edge] = max(0, round(1000 * (each[edge] * unit - origin)))
         each["end"], each["time_base"] = max(each["start"], each["end"]), Fraction(1, 1000)
         each["metadata"] = tidy_tags(each["metadata"])
     return marks
@@ -125,7 +135,8 @@ def packets(container: InputContainer, wanted: Sequence[Stream]) -> Iterator[av.
     ends: dict[int, Fraction] = {}
     steady = [*container.streams.audio, *pictures(container)]
     for packet in container.demux(*steady, *wanted):
-        index, unit = packet.stream.index, packet.time_base
+        index = packet.stream.index
+        unit = as_fraction(packet.time_base)
         if packet.dts is not None and packet.pts is not None and packet.stream not in steady:
             packet.pts = packet.dts = packet.pts + round(shift / unit)  # Subtitles come seldom.
         elif packet.dts is not None and packet.pts is not None:

@@ -13,13 +13,14 @@ import numpy as np
 from av.container import OutputContainer
 
 from windfuse_torch.audio import ogg
-from windfuse_torch.audio.demuxing import chapters, open_container, tidy_tags
+from windfuse_torch.audio.demuxing import as_fraction, chapters, open_container, tidy_tags
 from windfuse_torch.audio.encodings import Encoding, NewTrack
 from windfuse_torch.audio.remuxing.matroska import set_aspects
 from windfuse_torch.audio.remuxing.streams import QUICKTIME, Copier
 from windfuse_torch.audio.source import AudioFile
 
 _BITS_PER_SAMPLE = {"aac": 2.7, "libmp3lame": 2.7, "libopus": 2}  # 128 and 96 kbit/s at 48 kHz.
+_BIT_RATE_STEP = 16_000  # Bit/s, for each channel.
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,12 @@ class Muxing:
         if codec == "aac" and rate < 32_000:  # There, its default misses levels by up to 3 dB.
             sound.codec_context.options = {"aac_coder": "fast"}
         if codec == "flac":
-            sound.format = av.AudioFormat("s32" if self.encoding.subtype == "PCM_24" else "s16")
+            sound.codec_context.format = av.AudioFormat(
+                "s32" if self.encoding.subtype == "PCM_24" else "s16"
+            )
         elif codec in _BITS_PER_SAMPLE:
-            sound.bit_rate = 16_000 * count * round(_BITS_PER_SAMPLE[codec] * rate / 16_000)
+            steps = round(_BITS_PER_SAMPLE[codec] * rate / _BIT_RATE_STEP)
+            sound.codec_context.bit_rate = _BIT_RATE_STEP * count * steps
         return sound
 
     def _encoded(
@@ -108,7 +112,7 @@ class Muxing:
         for block in blocks:
             for sound, track in zip(sounds, self.tracks, strict=True):
                 samples = block[track.rows].T.reshape(1, -1)
-                frame = av.AudioFrame.from_ndarray(samples, "flt", sound.layout.name)
+                frame = av.AudioFrame.from_ndarray(samples, "flt", sound.codec_context.layout.name)
                 frame.rate, frame.time_base, frame.pts = self.rate, Fraction(1, self.rate), done
                 yield from sound.encode(frame)
             done += block.shape[-1]
@@ -118,7 +122,7 @@ class Muxing:
 
 def _time(packet: av.Packet) -> float:
     ticks = packet.pts if packet.dts is None else packet.dts
-    return float((ticks or 0) * packet.time_base)
+    return float((ticks or 0) * as_fraction(packet.time_base))
 
 
 def _opening(copier: Copier) -> Iterator[av.Packet]:

@@ -12,7 +12,13 @@ from av.bitstream import BitStreamFilterContext
 from av.container import InputContainer, OutputContainer
 from av.stream import Disposition, Stream
 
-from windfuse_torch.audio.demuxing import is_cover, open_container, packets, readable_tags
+from windfuse_torch.audio.demuxing import (
+    as_fraction,
+    is_cover,
+    open_container,
+    packets,
+    readable_tags,
+)
 
 QUICKTIME = ("mp4", "mov", "ipod")
 _UNORDERED = ("avi", "asf")  # They tell when a picture is decoded, but not when it is shown.
@@ -39,7 +45,7 @@ class Copier:
         copy.metadata.update(readable_tags(stream.metadata))
         copy.disposition = stream.disposition
         if isinstance(stream, av.VideoStream):
-            self.aspects.append(stream.sample_aspect_ratio or Fraction(1))
+            self.aspects.append(as_fraction(stream.sample_aspect_ratio) or Fraction(1))
             if stream.codec_context:
                 self._describe_picture(stream, copy, thorough)
 
@@ -81,7 +87,7 @@ class Copier:
             raise ValueError("Matroska has one header for a track")
         if not isinstance(copy, av.VideoStream):
             return
-        settings, tag = copy.codec_context, stream.codec_tag
+        settings, tag = copy.codec_context, stream.codec_context.codec_tag
         if aspect:
             settings.sample_aspect_ratio = aspect
         rates = (stream.average_rate, stream.guessed_rate)  # DV gives its clock as the first.
@@ -116,7 +122,7 @@ class Copier:
         order: list[int | None] = []
         with open_container(self.path) as source:
             stream = cast(av.VideoStream, source.streams[index])
-            stream.thread_type = "AUTO"
+            stream.codec_context.thread_type = "AUTO"
             for packet in source.demux(stream) if stream.codec_context.reorder_depth else ():
                 packet.pts = packet.dts
                 with suppress(av.FFmpegError):
@@ -135,7 +141,7 @@ class Copier:
             if index in self.times:
                 packet.pts = self.times[index].get(packet.dts, packet.dts)
             if index not in shifts:
-                shifts[index] = round(self.origin / packet.time_base)
+                shifts[index] = round(self.origin / as_fraction(packet.time_base))
                 if stream.type == "video" and self.source.format.name in _UNORDERED:
                     shifts[index] += (packet.pts or 0) - (stream.start_time or 0)
             if packet.dts is not None:  # Muxers refuse a time that does not advance.
