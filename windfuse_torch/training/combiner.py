@@ -71,13 +71,13 @@ def draw_pair(
         voice = scenes.bystander(rng, samples)
         return torch.stack([voice, voice_beside(rng, voice, responses)])
 
-    voices, weather, fate = talker(), rng.random(), rng.random()
+    voices, weather, placement = talker(), rng.random(), rng.random()
     if rng.random() < 0.4:  # Until someone speaks, other sound is all that the two share.
         start = rng.uniform(0, 0.45) * samples
         voices *= ((torch.arange(samples) - start) / HOP).clamp(0, 1)
     if rng.random() < 0.15:  # Someone elsewhere, to one side.
         voices += talker() * 10 ** (white(rng, 2, 1) * 0.3 - 0.2)
-    if 0.68 < fate < 0.92:  # One of the two is far from the mouth.
+    if 0.68 < placement < 0.92:  # One of the two is far from the mouth.
         voices[1] *= from_db(rng.uniform(-20, -4) if rng.random() < 0.85 else rng.uniform(3, 12))
     noise = from_db(rng.uniform(-75, -40)) * white(rng, 2, samples)
     if weather > 0.12:
@@ -87,13 +87,13 @@ def draw_pair(
             unwanted += from_db(rng.uniform(-22, 6)) * sound_on_both(rng, scenes.din(rng, samples))
         snr = rng.uniform(-17, 5) if weather > 0.27 else rng.uniform(5, 30)
         noise += from_db(-snr) * unwanted / rms(unwanted.flatten())
-    heard = overload(rng, voices + noise)
-    if fate > 0.92:  # Covered: muffled, or hiss alone.
+    microphones = overload(rng, voices + noise)
+    if placement > 0.92:  # Covered: muffled, or hiss alone.
         left = from_db(rng.uniform(-25, 0)) * (rng.random() < 0.4)
         muffling = left * lowpass(log_uniform(rng, 150, 1500), 2)
-        voices[1], heard[1] = apply_gain(torch.stack([voices[1], heard[1]]), muffling)
-        heard[1] += from_db(rng.uniform(-60, -10)) * white(rng, samples)
-    both = torch.stack([voices, heard])
+        voices[1], microphones[1] = apply_gain(torch.stack([voices[1], microphones[1]]), muffling)
+        microphones[1] += from_db(rng.uniform(-60, -10)) * white(rng, samples)
+    both = torch.stack([voices, microphones])
     if rng.random() < 0.25:  # Unmatched microphones.
         both[:, 1] *= from_db(rng.normal(0, 6)) * (1 if rng.random() < 0.8 else -1)
     contact = torch.zeros(samples)
@@ -123,15 +123,17 @@ class _Objective:
     def __call__(self, scenes: Tensor, primed: bool, whole: bool) -> Tensor:
         combiner, method, size = self.combiner, self.method, len(scenes)
         spectra = as_pairs(stft(scenes, keep_offset=False).permute(0, 3, 1, 2))
-        voices, heard, contact = spectra.split(2, dim=2)
-        moments, state = moments_of(heard) @ combiner.pooling, combiner.initial_state(size)
+        voices, microphones, contact = spectra.split(2, dim=2)
+        moments, state = moments_of(microphones) @ combiner.pooling, combiner.initial_state(size)
         if primed:  # As files start; streams start from nothing.
             state = combiner.choose(moments.flip(1), state)[2]
         q, g, _ = combiner.choose(moments, state)
         error = transfer_error(q, moments_of(voices) @ combiner.pooling)
         if not whole:
             return error
-        combined = torch.cat([combine(heard, q, g, combiner.spread).unsqueeze(2), contact], dim=2)
+        combined = torch.cat(
+            [combine(microphones, q, g, combiner.spread).unsqueeze(2), contact], dim=2
+        )
         speech = as_complex(method(combined, method.initial_state(size))[0])[:, method.lookahead :]
         clean = as_complex(voices[:, : speech.shape[1], 0])
         loss: Tensor = self.speech_loss(speech, clean) + 0.02 * error

@@ -1,4 +1,4 @@
-"""Trains the judge of a recording's channels, on scenes whose roles are known."""
+"""Trains the classifier of a recording's channels, on scenes whose roles are known."""
 
 import logging
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ _NEARER = from_db(2.5)
 
 
 @dataclass
-class JudgeSettings(Corpus):
+class RoleSettings(Corpus):
     """conf/train_roles.yaml explains each, and holds the defaults."""
 
     responses: Any
@@ -60,6 +60,9 @@ class JudgeSettings(Corpus):
         self.check_corpus(self.responses)
 
 
+JudgeSettings = RoleSettings
+
+
 class RoleScenes:
     """Mixes two microphones on a wearer, one on another talker, and the wearer's sensor.
 
@@ -73,14 +76,14 @@ class RoleScenes:
         self.rng, self.maker, self.responses = rng, maker, responses
         self.voices = [self._voice() for _ in trange(count, desc="Voices", disable=None)]
         self.winds = [self._wind() for _ in range(count // 3)]
-        self.dins = [self._din() for _ in range(count // 8)]
+        self.backgrounds = [self._background() for _ in range(count // 8)]
         self.hisses = [simulate_contact_noise(_SAMPLES, rng) for _ in range(count // 4)]
         cutoffs = (log_uniform(rng, 100, 900) for _ in range(count // 8))
-        self.steps = [simulate_knocks(rng, _SAMPLES, cutoff) for cutoff in cutoffs]
+        self.footsteps = [simulate_knocks(rng, _SAMPLES, cutoff) for cutoff in cutoffs]
         self.whites = [white(rng, 4, _SAMPLES)]
 
     def example(self) -> tuple[Tensor, Tensor]:
-        """Return cues, and the right answers in the order of `Odds`, with NaN where none is."""
+        """Return cues, and the labels in the order of `Odds`, with NaN where none is."""
         rng = self.rng
         windows = int(rng.integers(12, 20) if rng.random() < 0.55 else log_uniform(rng, 1, 12))
         length, late = (windows * WINDOW + 1) * HOP, log_uniform(rng, 0.005, 2.5)
@@ -98,9 +101,9 @@ class RoleScenes:
         if rng.random() < 0.08:
             channels = apply_gain(channels, lowpass(rng.choice([3800, 3800, 5300]), 30))
         gains = 10 ** (0.6 * white(rng, 4) * torch.tensor([*(rng.random(3) < 0.12), True]))
-        answers = _answers(rms(voices)[..., 0], gains, late > 0.25)
+        labels = _labels(rms(voices)[..., 0], gains, late > 0.25)
         pairs = ~torch.eye(4, dtype=torch.bool)
-        return measure(gains[:, None] * channels)[pairs], answers[pairs]
+        return measure(gains[:, None] * channels)[pairs], labels[pairs]
 
     def _cut(self, sounds: Sequence[Tensor], length: int) -> Tensor:
         start = self.rng.integers(_SAMPLES - length)
@@ -134,43 +137,45 @@ class RoleScenes:
             noises += winds * torch.tensor([[from_db(-snr - each)] for each in shelter])
         if rng.random() < 0.4:
             gains = torch.tensor([[1], [1], [1], [from_db(-max(10, shielding))]])
-            din = self._cut(self.dins, length)
-            noises += from_db(-rng.uniform(-10, 25)) * gains * din
+            background = self._cut(self.backgrounds, length)
+            noises += from_db(-rng.uniform(-10, 25)) * gains * background
         if rng.random() < 0.2:
-            noises[3] += from_db(rng.uniform(-10, 10)) * self._cut(self.steps, length)
+            noises[3] += from_db(rng.uniform(-10, 10)) * self._cut(self.footsteps, length)
         return noises
 
     def _voice(self) -> Tensor:
         """Return a voice as `_airborne` does, and then as its own talker's sensor hears it."""
         rng, maker = self.rng, self.maker
         if maker.pairs and rng.random() < maker.pair_share:
-            voice, felt = vary_voice(rng, pick(rng, maker.pairs), _SAMPLES)
+            voice, sensor = vary_voice(rng, pick(rng, maker.pairs), _SAMPLES)
         else:
             voice = maker.bystander(rng, _SAMPLES)
             voice = whisper(rng, voice) if rng.random() < 0.05 else voice
             if rng.random() < 0.3:  # Microphones close to the mouth or the chest are dull.
                 voice = apply_gain(voice, lowpass(log_uniform(rng, 500, 4000), 1))
             muffling = lowpass(log_uniform(rng, 400, 2000), rng.uniform(2, 6))
-            felt = apply_gain(voice, muffling) if rng.random() < 0.12 else sense(rng, voice)[0]
+            sensor = apply_gain(voice, muffling) if rng.random() < 0.12 else sense(rng, voice)[0]
         # Devices equalise their sensors, so that dullness alone must not be the sign of one.
         lift = highpass(log_uniform(rng, 300, 3000), rng.uniform(0.5, 2)) + 0.01
-        felt = apply_gain(felt, ripple(rng, rng.uniform(0, 5)) * lift ** float(rng.random() < 0.35))
-        heard = _airborne(rng, voice)
+        sensor = apply_gain(
+            sensor, ripple(rng, rng.uniform(0, 5)) * lift ** float(rng.random() < 0.35)
+        )
+        channels = _airborne(rng, voice)
         if rng.random() < 0.5:  # Both in one device.
-            heard[0] = voice if rng.random() < 0.6 else heard[0]
-            heard[1] = voice_beside(rng, heard[0], self.responses)
-        heard = torch.cat([heard, felt[None]])
-        return heard / rms(heard)
+            channels[0] = voice if rng.random() < 0.6 else channels[0]
+            channels[1] = voice_beside(rng, channels[0], self.responses)
+        channels = torch.cat([channels, sensor[None]])
+        return channels / rms(channels)
 
     def _wind(self) -> Tensor:
         near = remove_rumble(wind_on_both(self.rng, self.maker.blow(self.rng, _SAMPLES)))
         return torch.cat([near, near.roll(_SAMPLES // 2, -1)]) / rms(near).tile(2, 1)
 
-    def _din(self) -> Tensor:
-        heard = _airborne(self.rng, self.maker.din(self.rng, _SAMPLES))
+    def _background(self) -> Tensor:
+        channels = _airborne(self.rng, self.maker.din(self.rng, _SAMPLES))
         if self.rng.random() < 0.6:
-            heard[:2] = sound_on_both(self.rng, heard[0])
-        return heard
+            channels[:2] = sound_on_both(self.rng, channels[0])
+        return channels
 
 
 def _turn(rng: Generator, length: int, throughout: float) -> Tensor:
@@ -184,11 +189,13 @@ def _turn(rng: Generator, length: int, throughout: float) -> Tensor:
 def _airborne(rng: Generator, sound: Tensor) -> Tensor:
     """Return a sound as three microphones and a sensor hear it, each with unit RMS."""
     muffling = lowpass(log_uniform(rng, 300, 3000), rng.uniform(0.7, 2.5))
-    heard = torch.stack([*(_carried(rng, sound) for _ in range(3)), apply_gain(sound, muffling)])
-    return heard / rms(heard)
+    channels = torch.stack(
+        [*(_propagated(rng, sound) for _ in range(3)), apply_gain(sound, muffling)]
+    )
+    return channels / rms(channels)
 
 
-def _carried(rng: Generator, sound: Tensor) -> Tensor:
+def _propagated(rng: Generator, sound: Tensor) -> Tensor:
     """Delay and colour a sound, and give it an echo."""
     response = torch.zeros(SAMPLE_RATE // 2)
     response[0] = 1
@@ -200,12 +207,12 @@ def _carried(rng: Generator, sound: Tensor) -> Tensor:
     if rng.random() < 0.1:
         colour = colour * lowpass(log_uniform(rng, 1500, 8000), 1)
     response = apply_gain(response, colour).roll(32)
-    heard: Tensor = torch.fft.irfft(torch.fft.rfft(sound) * torch.fft.rfft(response, _SAMPLES))
-    return heard.roll(int(log_uniform(rng, 0.5, 30 if rng.random() < 0.8 else 400)) - 32)
+    channels: Tensor = torch.fft.irfft(torch.fft.rfft(sound) * torch.fft.rfft(response, _SAMPLES))
+    return channels.roll(int(log_uniform(rng, 0.5, 30 if rng.random() < 0.8 else 400)) - 32)
 
 
-def _answers(levels: Tensor, gains: Tensor, late: bool) -> Tensor:
-    """Map each talker's level in each channel, (2, 4), to (4, 4, 4) answers about j beside i."""
+def _labels(levels: Tensor, gains: Tensor, late: bool) -> Tensor:
+    """Map each talker's level in each channel, (2, 4), to (4, 4, 4) labels about j beside i."""
     sensor, audible = torch.arange(4) == 3, levels > 0.01
     # What is barely there, as crosstalk or the end of a word, has no right answer.
     plain = (levels > 0.15) & torch.stack([torch.ones_like(sensor), ~sensor])
@@ -221,7 +228,7 @@ def _answers(levels: Tensor, gains: Tensor, late: bool) -> Tensor:
     return torch.stack([speech.expand(4, 4), (sensor * known).expand(4, 4), nearer, apart], -1)
 
 
-def fit_judge(cues: Tensor, answers: Tensor, steps: int) -> nn.Sequential:
+def fit_classifier(cues: Tensor, labels: Tensor, steps: int) -> nn.Sequential:
     """Take what `RoleScenes.example` gives, joined."""
     network, mean, spread = classifier_network(cues.shape[1]), cues.mean(0), cues.std(0) + 1e-3
     network.to(cues.device)
@@ -229,7 +236,7 @@ def fit_judge(cues: Tensor, answers: Tensor, steps: int) -> nn.Sequential:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=steps)
     for _ in trange(steps, desc="Fitting", disable=None):
         rows = torch.randint(len(cues), (512,))
-        inputs, wanted = (cues[rows] - mean) / spread, answers[rows]
+        inputs, wanted = (cues[rows] - mean) / spread, labels[rows]
         # The noise keeps it from leaning on details of the simulation.
         odds, known = network(inputs + 0.15 * torch.randn_like(inputs)), ~wanted.isnan()
         optimiser.zero_grad()
@@ -242,14 +249,14 @@ def fit_judge(cues: Tensor, answers: Tensor, steps: int) -> nn.Sequential:
     return network
 
 
-def train(settings: JudgeSettings, folder: Path, config: dict[str, Any]) -> None:
+def train(settings: RoleSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write judge.safetensors to `folder`. It takes minutes, so there is no checkpoint."""
     maker, responses = load_scenes(settings), load_responses(settings.responses)
     rng, device = np.random.default_rng(settings.seed), resolve_device(settings.device)
     scenes = RoleScenes(rng, maker, responses, settings.voices)
     examples = [scenes.example() for _ in trange(settings.scenes, desc="Scenes", disable=None)]
-    cues, answers = (torch.cat(each).to(device) for each in zip(*examples, strict=True))
+    cues, labels = (torch.cat(each).to(device) for each in zip(*examples, strict=True))
     torch.manual_seed(settings.seed)
-    judge = fit_judge(cues, answers, settings.steps)
-    write_tensors(folder / CLASSIFIER.name, judge.state_dict(), {"training": config})
+    classifier = fit_classifier(cues, labels, settings.steps)
+    write_tensors(folder / CLASSIFIER.name, classifier.state_dict(), {"training": config})
     logger.info("Wrote %s", folder / CLASSIFIER.name)

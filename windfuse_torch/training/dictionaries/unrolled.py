@@ -98,7 +98,7 @@ class TunedModel(nn.Module):
     def recipe(self) -> Recipe:
         native = has_native_bfloat16(self.log_lam.device)
         dtype, eta = torch.bfloat16 if native else torch.float32, self.eta_odds.sigmoid()
-        priced = self.pricing.requires_grad or self.pricing.any()
+        reweighted = self.pricing.requires_grad or self.pricing.any()
         return Recipe(
             [block.projection(dtype) for block in self.blocks.values()],
             (0, 1),
@@ -107,7 +107,7 @@ class TunedModel(nn.Module):
             torch.stack([eta, 1 - eta])[:, None],
             self.settings.steps_per_update,
             self.settings.rtf_updates,
-            between_knots(self.pricing) if priced else None,
+            between_knots(self.pricing) if reweighted else None,
         )
 
     def forward(
@@ -116,13 +116,13 @@ class TunedModel(nn.Module):
         """Enhance complex (batch, 2, F, T) spectra.
 
         Returns:
-            the (batch, F, T) speech of `fusion` and of `wiener`, and the trust in each sensor
+            the (batch, F, T) speech of `fusion` and of `wiener`, and each sensor's reliability
         """
         recipe, cues = self.recipe(), cue_weights(self.log_cues.exp())
         spectra = statistics.admit(spectra, recipe.levels)
-        trust, gain = assess(spectra, statistics), statistics.gains[:, 0]
-        coded, filtered = code_and_filter(spectra, statistics, recipe, trust, cues)
-        return coded.speech / gain, filtered / gain, trust.contact.mean((1, 2))
+        reliability, gain = assess(spectra, statistics), statistics.gains[:, 0]
+        coded, filtered = code_and_filter(spectra, statistics, recipe, reliability, cues)
+        return coded.speech / gain, filtered / gain, reliability.contact.mean((1, 2))
 
     @torch.no_grad()
     def parts(self) -> Parts:
@@ -171,13 +171,16 @@ class Tuner:
             yield self._update(stft(noisy, keep_offset=False), stft(clean, keep_offset=False))
 
     def _update(self, noisy: Tensor, clean: Tensor) -> dict[str, float]:
-        *results, trust = self.model(
+        *results, reliability = self.model(
             noisy, RecursiveStatistics() if self.step % 2 else BlockStatistics()
         )
         target = with_residual(clean.mT, noisy[:, 0].mT, self.loss.weights.residual)
         losses = self._losses([istft(each) for each in results], target)
-        # `fusion` has no answer to a dead sensor, so it is judged where the sensor works.
-        fusion, wiener = (losses[0] * trust).sum() / (trust.sum() + 0.01), losses[1].mean()
+        # `fusion` has no answer to a dead sensor, so it is scored where the sensor works.
+        fusion, wiener = (
+            (losses[0] * reliability).sum() / (reliability.sum() + 0.01),
+            losses[1].mean(),
+        )
         self.optimiser.zero_grad()
         (fusion + wiener).backward()
         for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
@@ -189,11 +192,11 @@ class Tuner:
 
     def _losses(self, waveforms: list[Tensor], target: Tensor) -> list[Tensor]:
         """From the waveform, so that the loss sees what a listener would get."""
-        misheard: list[Tensor | float] = [0.0 for _ in waveforms]
+        distances: list[Tensor | float] = [0.0 for _ in waveforms]
         if self.recogniser:
             wanted = self.recogniser(istft(target.mT))
-            misheard = [self.recogniser.distance(each, wanted) for each in waveforms]
-        pairs = zip(waveforms, misheard, strict=True)
+            distances = [self.recogniser.distance(each, wanted) for each in waveforms]
+        pairs = zip(waveforms, distances, strict=True)
         return [self.loss.by_scene(stft(each).mT, target, None, error) for each, error in pairs]
 
     def tensors(self) -> dict[str, Tensor]:
