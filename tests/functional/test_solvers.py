@@ -11,9 +11,11 @@ from windfuse_torch.benchmark.timing import Setup
 from windfuse_torch.functional import products, sparse_code
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.products import from_rows, to_rows
-from windfuse_torch.functional.solvers import iterations as solvers
+from windfuse_torch.functional.solvers import admm, base
+from windfuse_torch.functional.solvers.admm import Adaptive, Admm
 from windfuse_torch.functional.solvers.composite import Atoms, Channel, Composite
-from windfuse_torch.functional.solvers.iterations import SOLVERS, Admm, Fista
+from windfuse_torch.functional.solvers.fista import Fista
+from windfuse_torch.functional.solvers.table import SOLVERS, Printed
 
 LAM = 0.3
 
@@ -102,7 +104,7 @@ def test_blocks_act_as_the_dense_dictionary():
 def test_a_small_memory_budget_changes_nothing(kind, monkeypatch):
     rows, solver = to_rows(complex_noise(2, 24, 200)), kind(small_composite(), LAM, torch.ones(2))
     whole, sizes, iterate = solver.solve(rows, None, 5), [], solver.iterate
-    monkeypatch.setattr(solvers, "CPU_BLOCK_BYTES", 1)
+    monkeypatch.setattr(base, "CPU_BLOCK_BYTES", 1)
     monkeypatch.setattr(solver, "iterate", lambda s, *a: sizes.append(s.shape[1]) or iterate(s, *a))
     torch.testing.assert_close(solver.solve(rows, None, 5), whole)
     assert sizes == [50] * 4
@@ -140,8 +142,8 @@ def real_problem():
 
 
 def test_the_default_steps_end_near_1000_printed_steps(real_problem):
-    printed = real_problem.cost(real_problem.by_blocks(solvers.Printed, "float32", 1000))
-    for kind, excess in ((Admm, 1.01), (solvers.Adaptive, 1.02)):
+    printed = real_problem.cost(real_problem.by_blocks(Printed, "float32", 1000))
+    for kind, excess in ((Admm, 1.01), (Adaptive, 1.02)):
         steps = FusionSettings().rtf_updates * kind.steps_per_round
         assert real_problem.cost(real_problem.by_blocks(kind, "auto", steps)) < excess * printed
 
@@ -186,7 +188,7 @@ def test_a_failed_factorisation_still_solves_its_problem(asks_the_host, device, 
     # As rounding would, for the second item alone: the three zero eigenvalues turn negative.
     error = torch.tensor([0, 1e-3])[:, None, None].to(device) * torch.eye(8, device=device)
     monkeypatch.setattr(Composite, "gram", lambda *given: gram(*given) - error)
-    monkeypatch.setattr(solvers, "on_host", lambda _: asks_the_host)
+    monkeypatch.setattr(admm, "on_host", lambda _: asks_the_host)
     codes = sparse_code(signals, dictionary, 1e-5)
     assert snr_db(expected[0], codes[0].detach()) > 30
     assert snr_db(expected[1], codes[1].detach()) > 30
@@ -198,9 +200,8 @@ def test_a_dictionary_that_overflows_gives_zero_codes(device):
     assert not sparse_code(signal, dictionary, LAM).any()
 
 
-def test_sharing_out_the_penalty_lowers_the_cost_of_the_same_steps(real_problem):
+def test_the_preconditioner_lowers_the_cost_of_the_same_steps(real_problem):
     adaptive, plain = (
-        real_problem.cost(real_problem.by_blocks(kind, "float32", 25))
-        for kind in (solvers.Adaptive, Admm)
+        real_problem.cost(real_problem.by_blocks(kind, "float32", 25)) for kind in (Adaptive, Admm)
     )
     assert adaptive < 0.995 * plain

@@ -48,14 +48,14 @@ def test_it_reaches_the_minimum_of_the_papers_cost(seed, eta, lam):
 
 
 @given(seed=st.integers(0, 999))
-def test_an_atoms_price_acts_as_its_own_lambda(seed):
-    """To pay p times as much for a code is to use an atom that is p times as small."""
+def test_an_atoms_l1_weight_acts_as_its_own_lambda(seed):
+    """To weigh a code p times as much is to use an atom that is p times as small."""
     spectra = 2 * complex_noise(1, 2, BINS, 1, seed=seed, dtype=torch.complex128)
-    heard = paths(complex_noise(1, 1, BINS, seed=seed + 1, dtype=torch.complex128))
-    prices = 0.5 + torch.rand(1, sum(COUNTS), generator=torch.Generator().manual_seed(seed))
-    smaller = list(map(torch.div, dictionaries(seed), prices.split(COUNTS, 1)))
-    priced = solver(dictionaries(seed), spectra, 0.4, 0.5).advance(heard, 400, 1.0, prices)
-    assert snr_db(solver(smaller, spectra, 0.4, 0.5).advance(heard, 400, 1.0), priced) > 35
+    gains = paths(complex_noise(1, 1, BINS, seed=seed + 1, dtype=torch.complex128))
+    weights = 0.5 + torch.rand(1, sum(COUNTS), generator=torch.Generator().manual_seed(seed))
+    smaller = list(map(torch.div, dictionaries(seed), weights.split(COUNTS, 1)))
+    weighted = solver(dictionaries(seed), spectra, 0.4, 0.5).advance(gains, 400, 1.0, weights)
+    assert snr_db(solver(smaller, spectra, 0.4, 0.5).advance(gains, 400, 1.0), weighted) > 35
 
 
 def test_each_frame_may_have_its_own_rtf():

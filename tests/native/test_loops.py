@@ -12,7 +12,7 @@ from torch.nn.utils import parametrizations, parametrize, prune
 from support import complex_noise, shrunk, snr_db, stream_through, unit_atoms, windy
 from windfuse_torch import WindFuse
 from windfuse_torch.functional.fusion import FusionSettings, fuse
-from windfuse_torch.functional.solvers import iterations as solvers
+from windfuse_torch.functional.solvers import base as solvers
 from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.native import admm, loading, split
 from windfuse_torch.native.admm import COMPILED, CompiledAdmm

@@ -13,10 +13,13 @@ from windfuse_torch.functional import paper, sparse_code, stft
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
 from windfuse_torch.functional.products import Product, from_rows
 from windfuse_torch.functional.rtf import initial_rtf
+from windfuse_torch.functional.solvers.admm import Adaptive, Admm
+from windfuse_torch.functional.solvers.base import Solver
 from windfuse_torch.functional.solvers.coding import frame_scale
 from windfuse_torch.functional.solvers.composite import Composite
-from windfuse_torch.functional.solvers.iterations import Adaptive, Admm, Fista, Printed, Solver
+from windfuse_torch.functional.solvers.fista import Fista
 from windfuse_torch.functional.solvers.rounds import solve_fixed
+from windfuse_torch.functional.solvers.table import Printed
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.model import WindFuse
 from windfuse_torch.native.admm import CompiledAdaptive, is_worthwhile

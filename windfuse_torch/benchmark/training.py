@@ -11,7 +11,7 @@ from torch import Tensor
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional import learn_dictionary, paper, sparse_code, stft
-from windfuse_torch.functional.solvers.iterations import Printed
+from windfuse_torch.functional.solvers.table import Printed
 from windfuse_torch.functional.spectral import BINS, SAMPLE_RATE
 from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation.shaping import replay, ripple, rms

@@ -1,4 +1,9 @@
-"""Dictionary training: the paper's Algorithm 1, tuned."""
+"""Dictionary training: the paper's Algorithm 1, tuned.
+
+It minimises (4),  ½‖S − DC‖² + λ‖C‖₁  over the codes C and the unit-norm atoms D, by turns:
+a few warm-started steps of sparse coding, then  D = S Cᴴ (C Cᴴ)⁻¹,  the method of optimal
+directions.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,20 +15,31 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional import paper
 from windfuse_torch.functional.products import product_dtype, to_rows
+from windfuse_torch.functional.solvers.admm import Admm
+from windfuse_torch.functional.solvers.base import Penalty
 from windfuse_torch.functional.solvers.coding import check_count, check_lambda
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
-from windfuse_torch.functional.solvers.iterations import Admm, Penalty, solver_named
+from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.functional.spectral import power
 
 WARM_START_BYTES = 768 << 20  # Codes beyond this budget are solved afresh in each update.
 _COLD_START = 3  # Times as many steps, for ADMM with no codes to start from.
 _STEPS = {"adaptive": 4, "admm": 4, "fista": 100, "paper": 1000}
-_OVERSHOOT = 2.0
-_MOST_EFFORT = 8
+_OVERSHOOT = 2.0  # How far an update goes, as a multiple of the way to the least-squares solution.
+_COST_RISE = 1.002  # A cost that rises by more than this factor doubles the solver's steps,
+_MOST_EFFORT = 8  # up to this multiple.
+_CPU_BLOCK_FRAMES = 512
+_GPU_BLOCK_FRAMES = 16_384
+_AUDIBLE = 1e-4  # Of the mean energy. A fainter frame does not become an atom.
+_JITTER = 0.3  # Relative, on atoms that start from the same frame.
+_USUAL_COHERENCE = 30  # The mean over atoms of Σ |dᵢᴴ dⱼ|², up to which the usual penalty serves.
 
 
 class DictionaryUpdate(NamedTuple):
-    """`cost` per frame and `density`, the share of non-zero codes, are from before the update."""
+    """The result of one update: its number, from 1, and the complex (F, N) dictionary.
+
+    `cost` per frame and `density`, the share of non-zero codes, are from before the update.
+    """
 
     number: int
     dictionary: Tensor
@@ -57,16 +73,17 @@ def learn_dictionary(
         raise WindFuseError(
             f"frames must be complex (F, T), got {frames.dtype} {tuple(frames.shape)}"
         )
-    kind, lam = solver_named(solver), len(frames) ** -0.5 if lam is None else lam
+    kind = solver_named(solver)
+    lam = len(frames) ** -0.5 if lam is None else lam
     steps = _STEPS[solver] if steps is None else steps
     check_lambda(lam)
     for name, count in (("atoms", atoms), ("updates", updates), ("steps", steps)):
         check_count(name, count)
-    blocks = frames.split(512 if frames.device.type == "cpu" else 16_384, dim=1)
+    blocks = frames.split(_CPU_BLOCK_FRAMES if frames.is_cpu else _GPU_BLOCK_FRAMES, dim=1)
     energy = torch.cat([power(block).sum(0) for block in blocks])
     if not energy.isfinite().all() or not energy.any():
         raise WindFuseError("the training data is silent, or holds NaN or infinite values")
-    audible = (energy > 1e-4 * energy.mean()).nonzero()[:, 0]
+    audible = (energy > _AUDIBLE * energy.mean()).nonzero()[:, 0]
 
     def fresh_atoms(number: int) -> Tensor:
         generator = torch.Generator().manual_seed(seed * 100_003 + number)
@@ -77,7 +94,7 @@ def learn_dictionary(
             jitter = torch.randn(
                 chosen.shape, generator=generator, dtype=chosen.dtype, device="cpu"
             )
-            chosen = _unit(chosen * (1 + 0.3 * jitter.to(chosen.device)))
+            chosen = _unit(chosen * (1 + _JITTER * jitter.to(chosen.device)))
         return chosen
 
     dictionary = resume.dictionary.to(frames) if resume else fresh_atoms(0)
@@ -93,11 +110,12 @@ def learn_dictionary(
     dtype = product_dtype(precision if issubclass(kind, Admm) else "float32", frames)
     scale = energy.mean().sqrt()[None]
     states: dict[int, Codes] = {}
-    effort, last_cost = 1, resume.cost if resume else math.inf
+    effort = 1
+    last_cost = resume.cost if resume else math.inf
     kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
     for number in numbers:
         composite = Composite(Atoms(dictionary, dtype))
-        engine = kind(composite, lam, scale, Penalty(_firmness(composite.shared)))
+        engine = kind(composite, lam, scale, Penalty(_penalty_factor(composite.shared)))
         moments = _Moments(dictionary, dtype)
         cost = energy.new_zeros(1)
         for index, block in enumerate(blocks):
@@ -118,20 +136,20 @@ def learn_dictionary(
         total = frames.shape[1]
         density = moments.uses.sum().item() / (atoms * total)
         mean_cost = cost.item() / total
-        if mean_cost > 1.002 * last_cost:
+        if mean_cost > _COST_RISE * last_cost:
             # With converged codes the cost cannot rise, so these had too few steps.
             effort = min(2 * effort, _MOST_EFFORT)
         last_cost = mean_cost
         yield DictionaryUpdate(number, dictionary, mean_cost, density)
 
 
-def _firmness(atoms: Atoms) -> float:
-    """Raise ADMM's penalty for atoms that crowd into few dimensions, as wind's do.
+def _penalty_factor(atoms: Atoms) -> float:
+    """Return the factor on ADMM's penalty, which is over 1 for coherent atoms such as wind's.
 
     With the usual one their codes lag far behind the fit, and training diverges.
     """
-    crowding = power(atoms.gram).sum().item() / atoms.count
-    return max(1.0, crowding / 30) ** 0.75
+    coherence = power(atoms.gram).sum().item() / atoms.count
+    return max(1.0, coherence / _USUAL_COHERENCE) ** 0.75
 
 
 def _unit(columns: Tensor) -> Tensor:
@@ -143,12 +161,14 @@ class _Moments:
 
     def __init__(self, dictionary: Tensor, dtype: torch.dtype) -> None:
         bins, atoms = dictionary.shape
-        self.dtype, self.atoms = dtype, Atoms(dictionary, dictionary.real.dtype)
+        self.dtype = dtype
+        self.atoms = Atoms(dictionary, dictionary.real.dtype)
         self.gram = dictionary.real.new_zeros(2, atoms, atoms)
         self.cross = dictionary.real.new_zeros(2 * bins, 2 * atoms)
         self.uses = dictionary.real.new_zeros(atoms)
 
     def add(self, rows: Tensor, code: Tensor) -> None:
+        """Add (T, 2, F) frames and their (T, 2, N) codes."""
         error = (rows - self.atoms.reconstruct(code)).to(self.dtype)
         self.uses += (code[:, 0].abs() + code[:, 1].abs()).sign().sum(0)
         code = code.to(self.dtype)

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 
 from windfuse_torch.functional.modes import is_constant
 from windfuse_torch.functional.products import Product, real_form
+from windfuse_torch.functional.solvers.admm import Adaptive, Admm
+from windfuse_torch.functional.solvers.base import USUAL_PENALTY, Penalty
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
-from windfuse_torch.functional.solvers.iterations import USUAL_PENALTY, Adaptive, Admm, Penalty
 from windfuse_torch.functional.solvers.merging import Merged
 from windfuse_torch.native.loading import kernel
 
@@ -23,6 +24,7 @@ _threshold = partial(kernel, "threshold", 6, 1, 6)
 
 
 def is_worthwhile(spectra: Tensor, blocks: Iterable[Atoms]) -> bool:
+    """Whether the compiled steps can serve these (batch, channels, F, T) spectra, and gain."""
     matrices = [block.matrix for block in blocks]
     if not all(
         is_constant(each) and each.dtype == torch.complex64 for each in (spectra, *matrices)
@@ -33,13 +35,17 @@ def is_worthwhile(spectra: Tensor, blocks: Iterable[Atoms]) -> bool:
 
 
 class CompiledAdmm(Admm):
+    """`Admm` on the merged rows, in float32 and with no gradients."""
+
     def __init__(
         self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
-        self.dictionary, self.lam, self.merged = dictionary, lam, Merged(dictionary)
-        inverse = self.factorise(self.merged.gram(penalty.freedom), scale, penalty)
+        self.dictionary = dictionary
+        self.lam = lam
+        self.merged = Merged(dictionary)
+        inverse = self.factorise(self.merged.gram(penalty.preconditioner), scale, penalty)
         self.inverse = Product(real_form(self.relaxation * inverse, torch.float32).squeeze(0))
-        self.made: list[list[Tensor]] = []
+        self.estimates: list[list[Tensor]] = []
 
     def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
         """Unlike the other solvers, it writes over `state`."""
@@ -47,32 +53,35 @@ class CompiledAdmm(Admm):
         return super().solve(self.merged.target(signal), state, steps)
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
-        state, rho = [part.contiguous() for part in state], self.rho[:, None, None, None]
-        fit, heard = torch.zeros_like(signal), torch.zeros_like(signal)  # D times state and code.
+        state = [part.contiguous() for part in state]
+        rho = self.rho[:, None, None, None]
+        state_fit = torch.zeros_like(signal)  # D Z
+        code_fit = torch.zeros_like(signal)  # D C
         if not self.cold:
             pairs = zip(self.dictionary.blocks, state, strict=True)
-            fit = self.merged.mix([block.synthesise(part) for block, part in pairs])
-            heard = self.merged.mix(self._advance(state, None, self.relaxation))
+            state_fit = self.merged.mix([block.synthesise(part) for block, part in pairs])
+            code_fit = self.merged.mix(self._advance(state, None, self.relaxation))
         for remaining in reversed(range(steps)):
-            missed = signal - heard
-            pull = self.inverse((fit - heard).add_(missed))
-            changes = self.merged.analyse(pull)
+            residual = signal - code_fit
+            correction = self.inverse((state_fit - code_fit).add_(residual))
+            changes = self.merged.analyse(correction)
             if not remaining:
                 break
-            fit.add_(missed, alpha=self.relaxation).addcmul_(pull, rho, value=-1)
-            heard = self.merged.mix(self._advance(state, changes, self.relaxation))
-        self.made.append(self._advance(state, changes, 0))
+            state_fit.add_(residual, alpha=self.relaxation).addcmul_(correction, rho, value=-1)
+            code_fit = self.merged.mix(self._advance(state, changes, self.relaxation))
+        self.estimates.append(self._advance(state, changes, 0))
         return state
 
     def spectra(self, state: Codes) -> list[Tensor]:
         """Return those that the last step of `solve` made."""
         bins = self.dictionary.shared.bins
-        joined = (torch.cat(pieces, dim=1) for pieces in zip(*self.made, strict=True))
+        joined = (torch.cat(pieces, dim=1) for pieces in zip(*self.estimates, strict=True))
         return [pad(each, (0, bins - each.shape[-1])) for each in joined]
 
     def _advance(self, state: Codes, changes: Codes | None, relaxation: float) -> list[Tensor]:
         """Add `changes` to `state`, and relax it; return the spectra of its sparse codes."""
-        advance, results = _threshold(), []
+        advance = _threshold()
+        results = []
         assert advance is not None
         batch, frames = state[0].shape[:2]
         for index, (block, part) in enumerate(zip(self.dictionary.blocks, state, strict=True)):
@@ -81,7 +90,7 @@ class CompiledAdmm(Admm):
             results.append(part.new_empty(*part.shape[:-1], width))
             by_atom = (
                 each[index].expand(batch, 1, 1, -1).contiguous()
-                for each in (self.freedom, self.thresholds)
+                for each in (self.preconditioner, self.thresholds)
             )
             arrays = part, change, *by_atom, block.table, results[-1]
             counts = batch, frames, block.count, width, torch.get_num_threads()
@@ -91,7 +100,7 @@ class CompiledAdmm(Admm):
 
 
 class CompiledAdaptive(CompiledAdmm, Adaptive):
-    pass
+    """`Adaptive` with those steps."""
 
 
 COMPILED: dict[str, type[Admm]] = {"admm": CompiledAdmm, "adaptive": CompiledAdaptive}

@@ -18,6 +18,8 @@ _MOST_ATOMS = 10_000  # The kernel keeps a code on the stack.
 
 
 class _Block(ctypes.Structure):
+    """`Block` of split.c."""
+
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("synthesise", "correct", "spans")),
         *((name, ctypes.c_int) for name in ("count", "band")),
@@ -33,6 +35,7 @@ def _spans(block: Projection) -> Tensor:
 
 
 def is_one_frame(spectra: Tensor) -> bool:
+    """Whether (batch, channels, F, T) spectra are a single frame that the kernel can take."""
     one = spectra.shape[0] == spectra.shape[-1] == 1
     return one and spectra.dtype == torch.complex64 and is_constant(spectra)
 
@@ -58,6 +61,8 @@ class _Dictionaries:
 
 
 class _CompiledSplitting(Splitting):
+    """`Splitting` with its steps in the kernel."""
+
     def __init__(self, dictionaries: _Dictionaries, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.table = dictionaries.table
@@ -67,12 +72,13 @@ class _CompiledSplitting(Splitting):
         assert split is not None
         parts = self.signal, self.paths, self.to_speech, self.to_noise.expand_as(self.signal)
         terms = torch.cat(parts).contiguous()
-        moves, made = torch.empty_like(state.spectra), state.spectra.new_empty(self.shape)
+        moves = torch.empty_like(state.spectra)
+        estimates = state.spectra.new_empty(self.shape)
         thresholds = threshold.expand(state.codes.shape).contiguous()
-        arrays = (each.data_ptr() for each in (terms, thresholds, *state[:3], moves, made))
+        arrays = (each.data_ptr() for each in (terms, thresholds, *state[:3], moves, estimates))
         sizes = len(self.blocks) - 1, self.shape[-1], steps
         split(self.table, *arrays, RELAXATION, *sizes)
-        return state._replace(moves=moves), made
+        return state._replace(moves=moves), estimates
 
 
 def solver_for_one_frame(blocks: Sequence[Projection]) -> Callable[..., Splitting]:

@@ -8,8 +8,8 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.products import from_rows, product_dtype, to_rows
 from windfuse_torch.functional.solvers.composite import Atoms, Composite
-from windfuse_torch.functional.solvers.iterations import solver_named
 from windfuse_torch.functional.solvers.rounds import solve_fixed
+from windfuse_torch.functional.solvers.table import solver_named
 
 
 def check_lambda(lam: float) -> None:

@@ -100,13 +100,13 @@ class Composite:
         return [signal.new_zeros(*signal.shape[:-1], block.count) for block in self.blocks]
 
     def synthesise(self, codes: Codes) -> Tensor:
-        shared, noises, heard = self.shared.reconstruct(codes[0]), iter(codes[1:]), []
+        shared, noises, mixtures = self.shared.reconstruct(codes[0]), iter(codes[1:]), []
         for channel, rtf in zip(self.channels, self.rtf_rows, strict=True):
             part = shared if rtf is None else times(shared, rtf)
             if channel.noise is not None:
                 part = part + channel.noise.reconstruct(next(noises))
-            heard.append(part)
-        return heard[0] if len(heard) == 1 else torch.cat(heard, dim=-1)
+            mixtures.append(part)
+        return mixtures[0] if len(mixtures) == 1 else torch.cat(mixtures, dim=-1)
 
     def analyse(self, signal: Tensor) -> Codes:
         """Apply the adjoint of `synthesise`. The result has the products' type."""
@@ -126,16 +126,16 @@ class Composite:
         paths = [c.weight**0.5 * (ones if c.rtf is None else c.rtf) for c in self.channels]
         return torch.stack(torch.broadcast_tensors(*paths), dim=1)
 
-    def block_grams(self, freedom: Codes | None) -> list[Tensor]:
-        """Return each block's D W Dᴴ, (batch or 1, F, F). With no `freedom`, W is the identity."""
-        if freedom is None:
+    def block_grams(self, preconditioner: Codes | None) -> list[Tensor]:
+        """Return each block's D W Dᴴ, (batch or 1, F, F). W is the identity by default."""
+        if preconditioner is None:
             return [block.gram[None] for block in self.blocks]
-        return [block.weighted_gram(w) for block, w in zip(self.blocks, freedom, strict=True)]
+        return list(map(Atoms.weighted_gram, self.blocks, preconditioner))
 
-    def gram(self, freedom: Codes | None = None) -> Tensor:
+    def gram(self, preconditioner: Codes | None = None) -> Tensor:
         """Return the same for the weighted whole, (batch, channels * F, channels * F)."""
         gains, count, bins = self.gains().flatten(1), len(self.channels), self.shared.bins
-        shared, *noises = self.block_grams(freedom)
+        shared, *noises = self.block_grams(preconditioner)
         gram = gains[:, :, None] * shared.repeat(1, count, count) * gains[:, None].conj()
         for index, channel in enumerate(self.channels):
             if channel.noise is not None:

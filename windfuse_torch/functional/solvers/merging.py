@@ -1,4 +1,11 @@
-"""A `Composite` with fewer rows, and the same solution."""
+"""A `Composite` with fewer rows, and the same solution.
+
+Above the noise atoms' bands, channel j holds gⱼ X alone, where gⱼ is its weighted path. There
+
+    Σⱼ |Yⱼ − gⱼ X|² = |Σⱼ gⱼ* Yⱼ / g − g X|² + a constant,   with g² = Σⱼ |gⱼ|²
+
+so one row, the matched filter's output, stands for all channels.
+"""
 
 import torch
 from torch import Tensor
@@ -10,27 +17,29 @@ from windfuse_torch.functional.spectral import power
 
 
 class Merged:
-    """Above the noise atoms' bands, every channel holds speech alone, so one row stands for all.
+    """The merged form of a dictionary.
 
-    Rows are weighted, and real (batch, T, 2, rows): those bins, then each channel's lower ones.
+    Rows are weighted, and real (batch, T, 2, rows): the bins from `cut` up, then each channel's
+    lower ones.
     """
 
     def __init__(self, dictionary: Composite) -> None:
-        self.dictionary, self.bins = dictionary, dictionary.shared.bins
+        self.dictionary = dictionary
+        self.bins = dictionary.shared.bins
         self.cut = max(block.band for block in dictionary.blocks[1:])
         self.roots = [channel.weight**0.5 for channel in dictionary.channels]
         self.paths = dictionary.gains()
-        self.together = power(self.paths[..., self.cut :]).sum(1).sqrt()
+        self.joint_gain = power(self.paths[..., self.cut :]).sum(1).sqrt()
         self.sizes = [self.bins - self.cut] + [self.cut] * len(self.roots)
         self.low_paths = [to_rows(path[:, : self.cut, None]) for path in self.paths.unbind(1)]
         self.direct = [channel.rtf is None for channel in dictionary.channels]
 
-    def gram(self, freedom: Codes | None) -> Tensor:
+    def gram(self, preconditioner: Codes | None) -> Tensor:
         """Return D W Dᴴ, (batch, rows, rows)."""
-        shared, *noises = self.dictionary.block_grams(freedom)
+        shared, *noises = self.dictionary.block_grams(preconditioner)
         bins = torch.arange(self.bins, device=self.paths.device)
         bins = torch.cat([bins[self.cut :], bins[: self.cut].tile(len(self.roots))])
-        gains = torch.cat([self.together, self.paths[..., : self.cut].flatten(1)], dim=1)
+        gains = torch.cat([self.joint_gain, self.paths[..., : self.cut].flatten(1)], dim=1)
         gram = (gains[:, :, None] * shared[:, bins][..., bins]).mul_(gains[:, None].conj())
         for index, noise in enumerate(noises):
             start = self.sizes[0] + index * self.cut
@@ -43,7 +52,7 @@ class Merged:
         parts = [
             root * part for root, part in zip(self.roots, signal.split(self.bins, -1), strict=True)
         ]
-        shares = self.paths[..., self.cut :] / self.together[:, None].clamp_min(1e-30)
+        shares = self.paths[..., self.cut :] / self.joint_gain[:, None].clamp_min(1e-30)
         high = [
             times_conjugate(part[..., self.cut :], to_rows(share[..., None]))
             for part, share in zip(parts, shares.unbind(1), strict=True)
@@ -57,7 +66,7 @@ class Merged:
             speech = pad(speech, (0, self.bins - speech.shape[-1]))
         rows = speech.new_empty(*speech.shape[:-1], sum(self.sizes))
         high, *lows = rows.split(self.sizes, -1)
-        torch.mul(speech[..., self.cut : self.bins], self.together[:, None, None], out=high)
+        torch.mul(speech[..., self.cut : self.bins], self.joint_gain[:, None, None], out=high)
         speech = speech[..., : self.cut]
         for low, noise, root, path, direct in zip(
             lows, noises, self.roots, self.low_paths, self.direct, strict=True
@@ -71,7 +80,8 @@ class Merged:
 
     def analyse(self, rows: Tensor) -> Codes:
         """Apply Dᴴ. The result has the products' type."""
-        (shared, *noises), (high, *lows) = self.dictionary.blocks, rows.split(self.sizes, -1)
+        shared, *noises = self.dictionary.blocks
+        high, *lows = rows.split(self.sizes, -1)
         returned = [
             root * low if direct else times_conjugate(low, path)
             for low, root, path, direct in zip(
@@ -79,7 +89,7 @@ class Merged:
             )
         ]
         speech = torch.cat(
-            [sum(returned[1:], returned[0]), high * self.together[:, None, None]], -1
+            [sum(returned[1:], returned[0]), high * self.joint_gain[:, None, None]], -1
         )
         own = zip(noises, self.roots, lows, strict=True)
         return [

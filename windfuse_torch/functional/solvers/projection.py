@@ -1,4 +1,10 @@
-"""The nearest pair of a code c and a spectrum s for which s = D c. It does not involve H."""
+"""The projection of a code c and a spectrum s on the constraint s = D c.
+
+    (c′, s′) = argmin ‖c′ − c‖² + Σ |s′ − s|² / σ   subject to s′ = D c′
+    c′ = c + Dᴴ (D Dᴴ + diag σ)⁻¹ (s − D c)
+
+It does not involve H, so it is factorised once for a dictionary.
+"""
 
 import torch
 from torch import Tensor
@@ -6,28 +12,35 @@ from torch import Tensor
 from windfuse_torch.functional.products import ComplexProduct
 from windfuse_torch.functional.spectral import power
 
-_SOFTNESS = 0.15
+_PRECONDITIONER_SCALE = 0.15  # σ, over the norm of the dictionary's row in that bin.
+_FAINT_ROW = 1e-4  # Under this energy, a row's σ falls faster than its norm.
+_DIAGONAL_LOADING = 1e-6
 
 
 class Projection:
-    """Minimises ‖c′ − c‖² + Σ |s′ − s|² / σ over s′ = D c′, for a complex (F, N) dictionary D.
+    """The projection for one complex (F, N) dictionary, with products in `dtype`.
 
-    σ, the `softness` of a bin, follows the atoms' size in it, so that all bins converge alike.
     Rows from `band` up must be zero, and are skipped: spectra are (frames, band).
+
+    Attributes:
+        preconditioner: σ, (F,). It follows the atoms' size in a bin, so all bins converge alike
+        energy_shares: (band, N), the share of each atom's energy that lies in each bin
     """
 
     def __init__(self, matrix: Tensor, dtype: torch.dtype, band: int | None = None) -> None:
-        self.count, self.band = matrix.shape[1], band or len(matrix)
+        self.count = matrix.shape[1]
+        self.band = band or len(matrix)
         powers = power(matrix)
-        energy = powers.sum(1)
-        self.shares = powers[: self.band] / powers.sum(0).clamp_min(1e-20)  # Of an atom, by bin.
-        self.softness = _SOFTNESS * energy * (energy + 1e-4).rsqrt()
+        row_energy = powers.sum(1)
+        self.energy_shares = powers[: self.band] / powers.sum(0).clamp_min(1e-20)
+        self.preconditioner = _PRECONDITIONER_SCALE * row_energy * (row_energy + _FAINT_ROW).rsqrt()
         matrix = matrix[: self.band]
-        loaded = matrix @ matrix.mH + (self.softness[: self.band] + 1e-6).diag()
+        loaded = matrix @ matrix.mH + (self.preconditioner[: self.band] + _DIAGONAL_LOADING).diag()
         self.correct = ComplexProduct(torch.linalg.solve_ex(loaded, matrix)[0].mH, dtype)
         self.synthesise = ComplexProduct(matrix, dtype)
 
     def nearest(self, code: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
-        """Return c′ and s′."""
-        code = self.correct(self.synthesise(code, spectrum, -1), code)
+        """Return c′, (frames, N), and s′, (frames, band)."""
+        residual = self.synthesise(code, plus=spectrum, sign=-1)
+        code = self.correct(residual, plus=code)
         return code, self.synthesise(code)

@@ -1,7 +1,10 @@
-"""A λ for each atom and frame, as in reweighted ℓ₁.
+"""Reweighted ℓ₁: a λ for each atom n and frame t.
 
-One λ must shrink loud speech as much as it shrinks wind, and leaves the wind's atoms as cheap in
-calm as in a gale. Here the log of an atom's λ is a weighted sum of cues in the atom's bins.
+    λₙₜ = λ exp(Σ_f aₙ(f) Σₖ θₖ(f) cueₖ(f, t))
+
+aₙ is the share of the atom's energy in each bin, and θ are a model's weights for the atom's
+dictionary. One λ would shrink loud speech as much as it shrinks wind. Here λ rises for the wind
+atoms when there is no wind, so they stop absorbing low-frequency speech.
 """
 
 from collections.abc import Sequence
@@ -14,20 +17,25 @@ from windfuse_torch.functional.spectral import power
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.functional.wiener import VOICE_BINS, WIND_BINS, Reliability
 
-_HEARD_CUES = 9
+_INPUT_CUES = 9  # From the input alone.
+_ESTIMATE_CUES = 6  # From the round before: each dictionary's share, over a short and a long time.
 # A model's weights: for each of the three dictionaries, each cue, and the knots of `between_knots`.
-REWEIGHTING_SHAPE = 3, _HEARD_CUES + 6, 3
-_FAINT = 0.003  # A power in a bin, 45 dB under the mean at the coding level.
-_BROAD_BINS, _LONGER_FRAMES = 8, 40
-_WIDEST = 6.0  # λ stays within e to this power of the model's own.
+REWEIGHTING_SHAPE = 3, _INPUT_CUES + _ESTIMATE_CUES, 3
+_POWER_FLOOR = 0.003  # A power in a bin, 45 dB under the mean at the coding level.
+_BROAD_BINS = 8
+_LONGER_FRAMES = 40
+_DEAD_SENSOR_CUE = 4  # Brings that cue to the range of the others, which are logarithms.
+_LOG_WEIGHT_LIMIT = 6.0  # λ stays within e to this power of the model's own.
 
 
 class Reweighting:
-    """Gives the factors on λ for `Splitting.advance`, as (batch * T, all atoms).
+    """The factors on λ for `Splitting.advance`, as (batch * T, all atoms).
 
     Args:
-        weights: (3, cues, F), for speech, wind and contact noise
+        weights: θ, (3, cues, F), for speech, wind and contact noise
+        blocks: those three dictionaries
         spectra: complex (batch, 2, F, T), from `statistics.admit`
+        reliability: from `assess`
     """
 
     def __init__(
@@ -35,44 +43,50 @@ class Reweighting:
         weights: Tensor,
         blocks: Sequence[Projection],
         spectra: Tensor,
-        trust: Reliability,
+        reliability: Reliability,
         statistics: BlockStatistics,
     ) -> None:
-        self.blocks, self.statistics = blocks, statistics
-        heard_weights, self.use_weights = weights.tensor_split([_HEARD_CUES], dim=1)
-        lately = (statistics.smooth("priced powers", power(spectra)) + _FAINT).log()
-        floor = (trust.floor + _FAINT).log()
-        gust, voice = (lately - floor).unbind(1)
+        self.blocks = blocks
+        self.statistics = statistics
+        input_weights, self.estimate_weights = weights.tensor_split([_INPUT_CUES], dim=1)
+        log_power = (statistics.smooth("reweighted powers", power(spectra)) + _POWER_FLOOR).log()
+        log_floor = (reliability.floor + _POWER_FLOOR).log()
+        acoustic_snr, contact_snr = (log_power - log_floor).unbind(1)
         cues = (
-            *floor.unbind(1),
-            gust,
-            voice,
-            statistics.across_bins(gust, _BROAD_BINS),
-            floor[:, 0, WIND_BINS].mean(1, keepdim=True),
-            voice[:, VOICE_BINS].mean(1, keepdim=True),
-            trust.coherence.logit(),
-            4 * (1 - trust.contact),
+            *log_floor.unbind(1),
+            acoustic_snr,
+            contact_snr,
+            statistics.across_bins(acoustic_snr, _BROAD_BINS),
+            log_floor[:, 0, WIND_BINS].mean(1, keepdim=True),
+            contact_snr[:, VOICE_BINS].mean(1, keepdim=True),
+            reliability.coherence.logit(),
+            _DEAD_SENSOR_CUE * (1 - reliability.contact),
         )
-        self.heard = _weighted(heard_weights, torch.stack(torch.broadcast_tensors(*cues), dim=1))
-        self.wholes = torch.cat([lately[:, :1], lately], dim=1)  # Each dictionary's channel.
+        stacked = torch.stack(torch.broadcast_tensors(*cues), dim=1)
+        self.input_term = _weighted(input_weights, stacked)
+        # The channel that each dictionary is compared with: acoustic, acoustic and contact.
+        self.channel_log_power = torch.cat([log_power[:, :1], log_power], dim=1)
 
     def first(self) -> Tensor:
-        return self._by_atom(self.heard)
+        """Return the factors for the first round."""
+        return self._by_atom(self.input_term)
 
-    def after(self, index: int, made: Tensor) -> Tensor:
-        """Also heed each dictionary's share of the sound in the round `index`, (batch, 3, F, T)."""
-        used = (self.statistics.smooth(f"use {index}", power(made)) + _FAINT).log()
-        shares = used - self.wholes
+    def after(self, index: int, estimates: Tensor) -> Tensor:
+        """Return the factors that follow the round `index` and its spectra, (batch, 3, F, T)."""
+        smoothed = self.statistics.smooth(f"use {index}", power(estimates))
+        shares = (smoothed + _POWER_FLOOR).log() - self.channel_log_power
         longer = self.statistics.smooth(f"longer use {index}", shares, _LONGER_FRAMES)
         cues = torch.cat([shares, longer], dim=1)
-        return self._by_atom(self.heard + _weighted(self.use_weights, cues))
+        return self._by_atom(self.input_term + _weighted(self.estimate_weights, cues))
 
     def _by_atom(self, by_bin: Tensor) -> Tensor:
+        """Average (batch, 3, F, T) logarithms over each atom's bins, and return the factors."""
         pairs = zip(by_bin.mT.unbind(1), self.blocks, strict=True)
-        logs = torch.cat([each[..., : block.band] @ block.shares for each, block in pairs], dim=-1)
-        return logs.flatten(0, 1).clamp(-_WIDEST, _WIDEST).exp()
+        logs = [each[..., : block.band] @ block.energy_shares for each, block in pairs]
+        joined = torch.cat(logs, dim=-1).flatten(0, 1)
+        return joined.clamp(-_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT).exp()
 
 
 def _weighted(weights: Tensor, cues: Tensor) -> Tensor:
-    """Map (batch, cues, F, T) to (batch, 3, F, T)."""
+    """Sum (batch, cues, F, T) cues with (3, cues, F) weights, as (batch, 3, F, T)."""
     return (weights.permute(2, 0, 1) @ cues.transpose(1, 2)).transpose(1, 2)

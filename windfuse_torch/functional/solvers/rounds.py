@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from windfuse_torch.functional.solvers.base import Penalty, Solver
 from windfuse_torch.functional.solvers.composite import Codes, Composite
-from windfuse_torch.functional.solvers.iterations import Penalty, Solver
 
 
 class Rounds:
@@ -15,7 +15,7 @@ class Rounds:
 
     def __init__(self, kind: type[Solver], lam: float, scale: Tensor, count: int) -> None:
         self.kind, self.lam, self.scale = kind, lam, scale
-        first, last = kind.firmness_range
+        first, last = kind.penalty_range
         rise = (last / first) ** (1 / max(1, count - 1))
         penalties = [first * rise**index for index in range(count)] if count > 1 else [1.0]
         self.penalties = iter(penalties)
@@ -23,8 +23,9 @@ class Rounds:
 
     def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> tuple[Solver, Codes]:
         """Return this round's solver and its state."""
-        freedom = self.previous[0].freedom_after(self.previous[1]) if self.previous else None
-        solver = self.kind(dictionary, self.lam, self.scale, Penalty(next(self.penalties), freedom))
+        last = self.previous
+        penalty = Penalty(next(self.penalties), last and last[0].preconditioner_after(last[1]))
+        solver = self.kind(dictionary, self.lam, self.scale, penalty)
         start = solver.take_over(*self.previous) if self.previous else None
         self.previous = solver, solver.solve(signal, start, steps)
         return self.previous

@@ -1,8 +1,14 @@
-"""A solver of (9) that never factorises, so that H may change with every frame.
+"""The solver `split`: Douglas-Rachford splitting of (9), with the spectra as variables.
 
-It minimises  ½ Σⱼ wⱼ ‖Yⱼ − Hⱼ X − Nⱼ‖² + λ‖C‖₁  subject to  X = Dₓ Cₓ and Nⱼ = Dⱼ Cⱼ,  by
-Douglas-Rachford splitting, with the spectra as variables beside the codes. The cost then falls
-apart into single codes and single bins, and the constraint into one `Projection` per dictionary.
+    minimise  ½ Σⱼ wⱼ ‖Yⱼ − Hⱼ X − Nⱼ‖² + λ‖C‖₁   subject to  X = Dₓ Cₓ,  Nⱼ = Dⱼ Cⱼ
+
+With z for the codes and spectra plus their scaled duals, and the relaxation α, a step is
+
+    x = prox(z),   z ← z + α (project(2 x − z) − x)
+
+The proximal step falls apart into single codes and single bins, and the constraint into one
+`Projection` for each dictionary. Nothing that holds H is factorised, so H may change with every
+frame.
 """
 
 from collections.abc import Sequence
@@ -16,15 +22,18 @@ from torch import Tensor
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.spectral import power
 
-_THRESHOLD = 1.0  # λ over the penalty, for spectra at the coding levels.
 RELAXATION = 1.5
+_USUAL_THRESHOLD = 1.0  # λ / ρ, for spectra at the coding levels.
+_LOWEST_PENALTY = 1e-4  # For λ = 0.
 
 
 class State(NamedTuple):
-    codes: Tensor  # (frames, all atoms): each sparse code plus its dual
-    sparse: Tensor
-    spectra: Tensor  # (frames, blocks * F): the same for each spectrum
-    moves: Tensor  # From there to the spectra themselves.
+    """The variables of `Splitting`, all complex."""
+
+    codes: Tensor  # z for the codes, (frames, all atoms)
+    sparse: Tensor  # x for the codes
+    spectra: Tensor  # z for the spectra, (frames, blocks * F)
+    moves: Tensor  # x − z for the spectra
 
 
 class Splitting:
@@ -34,63 +43,70 @@ class Splitting:
         blocks: the speech dictionary, then each channel's noise dictionary
         signal: Y, complex (batch, T, channels, F)
         weights: w, which broadcast to that shape
+        lam: λ, with no axes
     """
 
     def __init__(
         self, blocks: Sequence[Projection], signal: Tensor, weights: Tensor, lam: Tensor
     ) -> None:
-        self.blocks, self.signal, self.weights, self.lam = blocks, signal, weights, lam
+        self.blocks = blocks
+        self.signal = signal
+        self.weights = weights
+        self.lam = lam
         batch, frames, _, bins = signal.shape
         self.shape = batch, frames, len(blocks), bins
         self.counts = [block.count for block in blocks]
+        # For each block, its occupied bins and then the empty ones above them.
         self.bands = [size for block in blocks for size in (block.band, bins - block.band)]
-        self.noise_softness = torch.stack([block.softness for block in blocks[1:]])
-        codes = [signal.new_zeros(batch * frames, sum(self.counts)) for _ in range(2)]
+        self.noise_preconditioner = torch.stack([block.preconditioner for block in blocks[1:]])
+        codes = signal.new_zeros(batch * frames, sum(self.counts))
         spectra = signal.new_zeros(batch * frames, sum(self.bands))
-        self.state, self.firmness = State(codes[0], codes[1], spectra, spectra), 0.0
+        self.state = State(codes, torch.zeros_like(codes), spectra, spectra)
+        self.penalty_factor = 0.0  # Of the last round.
 
     def advance(
-        self, paths: Tensor, steps: int, firmness: float, prices: Tensor | None = None
+        self, paths: Tensor, steps: int, penalty_factor: float, l1_weights: Tensor | None = None
     ) -> Tensor:
-        """Return each block's atoms times its sparse code, (batch, T, blocks, F).
+        """Run one round. Return each block's atoms times its sparse code, (batch, T, blocks, F).
 
         Args:
             paths: each channel's Hⱼ, (batch, T or 1, channels, F)
-            firmness: multiplies the penalty
-            prices: multiply λ, for each frame and atom: (batch * T, all atoms)
+            penalty_factor: multiplies the usual penalty ρ
+            l1_weights: multiply λ, for each frame and atom: (batch * T, all atoms)
         """
-        penalty = (self.lam * (firmness / _THRESHOLD)).clamp_min(1e-4)
+        penalty = (self.lam * (penalty_factor / _USUAL_THRESHOLD)).clamp_min(_LOWEST_PENALTY)
         threshold = (self.lam / penalty).clamp_min(1e-12)
-        threshold = threshold if prices is None else threshold * prices
+        if l1_weights is not None:
+            threshold = threshold * l1_weights
         self._prepare(paths, penalty)
-        if self.firmness:
-            ratio = self.firmness / firmness  # The duals are held in units of the penalty.
+        if self.penalty_factor:
+            ratio = self.penalty_factor / penalty_factor  # The duals are held in units of ρ.
             codes, sparse, spectra, moves = self.state
             spectra = spectra.add(moves, alpha=1 - ratio)
             self.state = State(sparse.lerp(codes, ratio), sparse, spectra, moves)
-        self.state, made = self.iterate(self.state, threshold, steps)
-        self.firmness = firmness
-        return made
+        self.state, estimates = self.iterate(self.state, threshold, steps)
+        self.penalty_factor = penalty_factor
+        return estimates
 
     def iterate(self, state: State, threshold: Tensor, steps: int) -> tuple[State, Tensor]:
+        """Take `steps`. Return the new state, and the spectra that `advance` returns."""
         codes, sparse, spectra, _ = state
         moves = self._moves(spectra)
         for _ in range(steps):
-            reflected = zip(
-                self.blocks,
-                torch.lerp(codes, sparse, 2.0).split_with_sizes(self.counts, 1),
-                spectra.add(moves, alpha=2).split_with_sizes(self.bands, 1)[::2],
-                strict=True,
-            )
-            nearest, made = zip(*(block.nearest(c, s) for block, c, s in reflected), strict=True)
-            codes = codes.add(torch.cat(nearest, 1).sub_(sparse), alpha=RELAXATION)
-            spectra = spectra.lerp(self._joined(made).sub_(moves), RELAXATION)
-            sparse, moves = _shrink(codes, threshold), self._moves(spectra)
+            reflected_codes = torch.lerp(codes, sparse, 2.0).split_with_sizes(self.counts, 1)
+            reflected_spectra = spectra.add(moves, alpha=2).split_with_sizes(self.bands, 1)[::2]
+            projected = map(Projection.nearest, self.blocks, reflected_codes, reflected_spectra)
+            nearest_codes, nearest_spectra = zip(*projected, strict=True)
+            codes = codes.add(torch.cat(nearest_codes, 1).sub_(sparse), alpha=RELAXATION)
+            spectra = spectra.lerp(self._joined(nearest_spectra).sub_(moves), RELAXATION)
+            sparse = _shrink(codes, threshold)
+            moves = self._moves(spectra)
         parts = zip(self.blocks, sparse.split_with_sizes(self.counts, 1), strict=True)
-        result = self._joined([block.synthesise(code) for block, code in parts])
-        return State(codes, sparse, spectra, moves), result.view(self.shape)
+        estimates = self._joined([block.synthesise(code) for block, code in parts])
+        return State(codes, sparse, spectra, moves), estimates.view(self.shape)
 
     def _joined(self, spectra: Sequence[Tensor]) -> Tensor:
+        """Join each block's (frames, band) spectra as (frames, blocks * F)."""
         return torch.cat([*chain.from_iterable(zip(spectra, self._above_bands, strict=True))], 1)
 
     @cached_property
@@ -98,20 +114,23 @@ class Splitting:
         return [self.signal.new_zeros(len(self.state.codes), size) for size in self.bands[1::2]]
 
     def _prepare(self, paths: Tensor, penalty: Tensor) -> None:
-        pull = self.weights / torch.addcmul(penalty, self.weights, self.noise_softness)
-        returned = paths.conj() * (pull * self.blocks[0].softness)
-        self.paths, self.to_noise = paths, (pull * self.noise_softness).to(paths.dtype)
-        self.to_speech = returned / (1 + (returned * paths).real.sum(-2, keepdim=True))
+        """Find the gains by which a bin's error moves the speech and the noises, in closed form."""
+        precision = self.weights / torch.addcmul(penalty, self.weights, self.noise_preconditioner)
+        matched = paths.conj() * (precision * self.blocks[0].preconditioner)
+        self.paths = paths
+        self.to_noise = (precision * self.noise_preconditioner).to(paths.dtype)
+        self.to_speech = matched / (1 + (matched * paths).real.sum(-2, keepdim=True))
 
     def _moves(self, spectra: Tensor) -> Tensor:
         """Return how far the proximal step of the squared error moves each spectrum."""
         speech, noises = spectra.view(self.shape).split_with_sizes([1, len(self.blocks) - 1], 2)
         error = torch.addcmul(self.signal - noises, self.paths, speech, value=-1)
-        move = (self.to_speech * error).sum(2, keepdim=True)
-        rest = self.to_noise * error.addcmul(self.paths, move, value=-1)
-        return torch.cat([move, rest], 2).reshape(spectra.shape)
+        speech_move = (self.to_speech * error).sum(2, keepdim=True)
+        noise_moves = self.to_noise * error.addcmul(self.paths, speech_move, value=-1)
+        return torch.cat([speech_move, noise_moves], 2).reshape(spectra.shape)
 
 
 def _shrink(codes: Tensor, threshold: Tensor) -> Tensor:
+    """Soft-threshold complex codes, for a threshold above zero."""
     share = threshold * power(codes).clamp_min(threshold * threshold).rsqrt()
     return codes.addcmul(codes, share, value=-1)

@@ -18,13 +18,13 @@ static inline float widen(uint16_t bfloat16) {
     return value;
 }
 
-static void add_change(float *restrict state, const void *change, const float *restrict freedom,
+static void add_change(float *restrict state, const void *change, const float *restrict weight,
                        int bytes, long start, int count) {
     if (bytes == 2)
         for (int i = 0; i < count; i++)
-            state[i] += freedom[i] * widen(((const uint16_t *)change)[start + i]);
+            state[i] += weight[i] * widen(((const uint16_t *)change)[start + i]);
     else if (bytes == 4)
-        for (int i = 0; i < count; i++) state[i] += freedom[i] * ((const float *)change)[start + i];
+        for (int i = 0; i < count; i++) state[i] += weight[i] * ((const float *)change)[start + i];
 }
 
 static void add_atoms(float *restrict real, float *restrict imaginary, const float *restrict table,
@@ -58,10 +58,10 @@ static int list_active(const uint8_t *active, int *which) {
 }
 
 /* state, change: (batch, length, 2, atoms); change has `bytes` per value, and 0 means none.
- * freedoms, thresholds: (batch, atoms). table: (atoms, 2, width).
+ * weights (the preconditioner), thresholds: (batch, atoms). table: (atoms, 2, width).
  * spectra: (batch, length, 2, width), written.
  * The state is left less `relaxation` times the part that shrinking removes. */
-void threshold(float *state, const void *change, const float *freedoms, const float *thresholds,
+void threshold(float *state, const void *change, const float *weights, const float *thresholds,
                const float *table, float *spectra, float relaxation, int bytes, int batch,
                int length, int atoms, int width, int threads) {
     long frames = (long)batch * length;
@@ -77,8 +77,8 @@ void threshold(float *state, const void *change, const float *freedoms, const fl
             float code_real[RUN + 1], code_imaginary[RUN + 1];
             uint8_t active[RUN] = {0};
             int which[RUN + TOGETHER], found;
-            add_change(real, change, freedoms + own, bytes, start, count);
-            add_change(imaginary, change, freedoms + own, bytes, start + atoms, count);
+            add_change(real, change, weights + own, bytes, start, count);
+            add_change(imaginary, change, weights + own, bytes, start + atoms, count);
             for (int i = 0; i < count; i++) {
                 float share = thresholds[own + i] / sqrtf(real[i] * real[i] + imaginary[i] * imaginary[i]);
                 active[i] = share < 1;

@@ -16,7 +16,7 @@ from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional.products import check_precision
 from windfuse_torch.functional.rtf import channel_level, detect_voice
 from windfuse_torch.functional.solvers.coding import check_lambda
-from windfuse_torch.functional.solvers.iterations import solver_named
+from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, stft, without_rumble
 from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind

@@ -1,0 +1,82 @@
+"""What the solvers of  min ½‖S − DC‖² + λ‖C‖₁  over complex C share, for a `Composite` D.
+
+Each is set up once for a dictionary, and then iterates on any block of frames. A step makes no
+host synchronisation, and ADMM and FISTA use real tensors only, so their loops compile.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from windfuse_torch.functional.solvers.composite import Codes, Composite
+
+CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.
+GPU_BLOCK_BYTES = 256 << 20  # A step holds about six arrays of this size.
+_FEWEST_BLOCK_FRAMES = 64  # With fewer, the products wait for memory.
+
+
+class Penalty(NamedTuple):
+    """How ADMM's penalty ρ departs from the usual. It changes the path, never the solution."""
+
+    factor: float = 1  # Multiplies it.
+    preconditioner: Codes | None = None  # Divides it by atom: (batch, 1, 1, atoms), with mean 1.
+
+
+USUAL_PENALTY = Penalty()
+
+
+class Solver(ABC):
+    """An iterative solver for one dictionary and one λ.
+
+    Args:
+        scale: (batch,), the typical norm of a weighted frame
+        penalty: only ADMM has one
+    """
+
+    default_steps: int
+    most_rounds = 1  # That a fixed problem gains from; see `Rounds`.
+    steps_per_round = 8
+    penalty_range = 0.3, 10.0  # Of `Penalty.factor`, from the first round to the last.
+
+    def __init__(
+        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
+    ) -> None:
+        self.dictionary = dictionary
+        self.lam = lam
+
+    @abstractmethod
+    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        """Advance a state, which starts as zeros and may pass on to a nearby dictionary."""
+
+    def codes(self, state: Codes) -> Codes:
+        """Return the sparse codes that a state stands for."""
+        return state
+
+    def spectra(self, state: Codes) -> list[Tensor]:
+        """Return each block's atoms times its code, as (batch, T, 2, F) rows."""
+        pairs = zip(self.dictionary.blocks, self.codes(state), strict=True)
+        return [block.reconstruct(code) for block, code in pairs]
+
+    def preconditioner_after(self, state: Codes) -> Codes | None:
+        """Return the next round's `Penalty.preconditioner`."""
+        return None
+
+    def take_over(self, previous: "Solver", state: Codes) -> Codes:
+        """Convert the state of an earlier solver of this kind."""
+        return state
+
+    def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
+        """Iterate over blocks of frames that fit the device's budget."""
+        state = state or self.dictionary.zeros(signal)
+        budget = CPU_BLOCK_BYTES if signal.device.type == "cpu" else GPU_BLOCK_BYTES
+        atoms = sum(block.count for block in self.dictionary.blocks)
+        frame_bytes = len(signal) * atoms * 2 * signal.element_size()
+        most = max(_FEWEST_BLOCK_FRAMES, budget // frame_bytes)
+        if signal.shape[1] <= most:
+            return self.iterate(signal, state, steps)
+        blocks = -(-signal.shape[1] // most)
+        pieces = zip(*(part.tensor_split(blocks, dim=1) for part in (signal, *state)), strict=True)
+        solved = [self.iterate(frames, list(parts), steps) for frames, *parts in pieces]
+        return [torch.cat(parts, dim=1) for parts in zip(*solved, strict=True)]

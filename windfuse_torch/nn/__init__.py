@@ -1,0 +1,1 @@
+"""The paper's method as torch layers, on complex spectrograms. See docs/layers.md."""
