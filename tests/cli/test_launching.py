@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -92,6 +93,7 @@ def test_a_gpu_is_looked_for_where_the_job_runs(cli, monkeypatch):
     assert "run/0 failed: device cuda:63 is not available" in cli(*slurm, "device=cuda:63").err
 
 
+@pytest.mark.slow
 def test_networks_train_side_by_side_under_joblib(tmp_path):
     tiny = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
     jobs = "-m", "schedule.steps=1,2", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
@@ -100,9 +102,17 @@ def test_networks_train_side_by_side_under_joblib(tmp_path):
     assert len(list(tmp_path.glob("run/*/network.safetensors"))) == 2
 
 
-def test_python_3_14_gets_one_line(cli, monkeypatch):
-    monkeypatch.setattr(sys, "version_info", (3, 14, 0))
-    cli(*QUICK).assert_refused("Hydra 1.3", "Python 3.14")
+def test_a_launch_sees_all_jobs_once_and_leaves_the_process_as_it_was(cli, monkeypatch):
+    calls = []
+
+    def note(jobs, given):
+        calls.append(([(job.snr, job.seed) for job in jobs], given))
+
+    monkeypatch.setattr(sweep.SweepSettings, "warn_of_unused", note, raising=False)
+    before = list(sys.argv), dict(os.environ), warnings.showwarning
+    launch("sweep", sweep.SweepSettings, lambda *_: None, ["-m", "snr=1,2", "++seed=3,4"])
+    assert calls == [([(1, 3), (1, 4), (2, 3), (2, 4)], {"snr", "seed"})]
+    assert (sys.argv, os.environ, warnings.showwarning) == before
 
 
 @pytest.mark.parametrize("flags", [["-cp", "mine"], ["--config-path=mine"]])
@@ -126,6 +136,7 @@ def test_a_users_own_config_folder_is_checked_and_run(flags, cli):
         ("sweep snr=(", "("),
         ("sweep -m output=a,b", "output must be one folder"),
         ("sweep output=a${1}", "cannot write to a path that has '${'"),
+        ("sweep -m lambda=interval(0.1,1)", "needs hydra/sweeper=optuna"),
         ("sweep -cd nowhere", "nowhere"),
         ("sweep -cp nowhere", "nowhere"),
         ("sweep --cfg job --run", "Only one of"),

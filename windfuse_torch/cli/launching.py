@@ -1,153 +1,228 @@
-"""Running a job under Hydra, with every setting checked before any work starts."""
+"""Running jobs under Hydra, with every setting checked before any work starts."""
 
+import argparse
+import itertools
 import multiprocessing
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import chdir
+from contextlib import ExitStack, chdir, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any, cast
-from unittest.mock import patch
+from typing import Any, NamedTuple, cast
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.core.utils import env_override
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
-from windfuse_torch.cli.configs import CONF, Kinds, explain, literal, read
+from windfuse_torch.cli.configs import CONF, Kinds, explain, read
+from windfuse_torch.cli.overrides import for_hydra, quoted
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.errors import WindFuseError, import_extra
 
-_PATH_KEYS = {"data", "noise", "model", "output", "leak", "speech", "wind", "pairs", "validation"}
-_PATH_KEYS |= {"init", "teacher", "download_to", "hydra.run.dir", "hydra.sweep.dir"}
-_PATH_KEYS |= {"background", "talker", "transcripts", "asr", "rooms", "responses"}
-Run = Callable[[Any, Path, dict[str, Any]], None]  # Settings, folder, and the config to store.
+# A job takes its settings, its folder and the config to store. A search optimises its result.
+Run = Callable[[Any, Path, dict[str, Any]], float | None]
 _LOCAL_LAUNCHERS = ("BasicLauncher", "JoblibLauncher", "LocalLauncher")
 
 
-def launch(
-    name: str, kind: type, run: Run, arguments: Sequence[str], named: Kinds | None = None
-) -> Path | None:
-    """Run jobs from conf/`name`.yaml, which must fit the dataclass `kind`; return their folder.
+class Plan(NamedTuple):
+    """The jobs that a command is about to run. For a search, they are samples of its space."""
 
-    A config whose own `name` is in `named` must fit that dataclass instead.
+    folder: Path
+    jobs: list[Any]  # Each one's dataclass.
+    configs: list[dict[str, Any]]  # The same, as plain values under the config's keys.
+    sweeper: DictConfig | None  # Optuna's settings, which may still be changed; None for a grid.
+
+
+@dataclass
+class _Launch:
+    """What `launch` shares with `Checks`, which Hydra constructs from a name alone."""
+
+    kinds: Kinds
+    prepare: Callable[[Plan], None] | None
+    folder: Path | None = None  # Set once the checks have passed.
+
+
+_current: ContextVar[_Launch] = ContextVar("launch")
+
+
+def launch(
+    name: str,
+    kind: type,
+    run: Run,
+    arguments: Sequence[str],
+    named: Kinds | None = None,
+    prepare: Callable[[Plan], None] | None = None,
+) -> Path | None:
+    """Run jobs from conf/`name`.yaml, and return their folder, or None if none was started.
+
+    Before the first job, the dataclass's `check()` is called for every swept value. Its static
+    `warn_of_unused(jobs, given)`, if it has one, then gets all jobs of its kind and the keys
+    that the command line names.
+
+    Args:
+        kind: the dataclass that a config must fit
+        named: other dataclasses, for the configs whose own `name` is their key
+        prepare: called last before the first job; it may refuse the plan
     """
     kinds = {None: kind, **(named or {})}
-    if sys.version_info >= (3, 14):
-        raise WindFuseError("Hydra 1.3 does not run on Python 3.14 or later; use 3.11 to 3.13")
+    if "hydra/sweeper=optuna" in arguments:
+        import_extra("hydra_plugins.hydra_optuna_sweeper", "optuna", "A search")
     # An override, so that a user's own config files are checked too.
     callback = f"+hydra.callbacks.checks._target_={__name__}.Checks"
-    argv = [f"windfuse {name.replace('_', '-')}", callback, *_for_hydra(arguments)]
-    with (
-        patch.object(sys, "argv", argv),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # Errors are raised, not printed.
-        patch.multiple(Checks, kinds=kinds, folder=None),
-    ):
+    argv = [f"windfuse {name.replace('_', '-')}", callback, *for_hydra(arguments)]
+    state = _Launch(kinds, prepare)
+    with ExitStack() as stack:
+        stack.callback(_current.reset, _current.set(state))
+        stack.enter_context(_replaced(sys, "argv", argv))
+        stack.enter_context(env_override({"HYDRA_FULL_ERROR": "1"}))  # Raise errors, not print.
+        stack.enter_context(_replaced(warnings, "showwarning", _once_each(warnings.showwarning)))
+        if hasattr(argparse.ArgumentParser, "_check_help"):
+            # From Python 3.14, argparse rejects the lazy help text of Hydra 1.3's -sc flag.
+            stack.enter_context(_replaced(argparse.ArgumentParser, "_check_help", lambda *_: None))
         try:
             hydra.main(str(CONF), name, "1.3")(lambda config: _job(run, kinds, config))()
         except Exception as error:
-            if Checks.folder or isinstance(error, OSError):
+            if state.folder or isinstance(error, OSError):
                 raise  # The settings are not the cause.
             raise WindFuseError(explain(error, kinds.values())) from error
-        return Checks.folder
+    return state.folder
 
 
-def _job(run: Run, kinds: Kinds, config: DictConfig) -> None:
+@contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+def _once_each(show: Callable[..., None]) -> Callable[..., None]:
+    """Every check and every job would repeat a warning about the data that they share."""
+    shown: set[str] = set()
+
+    def show_if_new(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            show(message, *details, **more)
+
+    return show_if_new
+
+
+def _job(run: Run, kinds: Kinds, config: DictConfig) -> float | None:
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method(None, force=True)  # joblib's would crash a DataLoader.
     current = HydraConfig.get()
-    settings, record = read(config, kinds, _place(current).dir)
+    settings, record = read(config, kinds, _output_node(current).dir)
     try:
         with chdir(current.runtime.cwd):  # So that relative paths outlast hydra.job.chdir.
-            run(settings, Path(current.runtime.output_dir), record)
+            return run(settings, Path(current.runtime.output_dir), record)
     except WindFuseError as error:  # Hydra would add lines of its own, but lets an exit through.
         raise SystemExit(f"windfuse: {error}") from None
 
 
 class Checks(Callback):
-    """Refuses a bad setting of any job before the first one starts."""
-
-    kinds: Kinds = {}
-    folder: Path | None = None
+    """The Hydra callback that refuses a bad setting of any job before the first one starts."""
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        state = _current.get()
         try:
             HydraConfig.instance().set_config(config)
-            folder = os.path.expanduser(str(_place(config.hydra).dir))
-            if "${" in os.path.abspath(folder):
-                raise WindFuseError(f"{folder}: Hydra cannot write to a path that has '${{' in it")
-            with read_write(config.hydra):  # Every job gets this folder, whatever it sweeps.
-                _place(config.hydra).dir = folder
-                config.hydra.overrides.hydra.append(f"hydra.sweep.dir={_quoted(folder)}")
-            sweeping = config.hydra.mode == RunMode.MULTIRUN
-            local = not sweeping or config.hydra.launcher._target_.endswith(_LOCAL_LAUNCHERS)
-            for each in _each_value_once(config) if sweeping else [config]:
-                settings = read(each, self.kinds, folder)[0]
-                resolve_device(settings.device, must_exist=local)
-                settings.check()
-            Checks.folder = Path(folder)
+            plan = _checked_plan(config, state.kinds, _fix_folder(config))
+            given = {each.key_or_group for each in _parsed(_command_line(config))}
+            for kind in state.kinds.values():
+                jobs = [job for job in plan.jobs if type(job) is kind]
+                if jobs and hasattr(kind, "warn_of_unused"):
+                    kind.warn_of_unused(jobs, given)
+            if state.prepare:
+                with read_write(config.hydra):
+                    state.prepare(plan)
+            elif plan.sweeper is not None:
+                raise WindFuseError("only windfuse sweep has an objective for Optuna to search")
+            state.folder = plan.folder
         except Exception as error:  # Hydra would only warn of it, but lets an exit through.
-            raise SystemExit(f"windfuse: {explain(error, self.kinds.values())}") from None
+            raise SystemExit(f"windfuse: {explain(error, state.kinds.values())}") from None
 
     on_multirun_start = on_run_start
 
 
-def _place(current: Any) -> Any:
+def _output_node(current: Any) -> Any:
     """Return the node whose `dir` is the folder of the whole run or sweep."""
     return current.sweep if current.mode == RunMode.MULTIRUN else current.run
 
 
-def _each_value_once(config: DictConfig) -> Iterator[DictConfig]:
-    """Compose enough jobs to hold every swept value, without the whole product."""
-    loader, table = GlobalHydra.instance().config_loader(), {}
+def _fix_folder(config: DictConfig) -> str:
+    """Resolve the output folder once, so that every job gets it, whatever the job sweeps."""
+    folder = os.path.expanduser(str(_output_node(config.hydra).dir))
+    if "${" in os.path.abspath(folder):
+        raise WindFuseError(f"{folder}: Hydra cannot write to a path that has '${{' in it")
+    with read_write(config.hydra):
+        _output_node(config.hydra).dir = folder
+        config.hydra.overrides.hydra.append(f"hydra.sweep.dir={quoted(folder)}")
+    return folder
+
+
+def _checked_plan(config: DictConfig, kinds: Kinds, folder: str) -> Plan:
+    sweeping = config.hydra.mode == RunMode.MULTIRUN
+    searching = config.hydra.sweeper._target_.endswith("OptunaSweeper")
+    if searching and not sweeping:
+        raise WindFuseError("hydra/sweeper=optuna needs -m")
+    local = not sweeping or config.hydra.launcher._target_.endswith(_LOCAL_LAUNCHERS)
+    loader = GlobalHydra.instance().config_loader()
+
+    @cache
+    def compose(overrides: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
+        job = loader.load_sweep_config(config, list(overrides)) if sweeping else config
+        return read(job, kinds, folder)
+
+    # A check loads models and lists files, so it gets each value once, not the whole product.
+    axes = _axes(config, searching) if sweeping else []
+    longest = max(map(len, axes), default=1)
+    samples = [tuple(axis[index % len(axis)] for axis in axes) for index in range(longest)]
+    for settings, _ in map(compose, samples):
+        resolve_device(settings.device, must_exist=local)
+        settings.check()
+    jobs, configs = zip(
+        *map(compose, samples if searching else itertools.product(*axes)), strict=True
+    )
+    return Plan(
+        Path(folder), list(jobs), list(configs), config.hydra.sweeper if searching else None
+    )
+
+
+def _command_line(config: DictConfig) -> list[str]:
+    return cast(list[str], OmegaConf.to_container(config.hydra.overrides.task))
+
+
+def _parsed(words: list[str]) -> list[Override]:
+    return OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(words)
+
+
+def _axes(config: DictConfig, searching: bool) -> list[list[str]]:
+    """Return, for each key, an override for each of its values, or for an interval's two ends."""
     preset = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
-    words = [*preset, *cast(list[str], OmegaConf.to_container(config.hydra.overrides.task))]
-    for each in OverridesParser.create(loader).parse_overrides(words):
-        key, swept = each.get_key_element(), each.is_sweep_override()
-        if swept and key == "output":
+    axes = {}
+    for each in _parsed([*preset, *_command_line(config)]):
+        key, value = each.get_key_element(), each.value()
+        if not each.is_sweep_override():
+            axes[key] = [str(each.input_line)]
+        elif key == "output":
             raise WindFuseError("output must be one folder; quote a name that has a comma")
-        values = each.sweep_string_iterator() if swept else []
-        table[key] = [f"{key}={value}" for value in values] or [str(each.input_line)]
-    for index in range(max(map(len, table.values()), default=1)):
-        yield loader.load_sweep_config(config, [row[index % len(row)] for row in table.values()])
-
-
-def _for_hydra(arguments: Sequence[str]) -> list[str]:
-    """Put the overrides first, since Hydra wants them together, and spell paths as it needs."""
-    overrides, flags = [], []
-    for before, word in zip(["", *arguments], arguments, strict=False):
-        key, equals, value = word.partition("=")
-        if {before, key} & {"-cp", "--config-path"} and word not in ("-cp", "--config-path"):
-            # Hydra would look for it beside this file.
-            flags.append(f"{key}={Path(value).resolve()}" if equals else os.path.abspath(word))
-        elif word.startswith("-") or not (equals or word.startswith("~")):
-            flags.append(word)
-        elif key.lstrip("+") in _PATH_KEYS and equals:
-            overrides.append(f"{key}={_spelt(value)}")
+        elif not isinstance(value, IntervalSweep):
+            axes[key] = [f"{key}={choice}" for choice in each.sweep_string_iterator()]
+        elif searching:
+            axes[key] = [f"{key}={value.start}", f"{key}={value.end}"]
         else:
-            overrides.append(word)
-    return overrides + flags
-
-
-def _spelt(value: str) -> str:
-    """Quote a path, or each of several, since Hydra's grammar rejects many ordinary names."""
-    if value in ("", "null"):
-        return value
-    if os.path.exists(os.path.expanduser(value)):
-        return _quoted(literal(value))
-    listed = value[0] + value[-1] == "[]"
-    parts = (value[1:-1] if listed else value).split(",")
-    if listed or len(parts) > 1:
-        if not all(each == "null" or os.path.exists(os.path.expanduser(each)) for each in parts):
-            return value
-        return ("[{}]" if listed else "{}").format(",".join(map(_spelt, parts)))
-    # A glob or a new folder, in which `${snr}` still stands for that setting.
-    return value if value[0] in "'\"" else _quoted(literal(value, r"\$\{(?![A-Za-z_.].*\})"))
-
-
-def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+            raise WindFuseError(f"{key} is an interval, which needs hydra/sweeper=optuna")
+    return list(axes.values())
