@@ -11,12 +11,11 @@ from torch import Tensor
 from windfuse_torch.audio.finding import Source, find_audio
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.recordings.loading import SAMPLE_SPEECH as SAMPLE_SPEECH
 from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.simulation import simulate_contact, simulate_wind
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
-from windfuse_torch.storage import ASSETS
 
-SAMPLE_SPEECH = ASSETS / "synthetic_speech"
 Channels = Sequence[int | None]  # Acoustic, contact or None, and further acoustic ones.
 
 

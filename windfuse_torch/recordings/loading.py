@@ -16,16 +16,21 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.recordings.alignment.following import FARTHEST_SECONDS
 from windfuse_torch.recordings.alignment.measuring import find_alignment
+from windfuse_torch.recordings.corpus import Entry
+from windfuse_torch.storage import ASSETS
+
+SAMPLE_SPEECH = ASSETS / "synthetic_speech"
 
 
 def load_clip(
-    path: Path, channels: Sequence[int], seconds: float = math.inf, align: bool = True
+    path: Path | Entry, channels: Sequence[int], seconds: float = math.inf, align: bool = True
 ) -> Tensor:
     """Return up to `seconds` of the channels as (channels, time) at 16 kHz, without offset.
 
     Two channels are an acoustic and a contact one, and with `align` are brought into step.
     """
-    audio, paired = open_audio(path), align and len(channels) == 2
+    audio = path.open() if isinstance(path, Entry) else open_audio(path)
+    paired = align and len(channels) == 2
     check_channels(path, audio.channels, channels)
     wanted, parts, samples = seconds + FARTHEST_SECONDS * paired, [], 0
     chosen = (block[list(channels)] for block in audio.blocks())
@@ -42,7 +47,7 @@ def load_clip(
     return clip - clip.mean(-1, keepdim=True)
 
 
-def _in_step(path: Path, pair: Tensor) -> Tensor:
+def _in_step(path: Path | Entry, pair: Tensor) -> Tensor:
     alignment, samples = find_alignment([pair[0]], [pair[1]]), pair.shape[-1]
     if alignment is None or alignment.in_step:
         return pair
