@@ -101,8 +101,10 @@ def test_ffmpeg_finds_each_channel_in_its_place(layout, suffix, tmp_path):
         found = [
             channel.name for channel in container.streams.audio[0].codec_context.layout.channels
         ]
-    if (suffix, len(names)) == (".m4a", 7):  # FFmpeg does not read this layout back.
-        found = names
+    if (suffix, len(names)) == (".m4a", 7):
+        # FFmpeg 8 does not read this layout back, and FFmpeg 9 takes its sides for the back.
+        sides = {"BL": "SL", "BR": "SR"}
+        found = names if "NONE" in found else [sides.get(name, name) for name in found]
     heard = dict(zip(found, levels(plain_decode(target.read_bytes())), strict=True))
     spared = [(number, name) for number, name in enumerate(names, 1) if not cut or name != "LFE"]
     assert all(heard[name] == number for number, name in spared)

@@ -53,9 +53,10 @@ _USUAL = {
     )
 }
 # AAC needs a layout, and would keep only the bass of a channel that it took for the LFE.
+# A lone pair of surround channels is at the back, since FFmpeg 9 reads it there, and reorders.
 _AAC_WITHOUT_LFE = _USUAL | {
     len(names := tuple(layout.split())): names
-    for layout in ("FL FR FC BC SL SR", "FL FR FC BL BR SL SR", "FL FR FC BL BR BC SL SR")
+    for layout in ("FL FR FC BL BR BC", "FL FR FC BL BR SL SR", "FL FR FC BL BR BC SL SR")
 }
 _AAC_4_0 = ("FL", "FR", "FC", "BC")
 _VORBIS_ORDER = ("FL", "FC", "FR", "SL", "SR", "BL", "BR", "BC", "LFE")

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from fractions import Fraction
 from heapq import merge
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -108,6 +109,15 @@ class Muxing:
     def _encoded(
         self, sounds: Sequence[av.AudioStream], blocks: Iterable[np.ndarray]
     ) -> Iterator[av.Packet]:
+        """Encode (channels, samples) blocks into the packets of all new tracks."""
+        packets = self._packets(sounds, blocks)
+        if self.encoding.container == "mp3":
+            yield from map(_with_whole_delay, islice(packets, 1))
+        yield from packets
+
+    def _packets(
+        self, sounds: Sequence[av.AudioStream], blocks: Iterable[np.ndarray]
+    ) -> Iterator[av.Packet]:
         done = round(self.start * self.rate)
         for block in blocks:
             for sound, track in zip(sounds, self.tracks, strict=True):
@@ -118,6 +128,19 @@ class Muxing:
             done += block.shape[-1]
         for sound in sounds:
             yield from sound.encode(None)
+
+
+def _with_whole_delay(first: av.Packet) -> av.Packet:
+    """State all of the MP3 encoder's delay in its first packet.
+
+    Under 32 kHz, FFmpeg 9 spreads the delay over two packets, but writes only the first one's share
+    into the file's header. The sound would play 529 samples late.
+    """
+    if first.has_sidedata("skip_samples") and first.pts is not None and first.pts < 0:
+        skipped = first.get_sidedata("skip_samples")
+        skipped.update((-first.pts).to_bytes(4, "little") + bytes(skipped)[4:])
+        first.set_sidedata(skipped)
+    return first
 
 
 def _time(packet: av.Packet) -> float:
