@@ -7,6 +7,7 @@ exclude: []           # patterns of files to hold out of training, such as [tram
 pairs: null           # calm two-channel recordings, used beside simulated sensors
 pair_share: 0.08
 validation: null      # calm pairs to score each checkpoint on; never trained on
+keep: voices          # voices, which also teaches wearer; or background, for a network that removes wind alone
 init: null            # a model to start from
 init_share: 0.0       # how much of its weights the result keeps
 teacher: null         # a model whose output is a second target
@@ -31,6 +32,7 @@ loss:                 # weights beside the compressed spectral error
   snr: 0.03
   teacher: 1.0
   recogniser: 0.0     # the distance in whisper-tiny's features, in every other step; needs the extra `asr`
+  pauses: 0.0         # the log power that is left where nobody speaks
   residual: 0.006     # the noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 250
 validate_every: 2000

@@ -2,10 +2,10 @@
 
 import math
 
-import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.simulation.shaping import (
@@ -15,6 +15,7 @@ from windfuse_torch.simulation.shaping import (
     highpass,
     log_uniform,
     lowpass,
+    oscillate,
     replay,
     ripple,
     rms,
@@ -22,11 +23,11 @@ from windfuse_torch.simulation.shaping import (
     white,
 )
 
-_TABLE = 4096
-
 
 def vary_noise(rng: Generator, recording: Tensor, samples: int) -> Tensor:
-    """Return (samples,) of a recording at another speed and colour, with unit RMS."""
+    """Return (..., samples) of a (..., time) recording at another speed and colour, at unit RMS."""
+    if recording.shape[-1] < samples and rng.random() < 0.6:  # An event need not repeat at once.
+        recording = pad(recording, (0, int(rng.integers(samples // 2 + 1))))
     gain = ripple(rng, rng.uniform(0, 6))
     if rng.random() < 0.3:
         gain = gain * (lowpass(log_uniform(rng, 200, 3000), rng.uniform(0.5, 2)) + 0.01)
@@ -41,12 +42,12 @@ def simulate_engine(rng: Generator, samples: int) -> Tensor:
     drift = log_uniform(rng, 0.003, 0.25) * wander(rng, samples, log_uniform(rng, 0.4, 3))
     hertz = log_uniform(rng, 12, 160) * (drift + 0.004 * wander(rng, samples, 0.03)).exp()
     body = ripple(rng, 6, knots=16) * (lowpass(log_uniform(rng, 100, 2500), 1.2) + 0.005)
-    pulses = apply_gain(_oscillate(rng, hertz, 200, slope=0), body)
-    beat = _oscillate(rng, hertz, 4, slope=1)
+    pulses = apply_gain(oscillate(rng, hertz, 200, slope=0), body)
+    beat = oscillate(rng, hertz, 4, slope=1)
     rush = coloured_noise(rng, samples, body * ripple(rng, 5)) * (rng.uniform(0, 0.8) * beat).exp()
     engine = pulses / rms(pulses) + from_db(rng.uniform(-15, 8)) * rush / rms(rush)
     if rng.random() < 0.35:  # A turbine, a gear or a brake.
-        whine = _oscillate(rng, log_uniform(rng, 500, 5000) * (0.5 * drift).exp(), 3, slope=1)
+        whine = oscillate(rng, log_uniform(rng, 500, 5000) * (0.5 * drift).exp(), 3, slope=1)
         engine += from_db(rng.uniform(-20, 0)) * whine
     return engine / rms(engine)
 
@@ -59,9 +60,9 @@ def simulate_siren(rng: Generator, samples: int) -> Tensor:
     depth = rng.uniform(0.15, 0.45)
     bend = [depth * swing, depth * swing, 0.4 * depth * (20 * swing).tanh(), 0.003 * swing][kind]
     hertz = (log_uniform(rng, 280, 1500) if kind == 3 else log_uniform(rng, 500, 1300)) * bend.exp()
-    siren = _oscillate(rng, hertz, 12, slope=rng.uniform(0.5, 2.5))
+    siren = oscillate(rng, hertz, 12, slope=rng.uniform(0.5, 2.5))
     if kind == 3:
-        siren += rng.random() * _oscillate(rng, hertz * rng.uniform(1.15, 1.5), 12, slope=1)
+        siren += rng.random() * oscillate(rng, hertz * rng.uniform(1.15, 1.5), 12, slope=1)
         siren *= (30 * (swing + 0.5)).sigmoid() + 0.01
     for _ in range(rng.integers(6)):
         siren = siren + rng.uniform(0.1, 0.6) * siren.roll(int(rng.integers(100, 4000)))
@@ -93,7 +94,7 @@ def simulate_calls(rng: Generator, samples: int) -> Tensor:
     """Return (samples,) with unit RMS: the short, gliding tones of birds, brakes and hinges."""
     span = log_uniform(rng, 0.03, 0.5)
     glide = log_uniform(rng, 0.005, 0.2) * wander(rng, samples, span * rng.uniform(0.2, 1))
-    tone = _oscillate(rng, log_uniform(rng, 900, 4500) * glide.exp(), 4, rng.uniform(1, 4))
+    tone = oscillate(rng, log_uniform(rng, 900, 4500) * glide.exp(), 4, rng.uniform(1, 4))
     swell = wander(rng, samples, span)
     calls = tone * (8 * (swell - swell.max() + rng.uniform(0.5, 2.5))).sigmoid()
     for _ in range(rng.integers(4)):
@@ -112,12 +113,3 @@ def simulate_clicks(rng: Generator, samples: int) -> Tensor:
     body = ripple(rng, 6, knots=24) * lowpass(log_uniform(rng, 1000, 8000), 1)
     clicks = apply_gain(clicks, body)
     return clicks / rms(clicks)
-
-
-def _oscillate(rng: Generator, hertz: Tensor, harmonics: int, slope: float) -> Tensor:
-    """Play one random period at a changing pitch, with unit RMS and no harmonic over 8 kHz."""
-    count = max(1, min(harmonics, int(SAMPLE_RATE / 2 / hertz.max())))
-    sizes = np.arange(1.0, count + 1) ** -slope * np.exp(rng.normal(0, 0.7, count))
-    period = np.fft.irfft(np.r_[0, sizes * np.exp(2j * np.pi * rng.random(count))], _TABLE)
-    position = (hertz.double().cumsum(0) * (_TABLE / SAMPLE_RATE)).long() % _TABLE
-    return torch.from_numpy(period / period.std()).float()[position]

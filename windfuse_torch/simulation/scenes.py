@@ -1,16 +1,25 @@
-"""Random two-channel training scenes, including the ways that recordings go wrong."""
+"""Random two-channel training scenes: a wearer, wind, other noise, other talkers and faults."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import pad
 
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.simulation.appliances import (
+    simulate_beeps,
+    simulate_hiss,
+    simulate_hum,
+    simulate_impacts,
+    simulate_motor,
+    simulate_whine,
+)
 from windfuse_torch.simulation.contact import sense, simulate_contact_noise
+from windfuse_torch.simulation.faults import disturb_sensor, microphone_as_sensor, overload
 from windfuse_torch.simulation.noise import (
     simulate_calls,
     simulate_clicks,
@@ -25,33 +34,53 @@ from windfuse_torch.simulation.shaping import (
     coloured_noise,
     from_db,
     highpass,
-    level_exceeded,
     log_uniform,
     lowpass,
+    random_fade,
     remove_rumble,
     ripple,
     rms,
-    white,
 )
 from windfuse_torch.simulation.talking import (
+    babble,
     insert_pause,
     intone,
-    murmur,
     pick,
     quieten_pauses,
     reverberate,
+    suppress_noise_floor,
     vary_voice,
     whisper,
 )
+from windfuse_torch.simulation.vocalising import simulate_cry, simulate_laughter
 from windfuse_torch.simulation.wind import bottom_out, simulate_open_wind, simulate_wind, vary_wind
 
-# How often a scene has nothing, wind alone, other noise alone, and both.
-_WEATHER = {(False, False): 0.1, (True, False): 0.53, (False, True): 0.19, (True, True): 0.18}
-_WINDS = 0.58, 0.09, 0.33
+Option = TypeVar("Option")
+
+# How often a scene has (wind, other noise).
+_CONDITIONS = {(False, False): 0.075, (True, False): 0.41, (False, True): 0.36, (True, True): 0.155}
+_WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
+# Ranges of the SNR in dB, and how often each is drawn.
+_WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
+_NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
+_NOISE_SNRS_IN_WIND = {(-6, 9): 0.7, (8, 25): 0.3}
+_RECORDED, _RUMBLING, _OPEN = range(3)
+_WIND_KINDS = 0.58, 0.09, 0.33
+_SIMULATED_NOISES = {
+    simulate_hiss: 0.26,
+    simulate_impacts: 0.24,
+    simulate_hum: 0.18,
+    simulate_motor: 0.17,
+    simulate_engine: 0.09,
+    simulate_whine: 0.03,
+    simulate_beeps: 0.03,
+}
 
 
 class Scene(NamedTuple):
-    noisy: Tensor  # (2, samples)
+    """A noisy recording at 16 kHz, and what is to be kept of it."""
+
+    noisy: Tensor  # (2, samples): acoustic, contact
     clean: Tensor  # (samples,): what is to be kept of the acoustic channel
     wearer_only: bool
     earlier: Tensor | None  # (2, samples): a time before the scene, when the wearer spoke
@@ -59,10 +88,18 @@ class Scene(NamedTuple):
 
 @dataclass(frozen=True)
 class SceneMaker:
-    """Draws scenes from 16 kHz clips: (time,) speech, wind and noise, and (2, time) calm pairs.
+    """Draws scenes from clips at 16 kHz. The wearer has unit RMS in both channels.
 
-    The wearer has unit RMS in both channels. With `wind_only`, nothing else is to be removed.
-    With `wind_for_noise`, the scenes that are drawn to have other noise get wind.
+    Args:
+        speech: clean (time,) clips
+        wind: (time,) clips, or (2, time) with the sensor's channel
+        pairs: calm (2, time) recordings of speech with a real sensor
+        pair_share: how often the wearer comes from `pairs`
+        noise: other noise, with the shapes of `wind`
+        wind_only: the scenes hold no other noise
+        wind_for_noise: the scenes that would have other noise get wind
+        rooms: (time,) impulse responses
+        keep_background: other noise and other talkers are part of the target
     """
 
     speech: Sequence[Tensor]
@@ -72,79 +109,142 @@ class SceneMaker:
     noise: Sequence[Tensor] = ()
     wind_only: bool = False
     wind_for_noise: bool = False
-    rooms: Sequence[Tensor] = ()  # Impulse responses.
+    rooms: Sequence[Tensor] = ()
+    keep_background: bool = False
 
     def draw(self, rng: Generator, samples: int) -> Scene:
-        windy, loud = list(_WEATHER)[rng.choice(len(_WEATHER), p=list(_WEATHER.values()))]
-        windy = windy or (loud and self.wind_for_noise)
-        wearer_only = rng.random() < 0.27 and not self.wind_only
-        company = rng.random() < (0.7 if wearer_only else 0.1)
-        speech, contact, hiss = self._wearer(rng, samples, calm=not (windy or loud))
-        # On a quiet sensor, another voice is as coherent as the wearer's, and only weaker.
-        exposed = wearer_only and company and rng.random() < 0.45
-        unwanted = torch.stack(
-            [torch.zeros(samples), from_db(-rng.uniform(5, 35) * exposed) * hiss]
+        """Return one scene of that length."""
+        if self.keep_background:
+            return self._draw_with_background(rng, samples)
+        windy, has_noise = _choose(
+            rng, _WIND_ONLY_CONDITIONS if self.wind_for_noise else _CONDITIONS
         )
+        has_noise = has_noise and not self.wind_only
+        wearer_only = rng.random() < (0.26 if windy else 0.14) and not self.wind_only
+        has_sensor = wearer_only or rng.random() < (0.72 if windy or self.wind_only else 0.3)
+        other_talker = rng.random() < (0.7 if wearer_only else 0.08)
+        # On a quiet sensor, another voice is as coherent as the wearer's, and only weaker.
+        quiet_sensor = wearer_only and other_talker and rng.random() < 0.45
+
+        talk, sensor_noise = self._wearer(rng, samples, windy, has_noise, has_sensor)
+        unwanted = _on_sensor(from_db(-rng.uniform(5, 35) * quiet_sensor) * sensor_noise)
         if windy:
-            unwanted += self._gusts(rng, samples, mild=company or loud) / (1 + exposed)
-        if loud and not self.wind_only:
-            snr = rng.uniform(-9, 6) if rng.random() < 0.75 else rng.uniform(5, 22)
-            unwanted += from_db(-snr - 3 * (company + windy)) * _airborne(
-                rng, self.din(rng, samples)
-            )
-        if rng.random() < 0.17:
-            unwanted += _shaken(rng, samples, audible=not self.wind_only)
-        talk, earlier = torch.stack([speech, contact]), None
-        absent = exposed and rng.random() < 0.4
+            unwanted += self._gusts(rng, samples, other_talker or has_noise) / (1 + quiet_sensor)
+        if has_noise:
+            snr = rng.uniform(*_choose(rng, _NOISE_SNRS_IN_WIND if windy else _NOISE_SNRS))
+            unwanted += from_db(-snr - 3 * other_talker) * self._noise_on_both(rng, samples, windy)
+        if has_sensor and rng.random() < 0.2:
+            unwanted += _footsteps(rng, samples, audible=not self.wind_only)
+
+        absent = quiet_sensor and rng.random() < 0.4
+        earlier = None
         if wearer_only and (absent or rng.random() < 0.88):
             # The wearer may have been much louder, and goes on softly.
             louder = rng.uniform(6, 15) if not absent and rng.random() < 0.3 else rng.uniform(-4, 6)
             earlier = from_db(louder) * talk + from_db(rng.uniform(-10, 6)) * unwanted
-        if absent:
-            talk = 0 * talk
-        elif rng.random() < (0.15 if wearer_only else 0.03):
-            talk = talk * from_db(rng.uniform(-14, -5)) ** _stretch_of_time(rng, samples)
-        elif rng.random() < (0.35 if company else 0.05):
-            talk = talk * (_stretch_of_time(rng, samples, 200) if rng.random() < 0.65 else 0.0)
+        noise_alone = has_noise and not windy
+        presence = _presence(rng, samples, wearer_only, other_talker, noise_alone)
+        talk = talk * (0.0 if absent else presence)
+        if noise_alone and not (other_talker or talk.any()):
+            # The network sees no level, and the loss would overlook a faint leftover.
+            unwanted = unwanted * from_db(rng.uniform(-16, -4)) / rms(unwanted[0])
+
         noisy, clean = talk + unwanted, talk[0]
-        if company:
-            snr = rng.uniform(-4, 8 if exposed else 14)
-            other = from_db(-snr) * _airborne(rng, self.bystander(rng, samples))
-            noisy, clean = noisy + other, clean if wearer_only else clean + other[0]
+        if other_talker:
+            snr = rng.uniform(-4, 8 if quiet_sensor else 14)
+            other = from_db(-snr) * airborne(rng, self.bystander(rng, samples))
+            noisy = noisy + other
+            clean = clean if wearer_only else clean + other[0]
         acoustic = overload(rng, noisy[0]) if windy else noisy[0]
-        noisy = torch.stack([acoustic, _mishap(rng, noisy[1], may_die=not wearer_only)])
-        if not (self.wind_only or (wearer_only and company)) and rng.random() < 0.07:
-            gusts = self._gusts(rng, samples, mild=company or loud)[0] if windy else 0 * clean
-            noisy[1] = _microphone(rng, acoustic, clean, gusts)
-            earlier = None
+        if not has_sensor:
+            contact = torch.zeros(samples)
+        elif not (self.wind_only or (wearer_only and other_talker)) and rng.random() < 0.07:
+            wind = self._gusts(rng, samples, other_talker or has_noise)[0] if windy else 0 * clean
+            contact, earlier = microphone_as_sensor(rng, acoustic, clean, wind), None
+        else:
+            contact = disturb_sensor(rng, noisy[1], may_die=not wearer_only)
+        noisy = torch.stack([acoustic, contact])
+        if noise_alone and rng.random() < 0.07:  # The microphone is unmuted.
+            muted = torch.arange(samples) < rng.uniform(0.1, 0.5) * samples
+            gain = torch.where(muted, float(rng.choice([0, from_db(rng.uniform(-70, -25))])), 1.0)
+            noisy, clean = gain * noisy, gain * clean
         return Scene(noisy, clean, wearer_only, earlier)
 
-    def _wearer(self, rng: Generator, samples: int, calm: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the voice in the air, the voice in the sensor, and the sensor's own noise."""
-        if self.pairs and (not self.speech or rng.random() < self.pair_share):
+    def _draw_with_background(self, rng: Generator, samples: int) -> Scene:
+        """Return a scene from which the wind alone is to go. What stays has about unit RMS."""
+        has_speech, has_noise = _choose(
+            rng,
+            {(False, True): 0.43, (True, True): 0.36, (True, False): 0.12, (False, False): 0.09},
+        )
+        windy = rng.random() < 0.72 or not (has_speech or has_noise)
+        has_sensor = has_speech and rng.random() < 0.35
+        kept, sensor_noise = torch.zeros(2, samples), torch.zeros(samples)
+        if has_speech:
+            kept, sensor_noise = self._wearer(rng, samples, windy, has_noise, has_sensor)
+        if has_noise:
+            level = from_db(rng.uniform(-22, 5)) if has_speech else 1.0
+            kept = kept + level * self._noise_on_both(rng, samples, outdoors=rng.random() < 0.7)
+        if has_noise and rng.random() < 0.1:
+            kept = kept + from_db(rng.uniform(-15, 0)) * airborne(rng, self.bystander(rng, samples))
+        if kept.any():
+            kept = kept / rms(kept[0])
+        noisy = kept + _on_sensor(sensor_noise)
+        if windy:
+            # Where nothing stays, any leftover is exposed, so that wind need not be loud.
+            gusts = self._gusts(rng, samples, mild=True)
+            noisy = noisy + (gusts if kept.any() else gusts / rms(gusts[0]))
+        acoustic = overload(rng, noisy[0]) if windy and rng.random() < 0.5 else noisy[0]
+        contact = disturb_sensor(rng, noisy[1], may_die=True) if has_sensor else 0 * acoustic
+        return Scene(torch.stack([acoustic, contact]), kept[0], False, None)
+
+    def _wearer(
+        self, rng: Generator, samples: int, windy: bool, has_noise: bool, has_sensor: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return the voice in the air and in the sensor, (2, samples), and the sensor's noise."""
+        pair_share = self.pair_share if has_sensor else self.pair_share / 4
+        if self.pairs and (not self.speech or rng.random() < pair_share):
             speech, contact = vary_voice(rng, pick(rng, self.pairs), samples)
             contact = apply_gain(contact, ripple(rng, 3)) * float(rng.choice([-1, 1]))
-            hiss = from_db(-rng.uniform(8, 50)) * simulate_contact_noise(samples, rng)
-            return speech, contact / rms(contact), hiss
-        speech = vary_voice(rng, pick(rng, self.speech), samples)
-        if rng.random() < 0.35:
-            speech = intone(rng, speech)
-        if rng.random() < (0.4 if calm else 0.85):
-            speech = quieten_pauses(rng, speech)
-        if rng.random() < 0.5:
-            speech = insert_pause(rng, speech)
+            sensor_noise = from_db(-rng.uniform(8, 50)) * simulate_contact_noise(samples, rng)
+            return torch.stack([speech, contact / rms(contact)]), sensor_noise
+        calm = not (windy or has_noise)
+        speech = self._voice(rng, samples, windy, calm)
         whispered = rng.random() < (0.06 if calm else 0.012)
         speech = whisper(rng, speech) if whispered else speech
         speech = speech / rms(speech)
-        contact, hiss = sense(rng, speech)
-        speech = self._in_room(rng, speech, 0.25 if calm else 0.1, -28, -4 if calm else -14)
-        if rng.random() < (0.35 if calm else 0.03):  # A quiet room's own noise stays.
-            shape = (lowpass(log_uniform(rng, 80, 1000), 1) + 0.03) * ripple(rng, 3)
-            room = coloured_noise(rng, samples, shape * highpass(60, 8))
-            speech = speech + from_db(-rng.uniform(25, 48)) * room
-        return speech, contact * (0.1 if whispered else 1), hiss
+        contact, sensor_noise = sense(rng, speech) if has_sensor else (0 * speech, 0 * speech)
+        if not windy and rng.random() < 0.035:  # Under a coat, or a sensor taken for a microphone.
+            muffled = apply_gain(speech, lowpass(log_uniform(rng, 700, 2500), rng.uniform(2, 12)))
+            speech = contact if has_sensor else muffled / rms(muffled)
+        if windy:
+            speech = self._in_room(rng, speech, 0.1, -28, -14)
+        elif not has_sensor and rng.random() < 0.1:  # A distant talker.
+            speech = self._in_room(rng, speech, 1, -6, 6)
+            speech = speech / rms(speech)
+        else:
+            speech = self._in_room(rng, speech, 0.25, -28, -6)
+        if calm and rng.random() < 0.3:  # The floor of a good recording stays.
+            shape = (lowpass(log_uniform(rng, 60, 400), 1) + 0.02) * ripple(rng, 3)
+            floor = coloured_noise(rng, samples, shape * highpass(60, 8))
+            speech = speech + from_db(-rng.uniform(36, 55)) * floor
+        return torch.stack([speech, contact * (0.1 if whispered else 1)]), sensor_noise
+
+    def _voice(self, rng: Generator, samples: int, windy: bool, calm: bool) -> Tensor:
+        """Return (samples,) of dry speech, or at times a cry or a laugh."""
+        if rng.random() < (0.1 if calm else 0.006 if windy else 0.025):
+            vocalise = simulate_cry if rng.random() < 0.55 else simulate_laughter
+            return remove_rumble(vocalise(rng, samples))
+        speech = vary_voice(rng, pick(rng, self.speech), samples)
+        if rng.random() < 0.2:
+            speech = intone(rng, speech)
+        if rng.random() < (0.25 if calm else 0.9):
+            speech = suppress_noise_floor(speech)
+        if rng.random() < (0.2 if calm else 0.6):
+            speech = quieten_pauses(rng, speech)
+        return insert_pause(rng, speech) if rng.random() < 0.5 else speech
 
     def bystander(self, rng: Generator, samples: int) -> Tensor:
+        """Return (samples,) of another person's voice, with about unit RMS."""
         clip = pick(rng, self.speech) if self.speech else pick(rng, self.pairs)[0]
         voice = quieten_pauses(rng, vary_voice(rng, clip, samples))
         voice = insert_pause(rng, voice) if rng.random() < 0.3 else voice
@@ -153,43 +253,53 @@ class SceneMaker:
     def _in_room(
         self, rng: Generator, sound: Tensor, share: float, driest: float, wettest: float
     ) -> Tensor:
+        """In that `share` of calls, add reflections at between `driest` and `wettest` dB."""
         if not self.rooms or rng.random() > share:
             return sound
         return reverberate(sound, pick(rng, self.rooms), rng.uniform(driest, wettest))
 
     def _gusts(self, rng: Generator, samples: int, mild: bool) -> Tensor:
-        """Wind is turbulence at each sensor, so the two mostly get different stretches."""
-        low, high = [(-21, -11), (-12, 8), (5, 28)][rng.choice(3, p=[0.15, 0.76, 0.09])]
-        snr = rng.uniform(low, high) + 5 * mild
-        kind = rng.choice(3, p=_WINDS)
-        wind = self.blow(rng, samples, kind)
-        if rng.random() < 0.15:  # The head turns, or the recording was cut.
-            other = from_db(rng.normal(0, 5)) * self.blow(rng, samples)
-            wind = torch.lerp(wind, other, _stretch_of_time(rng, samples, 300))
-        leak = self.blow(rng, samples, kind) if rng.random() < 0.5 else wind
-        if rng.random() > 0.1:
-            leak = leak.roll(int(rng.uniform(0.25, 0.75) * samples))
-        if rng.random() < 0.35:
-            leak = apply_gain(leak, ripple(rng, 4) * lowpass(log_uniform(rng, 300, 4000), 1))
+        """Return (2, samples) of wind, at a level against speech of unit RMS.
+
+        Wind is turbulence at each sensor, so the two mostly get different stretches.
+        """
+        snr = rng.uniform(*_choose(rng, _WIND_SNRS)) + 5 * mild
+        kind = rng.choice(3, p=_WIND_KINDS)
+        recording = pick(rng, self.wind) if self.wind and kind == _RECORDED else None
+        if recording is not None and recording.ndim == 2:
+            wind, leak = remove_rumble(vary_wind(rng, recording, samples))
+        else:
+            wind = self.blow(rng, samples, kind)
+            if rng.random() < 0.15:  # The head turns, or the recording was cut.
+                other = from_db(rng.normal(0, 5)) * self.blow(rng, samples)
+                wind = torch.lerp(wind, other, random_fade(rng, samples, 300))
+            leak = self.blow(rng, samples, kind) if rng.random() < 0.5 else wind
+            if rng.random() > 0.1:
+                leak = leak.roll(int(rng.uniform(0.25, 0.75) * samples))
+            if rng.random() < 0.35:
+                leak = apply_gain(leak, ripple(rng, 4) * lowpass(log_uniform(rng, 300, 4000), 1))
         shielding = rng.uniform(2, 12) if snr > -11 and rng.random() < 0.2 else rng.uniform(12, 30)
-        lull = _stretch_of_time(rng, samples) if rng.random() < 0.06 else 1.0
+        lull = random_fade(rng, samples) if rng.random() < 0.06 else 1.0
         return from_db(-snr) * lull * torch.stack([wind, from_db(-shielding) * leak / rms(leak)])
 
     def blow(self, rng: Generator, samples: int, kind: int | None = None) -> Tensor:
-        """Return wind with unit RMS: recorded, synthetic, or around things, for `kind` 0 to 2."""
-        kind = rng.choice(3, p=_WINDS) if kind is None else kind
-        if kind == 0 and self.wind:
-            wind = vary_wind(rng, pick(rng, self.wind), samples)
+        """Return (samples,) of wind with unit RMS: recorded, rumbling, or around things."""
+        kind = rng.choice(3, p=_WIND_KINDS) if kind is None else kind
+        if kind == _RECORDED and self.wind:
+            wind = vary_wind(rng, _acoustic(pick(rng, self.wind)), samples)
             if rng.random() < 0.25:
-                wind = wind + rng.uniform(0.2, 1) * vary_wind(rng, pick(rng, self.wind), samples)
+                second = vary_wind(rng, _acoustic(pick(rng, self.wind)), samples)
+                wind = wind + rng.uniform(0.2, 1) * second
+        elif kind == _OPEN:
+            wind = simulate_open_wind(rng, samples)
         else:
-            wind = simulate_open_wind(rng, samples) if kind == 2 else simulate_wind(samples, rng)
+            wind = simulate_wind(samples, rng)
         if rng.random() < 0.15:
             wind = bottom_out(rng, wind / rms(wind))
             wind = wind / rms(wind)
-        if not (self.wind_only or self.wind_for_noise):
+        if not (self.wind_only or self.wind_for_noise or self.keep_background):
             wind = self._surroundings(rng, wind)
-        if rng.random() < 0.08:  # A strap or a cable that flaps.
+        if rng.random() < 0.08 and not self.keep_background:  # A strap or a cable that flaps.
             wind = wind + from_db(rng.uniform(-20, 0)) * simulate_knocks(rng, samples, 6000)
         audible = remove_rumble(wind)
         return (wind if rng.random() < 0.2 else audible) / rms(audible)
@@ -198,32 +308,90 @@ class SceneMaker:
         """Add what is faint beside wind or an engine, and stands out once those are gone."""
         samples = len(sound)
         if self.noise and rng.random() < 0.2:
-            distant = vary_noise(rng, pick(rng, self.noise), samples)
-            sound = sound + from_db(rng.uniform(-30, -8)) * distant
+            sound = sound + from_db(rng.uniform(-30, -8)) * self._recorded_noise(rng, samples)
         for simulate in (simulate_calls, simulate_clicks):
             if rng.random() < 0.12:
                 sound = sound + from_db(rng.uniform(-35, -8)) * simulate(rng, samples)
         return sound
 
+    def _recorded_noise(self, rng: Generator, samples: int) -> Tensor:
+        return vary_noise(rng, _acoustic(pick(rng, self.noise)), samples)
+
+    def _noise_on_both(self, rng: Generator, samples: int, outdoors: bool) -> Tensor:
+        """Return (2, samples) of noise other than wind, with unit RMS at the microphone."""
+        recording = pick(rng, self.noise) if self.noise else None
+        if recording is not None and recording.ndim == 2 and rng.random() < 0.6:
+            noise = remove_rumble(vary_noise(rng, recording, samples))
+            shielding = torch.tensor([[1.0], [from_db(-rng.uniform(6, 30))]])
+            return shielding * noise / rms(noise)
+        if outdoors or rng.random() < 0.15:
+            return airborne(rng, self.din(rng, samples))
+        return airborne(rng, self._everyday_noise(rng, samples))
+
     def din(self, rng: Generator, samples: int) -> Tensor:
+        """Return (samples,) with unit RMS of outdoor noise: traffic, machines, crowds, sirens."""
         if self.speech and rng.random() < 0.17:
-            din = self._in_room(rng, murmur(rng, self.speech, samples), 0.5, -10, 8)
-        elif self.noise and rng.random() < 0.85:
-            din = vary_noise(rng, pick(rng, self.noise), samples)
+            noise = self._babble(rng, samples)
+        elif self.noise and rng.random() < 0.82:
+            noise = self._recorded_noise(rng, samples)
         else:
-            din = simulate_engine(rng, samples)
+            noise = (simulate_engine if rng.random() < 0.7 else simulate_motor)(rng, samples)
         chance = rng.random()
         if chance < 0.17:
-            din = din + from_db(rng.uniform(-8, 20)) * simulate_siren(rng, samples)
+            noise = noise + from_db(rng.uniform(-8, 20)) * simulate_siren(rng, samples)
         elif chance < 0.32:
-            din = din + from_db(rng.uniform(-6, 12)) * simulate_engine(rng, samples)
+            noise = noise + from_db(rng.uniform(-6, 12)) * simulate_engine(rng, samples)
         elif chance < 0.42:
-            din = din + from_db(rng.uniform(-10, 10)) * simulate_knocks(rng, samples, 4000)
-        din = remove_rumble(self._surroundings(rng, din / rms(din)))
-        return din / rms(din)
+            noise = noise + from_db(rng.uniform(-10, 10)) * simulate_knocks(rng, samples, 4000)
+        noise = remove_rumble(self._surroundings(rng, noise / rms(noise)))
+        return noise / rms(noise)
+
+    def _everyday_noise(self, rng: Generator, samples: int) -> Tensor:
+        """Return (samples,) with unit RMS: one to three sources, as in a room or a café."""
+        noise = torch.zeros(samples)
+        for number in range(rng.choice([1, 2, 3], p=[0.5, 0.33, 0.17])):
+            chance = rng.random()
+            if self.speech and chance < 0.15 and not number:
+                source = self._babble(rng, samples)
+            elif self.noise and chance < 0.52:
+                source = self._recorded_noise(rng, samples)
+            else:
+                source = _choose(rng, _SIMULATED_NOISES)(rng, samples)
+            source = remove_rumble(self._in_room(rng, source, 0.25, -15, 5))
+            noise += from_db(rng.uniform(-18, 3) if number else 0) * source / rms(source)
+        if rng.random() < 0.08:  # It starts or stops.
+            noise = noise * (random_fade(rng, samples) + 0.02)
+        return noise / rms(noise)
+
+    def _babble(self, rng: Generator, samples: int) -> Tensor:
+        return self._in_room(rng, babble(rng, self.speech, samples), 0.65, -10, 10)
 
 
-def _airborne(rng: Generator, sound: Tensor) -> Tensor:
+def _choose(rng: Generator, shares: dict[Option, float]) -> Option:
+    return list(shares)[rng.choice(len(shares), p=list(shares.values()))]
+
+
+def _acoustic(clip: Tensor) -> Tensor:
+    return clip[0] if clip.ndim == 2 else clip
+
+
+def _on_sensor(sound: Tensor) -> Tensor:
+    """Map (time,) to (2, time), with nothing at the microphone."""
+    return pad(sound[None], (0, 0, 1, 0))
+
+
+def _presence(
+    rng: Generator, samples: int, wearer_only: bool, other_talker: bool, noise_alone: bool
+) -> Tensor | float:
+    """Return a gain for the wearer, who may go on softly, start, stop, or say nothing."""
+    if rng.random() < (0.15 if wearer_only else 0.04):
+        return from_db(rng.uniform(-14, -5)) ** random_fade(rng, samples)
+    if rng.random() < (0.35 if other_talker else 0.2 if noise_alone else 0.05):
+        return random_fade(rng, samples, 200) if rng.random() < 0.55 else 0.0
+    return 1.0
+
+
+def airborne(rng: Generator, sound: Tensor) -> Tensor:
     """Return (2, time): the sound, and what the sensor gets of it, muffled and weaker."""
     gain = lowpass(log_uniform(rng, 300, 3000), rng.uniform(0.7, 2.5)) * ripple(rng, 2)
     phase = -2 * math.pi * rng.uniform(-0.001, 0.002) * GRID + math.pi * rng.integers(2)
@@ -232,61 +400,8 @@ def _airborne(rng: Generator, sound: Tensor) -> Tensor:
     return torch.stack([sound, from_db(-shielding) * leak * rms(sound) / rms(leak)])
 
 
-def _microphone(rng: Generator, acoustic: Tensor, speech: Tensor, gusts: Tensor) -> Tensor:
-    """Return what is plugged in where a sensor should be: a copy, or a second microphone."""
-    colour = ripple(rng, rng.uniform(0, 3), knots=int(rng.integers(4, 60)))
-    phase = -2 * math.pi * rng.uniform(-0.002, 0.002) * rng.random() * GRID
-    phase = phase + math.pi * rng.integers(2) + ripple(rng, rng.uniform(0, 4), knots=200).log()
-    noise, shared = acoustic - speech, float(rng.choice([1, rng.random(), 0]))
-    own = gusts * rms(noise) / rms(gusts) if gusts.any() else noise.roll(len(noise) // 3)
-    heard = speech + shared * noise + math.sqrt(1 - shared**2) * from_db(rng.normal(0, 4)) * own
-    return apply_gain(heard, colour, phase) + from_db(rng.uniform(-70, -30)) * white(rng, len(own))
-
-
-def _shaken(rng: Generator, samples: int, audible: bool) -> Tensor:
+def _footsteps(rng: Generator, samples: int, audible: bool) -> Tensor:
     """Return (2, time) footsteps that come through the body, and at times through the air."""
-    thumps = from_db(rng.uniform(-10, 10)) * simulate_knocks(
-        rng, samples, log_uniform(rng, 100, 900)
-    )
+    thumps = simulate_knocks(rng, samples, log_uniform(rng, 100, 900))
     heard = from_db(rng.uniform(-30, -8)) if audible and rng.random() < 0.2 else 0.0
-    return torch.stack([heard * thumps, thumps])
-
-
-def overload(rng: Generator, acoustic: Tensor) -> Tensor:
-    """Now and then clip the microphone, hard or softly; the stronger the wind, the likelier."""
-    gale = rms(acoustic).max() > 4
-    if rng.random() > (0.6 if gale else 0.18):
-        return acoustic
-    share = rng.uniform(0.02, 0.3) if gale else rng.uniform(0.002, 0.1)
-    ceiling = level_exceeded(acoustic, share) + 1e-6
-    if rng.random() < 0.25:
-        return 1.5 * ceiling * (acoustic / (1.5 * ceiling)).tanh()
-    return acoustic.clamp(-ceiling, ceiling)
-
-
-def _stretch_of_time(rng: Generator, samples: int, slowest: float = 2000) -> Tensor:
-    """Return a gain that fades in or out at a random moment."""
-    edge = torch.arange(samples) - rng.uniform(0.15, 0.85) * samples
-    edge = edge / log_uniform(rng, 30, slowest)
-    return (edge * float(rng.choice([-1, 1]))).clamp(-20, 20).sigmoid()
-
-
-def _mishap(rng: Generator, contact: Tensor, may_die: bool) -> Tensor:
-    """Now and then, let the sensor slip or fall out of step, or lose it."""
-    chance, samples = rng.random(), len(contact)
-    if chance < 0.025:
-        moved = apply_gain(contact, ripple(rng, 8), ripple(rng, 20).log())
-        return torch.lerp(contact, moved, _stretch_of_time(rng, samples))
-    if chance < 0.13:  # Mostly by a little, as over a radio link.
-        seconds = rng.uniform(0.003, 0.022) if chance < 0.1 else log_uniform(rng, 0.02, 0.2)
-        return contact.roll(int(rng.choice([-1, 1, 1]) * seconds * SAMPLE_RATE))
-    if chance > 0.45 or not may_die:
-        return contact
-    if chance < 0.345:
-        return torch.zeros(samples)
-    if chance < 0.395:
-        return white(rng, samples)
-    if chance < 0.42:
-        return simulate_contact_noise(samples, rng)
-    hiss = from_db(rng.uniform(-70, -20)) * white(rng, samples)
-    return contact * _stretch_of_time(rng, samples) + hiss
+    return from_db(rng.uniform(-10, 10)) * torch.stack([heard * thumps, thumps])

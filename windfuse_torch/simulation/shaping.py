@@ -13,6 +13,7 @@ from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 Seed = int | Generator | None
 GRID = torch.linspace(0, SAMPLE_RATE / 2, 1025)  # Responses are drawn at these frequencies.
+_WAVETABLE = 16_384
 
 
 # For one long signal at a time, NumPy's FFT is the faster.
@@ -52,6 +53,22 @@ def stretch(curve: Tensor, points: int) -> Tensor:
 def wander(rng: Generator, samples: int, seconds: float) -> Tensor:
     """Return a random curve of about unit size that turns every `seconds`."""
     return stretch(white(rng, int(samples / SAMPLE_RATE / seconds) + 2), samples)
+
+
+def random_fade(rng: Generator, samples: int, slowest: float = 2000) -> Tensor:
+    """Return a (samples,) gain that fades in or out at a random moment, over `slowest` or fewer."""
+    edge = torch.arange(samples) - rng.uniform(0.15, 0.85) * samples
+    edge = edge / log_uniform(rng, 30, slowest)
+    return (edge * float(rng.choice([-1, 1]))).clamp(-20, 20).sigmoid()
+
+
+def oscillate(rng: Generator, hertz: Tensor, harmonics: int, slope: float) -> Tensor:
+    """Play one random period at a changing pitch, with unit RMS and no harmonic over 8 kHz."""
+    count = max(1, min(harmonics, int(SAMPLE_RATE / 2 / hertz.max())))
+    sizes = np.arange(1.0, count + 1) ** -slope * np.exp(rng.normal(0, 0.7, count))
+    period = np.fft.irfft(np.r_[0, sizes * np.exp(2j * np.pi * rng.random(count))], _WAVETABLE)
+    position = (hertz.double().cumsum(0) * (_WAVETABLE / SAMPLE_RATE)).long() % _WAVETABLE
+    return torch.from_numpy(period / period.std()).float()[position]
 
 
 def ripple(rng: Generator, decibels: float, knots: int = 10) -> Tensor:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import avg_pool2d, max_pool1d, pad
 
-from windfuse_torch.functional.spectral import HOP, istft, power, stft
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, power, stft
 from windfuse_torch.simulation.shaping import (
     apply_gain,
     from_db,
@@ -25,12 +25,16 @@ from windfuse_torch.simulation.shaping import (
 )
 
 _DIRECT_SAMPLES = 40
+_LONGEST_COUNTED = 60 * SAMPLE_RATE
+_LOUDEST_PAUSE = 10**-2.6  # Of the mean power. A louder frame is taken for speech.
 
 
 def pick(rng: Generator, clips: Sequence[Tensor]) -> Tensor:
-    """Favour long clips, but not so much that one long recording drowns the rest."""
-    weights = np.sqrt([clip.shape[-1] for clip in clips])
-    return clips[rng.choice(len(clips), p=weights / weights.sum())]
+    """Draw a clip, by the root of its length, so that one long recording drowns no others."""
+    while True:  # Rejection sampling, so that the time does not grow with the corpus.
+        clip = clips[rng.integers(len(clips))]
+        if rng.random() ** 2 * _LONGEST_COUNTED <= clip.shape[-1]:
+            return clip
 
 
 def vary_voice(rng: Generator, clip: Tensor, samples: int) -> Tensor:
@@ -40,6 +44,23 @@ def vary_voice(rng: Generator, clip: Tensor, samples: int) -> Tensor:
         colour = colour * lowpass(rng.uniform(3400, 7000), 20)
     voice = replay(rng, clip, samples, log_uniform(rng, 0.85, 1.2), colour)
     return voice / rms(voice)
+
+
+def suppress_noise_floor(speech: Tensor) -> Tensor:
+    """Lower the steady noise of (time,) speech by up to 16 dB, if it has a pause to show it.
+
+    A network learns to pass whatever noise its targets hold. This is a Wiener gain, with the
+    noise's spectrum taken from the quietest twentieth of the frames.
+    """
+    spectrum = stft(speech)
+    powers = power(spectrum)
+    frames = powers.sum(0)
+    quietest = frames.topk(len(frames) // 20 + 1, largest=False)
+    if quietest.values.mean() > _LOUDEST_PAUSE * frames.mean():
+        return speech
+    floor = avg_pool2d(powers[None, :, quietest.indices].mean(-1, keepdim=True), (5, 1), 1, (2, 0))
+    local = avg_pool2d(powers[None], 3, 1, 1) + 1e-12
+    return istft(spectrum * (1 - 2 * floor / local)[0].clamp(min=0.16), len(speech))
 
 
 def quieten_pauses(rng: Generator, speech: Tensor) -> Tensor:
@@ -86,7 +107,7 @@ def reverberate(sound: Tensor, room: Tensor, decibels: float) -> Tensor:
     return sound + from_db(decibels) * echoes * rms(sound) / rms(echoes)
 
 
-def murmur(rng: Generator, clips: Sequence[Tensor], samples: int) -> Tensor:
+def babble(rng: Generator, clips: Sequence[Tensor], samples: int) -> Tensor:
     """Return (samples,) with unit RMS of so many people talking that none can be followed."""
     voices = (
         vary_voice(rng, pick(rng, clips), samples) * from_db(rng.uniform(-4, 0))

@@ -17,7 +17,7 @@ _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every",
 # Settings that older files do not record, at the values that they were made with.
 _IMPLIED = {"exclude": [], "init_share": 0, "schedule.echo": 1, "network.lookahead": 1}
 _IMPLIED |= {"network.backward": 0, "loss.recogniser": 0, "loss.residual": 0}
-_IMPLIED |= {"wide_atoms": 0, "schedule.pricing_rate": 0}
+_IMPLIED |= {"keep": "voices", "loss.pauses": 0, "wide_atoms": 0, "schedule.pricing_rate": 0}
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

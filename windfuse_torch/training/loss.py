@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, avg_pool2d, pad
+from torch.nn.functional import avg_pool1d, avg_pool2d, max_pool1d, pad
 
 from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, power, triangular_bands
 
 _HERTZ = torch.arange(BINS) * SAMPLE_RATE / FRAME
 _BARK_BANDS = 44
 _UNIT_POWER = FRAME / 2  # In a bin, of a signal with unit RMS.
+_PAUSE_MARGIN = 6  # Frames.
+_PAUSE_POWER = 3e-4  # 35 dB under the speech.
+_INAUDIBLE = 1e-5  # 50 dB under it.
 
 
 def _bark(hertz: Tensor) -> Tensor:
@@ -28,6 +31,7 @@ class LossWeights:
     teacher: float = 1.0  # The spectral error from a teacher's output, where there is one.
     colour: float = 0.0
     recogniser: float = 0.0  # The distance in a recogniser's features.
+    pauses: float = 0.0  # The log power left where nobody speaks.
     residual: float = 0.0  # Not a weight: the `size` of `with_residual`.
 
 
@@ -44,7 +48,7 @@ def with_residual(clean: Tensor, noisy: Tensor, size: float) -> Tensor:
     def level(spectra: Tensor) -> Tensor:
         return power(spectra).mean((1, 2), keepdim=True).sqrt()
 
-    wanted = torch.minimum(size * level(clean), 0.1 * level(noise))
+    wanted = torch.minimum(size * level(clean), 0.04 * level(noise))
     return clean + even * wanted / (level(even) + 1e-9)
 
 
@@ -96,6 +100,7 @@ class SpeechLoss(nn.Module):
             + self.weights.colour * spoken * self._colour(estimate_power, clean_power)
             + self.weights.envelope * spoken * self._envelope(estimate_power, clean_power)
             + self.weights.recogniser * spoken * misheard
+            + self.weights.pauses * self._pauses(estimate_power, clean_power)
             + self.weights.snr * (1 + relative_error / 1e-3).log()
         )
         if taught is not None:
@@ -113,6 +118,16 @@ class SpeechLoss(nn.Module):
         shortfall = their_size - our_size
         error = shortfall.square() + 0.6 * our_size * their_size * misalignment
         return (error + self.weights.lost_speech * shortfall.relu().square()).mean((1, 2))
+
+    def _pauses(self, ours: Tensor, theirs: Tensor) -> Tensor:
+        """The log of the power in excess of the target's, in frames over 100 ms from any speech.
+
+        The margin keeps it from eroding the edges of words.
+        """
+        our_frames, their_frames = (each.mean(-1) / _UNIT_POWER for each in (ours, theirs))
+        nearby = max_pool1d(their_frames, 2 * _PAUSE_MARGIN + 1, 1, _PAUSE_MARGIN)
+        excess = ((our_frames + _INAUDIBLE) / (their_frames + _INAUDIBLE)).log().relu()
+        return (excess * (nearby < _PAUSE_POWER)).mean(1)
 
     def _as_heard(self, ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
         """Return critical-band powers at a listening level, forgiving steady colour and gain."""

@@ -40,6 +40,7 @@ class NetworkSettings(Corpus):
 
     rooms: Any
     validation: Any
+    keep: str
     init: Any
     init_share: float
     teacher: Any
@@ -61,6 +62,8 @@ class NetworkSettings(Corpus):
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
         check_range(self, "init_share network.lookahead", 0, 1)
+        if self.keep not in ("voices", "background"):
+            raise WindFuseError(f"keep must be voices or background, got {self.keep!r}")
         if self.init_share and self.init is None:
             raise WindFuseError("init_share needs init, a model to start from")
         if self.schedule.batch < (size := ProcessGroup.current().size):
@@ -94,7 +97,11 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
         torch.set_num_threads(settings.threads)
     if settings.speech is None:
         logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
-    scenes = replace(load_scenes(settings), rooms=training_clips(settings.rooms, [0]))
+    scenes = replace(
+        load_scenes(settings),
+        rooms=training_clips(settings.rooms, [0]),
+        keep_background=settings.keep == "background",
+    )
     held_out = training_clips(settings.validation, [0, 1])
     torch.manual_seed(schedule.seed)
     network = _starting_network(settings).to(resolve_device(settings.device))
