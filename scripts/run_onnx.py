@@ -10,7 +10,8 @@ import wave
 import numpy as np
 import onnxruntime
 
-FRAME, HOP = 512, 256
+FRAME = 512
+HOP = 256
 WINDOW = np.sin(np.pi * np.arange(FRAME) / FRAME)
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_BLOCK_BYTES = 31 << 20  # Just under 32 MiB, up to which glibc raises its mmap threshold.
+
 
 def reuse_freed_memory() -> None:
     """Allocate and free one large block, without touching it.
@@ -9,4 +11,4 @@ def reuse_freed_memory() -> None:
     glibc then keeps freed blocks up to that size, and does not hand them back to the system
     only to fault them in again at the next step. Other allocators are unaffected.
     """
-    np.empty(31 << 20, np.uint8)
+    np.empty(_BLOCK_BYTES, np.uint8)

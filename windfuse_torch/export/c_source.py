@@ -29,29 +29,38 @@ _FILE_SCOPE = re.compile(r"^[a-z#}][^(/\"\n]*", re.MULTILINE)
 
 
 def _combiner_graph() -> Graph:
-    combiner, spectra = load_combiner(), torch.zeros(1, 1, 2, 2, BINS)
+    """Trace the step that combines one frame of two microphones."""
+    combiner = load_combiner()
+    spectra = torch.zeros(1, 1, 2, 2, BINS)
     return trace(combiner, {"spectra": spectra}, combiner.initial_state(1))
 
 
-def _treble_graph(by_floor: bool) -> Graph:
-    def step(kept: Tensor, heard: Tensor, treble: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        gain = top_gain(kept, heard)
-        share, following = speech_share(treble, gain, state)
-        return gain * share if by_floor else gain, following.clone()
+def _treble_graph(with_noise_floor: bool) -> Graph:
+    """Trace the step that gives one frame's gain above 8 kHz, as functional/treble.py does."""
 
-    powers = {name: torch.ones(1, 1) for name in ("kept", "heard", "treble")}
+    def step(
+        output_power: Tensor, input_power: Tensor, treble: Tensor, state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        gain = top_gain(output_power, input_power)
+        share, next_state = speech_share(treble, gain, state)
+        return gain * share if with_noise_floor else gain, next_state.clone()
+
+    powers = {name: torch.ones(1, 1) for name in ("output_power", "input_power", "treble")}
     return trace(step, powers, torch.zeros(1, 1, 2))
 
 
 def _transform_tables() -> dict[str, np.ndarray]:
-    def turns(fractions: np.ndarray) -> np.ndarray:
+    """Return the tables of c/fft.h: the window, the twiddle factors and the bit reversal."""
+
+    def twiddles(fractions: np.ndarray) -> np.ndarray:
         return np.stack([np.cos(2 * np.pi * fractions), -np.sin(2 * np.pi * fractions)], -2)
 
-    stages, index = np.arange(HOP.bit_length() - 1)[:, None], np.arange(HOP)
+    stages = np.arange(HOP.bit_length() - 1)[:, None]
+    index = np.arange(HOP)
     return {
         "window": window(torch.zeros(0)).numpy(),
-        "stage_turns": turns((index[: HOP // 2] >> stages << stages) / HOP),
-        "bin_turns": turns(index / FRAME),
+        "stage_twiddles": twiddles((index[: HOP // 2] >> stages << stages) / HOP),
+        "bin_twiddles": twiddles(index / FRAME),
         "bit_reversed": ((index >> stages & 1) << stages[::-1]).sum(0),
     }
 
@@ -63,7 +72,8 @@ def library_files(
     writer: StepWriter | None = None,
 ) -> dict[str, str]:
     """Return the library's sources, by file name. `keep` is what a new stream starts with."""
-    wearer, outdoors = wearer_input(keep, network), network.network.trained_outdoors
+    wearer = wearer_input(keep, network)
+    outdoors = network.network.trained_outdoors
     writer = writer or StepWriter()
     for name, values in _transform_tables().items():
         writer.table(values, name)
@@ -117,7 +127,7 @@ def _renamed(files: Mapping[str, str], prefix: str) -> dict[str, str]:
 
 
 def write_files(files: Mapping[str, str | bytes], folder: Path, overwrite: bool = False) -> None:
-    """Write all of them or none."""
+    """Write files into a folder, by name: all of them or none."""
     if folder.exists() and not folder.is_dir():
         raise WindFuseError(f"{folder}: exists and is not a folder")
     for name in files:
@@ -136,5 +146,6 @@ def export_c(
     int8: bool = False,
     prefix: str = "windfuse",
 ) -> None:
+    """Write the library and example.c into a folder. `prefix` starts each public name."""
     files = library_files(network, keep, int8) | fixed_files("example.c")
     write_files(files if prefix == "windfuse" else _renamed(files, prefix), folder, overwrite)

@@ -18,11 +18,12 @@ def export_ladspa(
     int8: bool = False,
     target: str | None = None,
 ) -> None:
-    """Build it for one of `TARGETS`, or else for this computer."""
+    """Compile the plug-in for one of `TARGETS`, or else for this computer."""
     # Hidden, so that two plug-ins in one host do not share one's network.
     flags = [*compiler.FAST, *compiler.SHARED, "-fvisibility=hidden"]
     if target:
-        command, flags = compiler.cross_compiler(TARGETS[target], "--target"), [*flags, "-s"]
+        command = compiler.cross_compiler(TARGETS[target], "--target")
+        flags.append("-s")
     else:
         command = compiler.host_compiler()
     flags += compiler.environment_words("CFLAGS")

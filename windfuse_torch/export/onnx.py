@@ -22,11 +22,12 @@ from windfuse_torch.storage import FORMAT_VERSION
 if TYPE_CHECKING:
     from onnx import ModelProto
 
-_OPSET, _IR_VERSION = 18, 8
+_OPSET = 18
+_IR_VERSION = 8  # That of opset 18. Older runtimes refuse a newer one.
 
 
 class _GrusAsProducts(TorchFunctionMode):
-    """onnxruntime quantises products, but not a GRU."""
+    """Runs each GRU as matrix products, which onnxruntime can quantise."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -39,7 +40,9 @@ class _Step(nn.Module):
 
     def __init__(self, network: LearnedFilter, wearer: float) -> None:
         super().__init__()
-        self.filter, self.wearer, self.layout = network, wearer, network.initial_state(1)
+        self.filter = network
+        self.wearer = wearer
+        self.layout = network.initial_state(1)
         self.training = False
 
     def forward(self, spectra: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,7 +54,7 @@ class _Step(nn.Module):
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The exporter and the quantiser remark on their own internals."""
+    """Silence the exporter's and the quantiser's remarks on their own internals."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
@@ -62,7 +65,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _model(network: LearnedFilter, wearer: float) -> "ModelProto":
-    """Each node of a trained layer has a name that starts with "layer"."""
+    """Return the ONNX graph of one step. The nodes of trained layers are named layer_*."""
     optimiser = import_extra("onnxscript.optimizer", "export", "ONNX export")
     step = _Step(network, wearer)
     program = torch.onnx.export(
@@ -80,7 +83,8 @@ def _model(network: LearnedFilter, wearer: float) -> "ModelProto":
     optimiser.fold_constants(program.model)
     optimiser.remove_unused_nodes(program.model)
     model = program.model_proto
-    graph, model.ir_version = model.graph, _IR_VERSION
+    model.ir_version = _IR_VERSION
+    graph = model.graph
     for node in graph.node:
         if any("filter.network" in each.value for each in node.metadata_props):
             node.name = f"layer_{node.name}"
@@ -116,6 +120,7 @@ def export_onnx(
     keep: str = "voices",
     int8: bool = False,
 ) -> None:
+    """Write one 16 ms step as an ONNX file, in which `keep` is fixed."""
     wearer = wearer_input(keep, network)
     with atomic_path(path, overwrite) as partial, _quietly():
         model = _model(network, wearer)

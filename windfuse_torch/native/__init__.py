@@ -1,1 +1,1 @@
-"""From a torch step to a graph to C; the C sources; compiling, caching and loading."""
+"""Tracing a torch step, generating C from it, and compiling, caching and loading C."""

@@ -1,4 +1,4 @@
-"""Writes a `Graph` as a C function over the kernels of c/kernels.h."""
+"""Code generation: writes a `Graph` as a C function over the kernels of c/kernels.h."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from windfuse_torch.native.lowering import NotExportable
 
 PANEL = 16  # Columns of a matrix that c/kernels.h wants stored together.
 _SPARSE = 4  # So many times smaller, a matrix is worth taking column by column.
-_FORMS = {
+_C_EXPRESSIONS = {
     "add": "({} + {})",
     "sub": "({} - {})",
     "mul": "({} * {})",
@@ -35,13 +35,17 @@ def _panels(matrix: np.ndarray, width: int = PANEL) -> tuple[np.ndarray, np.ndar
     padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % width)])
     panels = padded.reshape(len(matrix), -1, width).swapaxes(0, 1)
     used = np.abs(panels).max(2) > 0
-    first, end = used.argmax(1), len(matrix) - used[:, ::-1].argmax(1)
+    first = used.argmax(1)
+    end = len(matrix) - used[:, ::-1].argmax(1)
     values = np.concatenate([panel[a:b] for panel, a, b in zip(panels, first, end, strict=True)])
     return values, np.stack([first, end - first], 1).astype(np.intc)
 
 
-def _bears_rounding(loop: Loop) -> bool:
-    """A matrix with no negative entry pools powers, and those span too many decades."""
+def _is_quantisable(loop: Loop) -> bool:
+    """Whether the loop is a product whose matrix may be quantised.
+
+    A matrix with no negative entry pools powers, and those span too many decades.
+    """
     if not (isinstance(loop.formula, Call) and loop.formula.op in PRODUCTS):
         return False
     matrix = loop.sources[1].buffer.values
@@ -51,7 +55,7 @@ def _bears_rounding(loop: Loop) -> bool:
 def _int8_panels(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Round (k, n) to words as c/int8.h reads them. Returns those, and each column's scale."""
     padded = np.pad(table_values(matrix)[1], [(0, len(matrix) % 2), (0, -matrix.shape[1] % PANEL)])
-    scales = np.abs(padded).max(0) / 127
+    scales = np.abs(padded).max(0) / np.iinfo(np.int8).max
     levels = np.rint(padded / np.where(scales, scales, 1)).astype(np.int8)
     by_word = levels.reshape(len(levels) // 2, 2, -1, 2, PANEL // 2).transpose(2, 0, 4, 1, 3)
     return by_word.ravel().view("<i4"), scales
@@ -70,8 +74,11 @@ def _axes(views: Sequence[View], rank: int) -> list[tuple[int, list[int]]]:
 
 
 def _expression(formula: Formula, elements: dict[View, str]) -> str:
+    """Return a formula in C, given the C for the current element of each view."""
     if isinstance(formula, Call):
-        return _FORMS[formula.op].format(*(_expression(a, elements) for a in formula.arguments))
+        return _C_EXPRESSIONS[formula.op].format(
+            *(_expression(a, elements) for a in formula.arguments)
+        )
     return elements[formula] if isinstance(formula, View) else f"{np.float32(formula)!s}f"
 
 
@@ -106,9 +113,10 @@ class StepWriter:
         self.places = {buffer: (key, 0) for key, buffer in given.items()}
         self.places |= {buffer: ("arena", offset) for buffer, offset in offsets.items()}
         size = max((offset + buffer.size for buffer, offset in offsets.items()), default=1)
-        calls, spare = [], 0
+        calls = []
+        spare = 0  # Floats behind the arena, for a product's quantised input.
         for loop in loops:
-            if int8 and _bears_rounding(loop):
+            if int8 and _is_quantisable(loop):
                 calls.append(self.product_int8(f"arena + {size}", loop.target, *loop.sources))
                 spare = max(spare, int(np.ptp(loop.sources[0].positions())) // 2 + 2)
             else:
@@ -120,33 +128,36 @@ class StepWriter:
         return size + spare
 
     def table(self, values: np.ndarray, name: str | None = None) -> str:
+        """Define a constant array, and return its name in C."""
         kind, values = table_values(values)
         key = name or kind, values.tobytes()
         if key not in self.names:
             name = self.names[key] = name or f"table_{len(self.tables)}"
-            words, suffix = values.ravel().astype(str).tolist(), "," if kind == "int" else "f,"
+            words = values.ravel().astype(str).tolist()
+            suffix = "," if kind == "int" else "f,"
             rows = (suffix.join(words[at : at + 8]) + suffix for at in range(0, len(words), 8))
             head = f"static const {kind} {name}[{len(words)}] ALIGNED = {{"
             self.tables.append("\n".join([head, *rows, "};"]))
         return self.names[key]
 
     def pointer(self, view: View) -> str:
+        """Return the C for the address of a view's first element."""
         if view.buffer.values is not None:
-            base, offset = self.table(view.buffer.values), view.offset
+            base = self.table(view.buffer.values)
+            offset = 0
         else:
             base, offset = self.places[view.buffer]
-            offset += view.offset
+        offset += view.offset
         return f"{base} + {offset}" if offset else base
 
     def call(self, loop: Loop) -> str:
+        """Return the C call that runs a loop, and define the function that it needs."""
         target, sources, formula = loop.target, loop.sources, loop.formula
         if isinstance(formula, Call) and formula.op in PRODUCTS:
             return self.product(target, *sources)
         views = [target, *sources]
-        names, axes = (
-            ["y", *(f"x{n}" for n in range(len(sources)))],
-            _axes(views, len(target.shape)),
-        )
+        names = ["y", *(f"x{n}" for n in range(len(sources)))]
+        axes = _axes(views, len(target.shape))
         lines = [f"for (int i{n} = 0; i{n} < {size}; i{n}++)" for n, (size, _) in enumerate(axes)]
         places = []
         for index, name in enumerate(names):
@@ -169,22 +180,25 @@ class StepWriter:
         return f"{self.names[text]}({', '.join(map(self.pointer, views))})"
 
     def product(self, target: View, source: View, matrix: View, bias: View | None = None) -> str:
+        """Return the call for (rows, k) `source` times the constant (k, n) `matrix` + `bias`."""
         assert matrix.buffer.values is not None
-        (rows, columns), add = target.shape, self.table
+        rows, columns = target.shape
+        table = self.table
         panels, spans = _panels(matrix.buffer.values)
         sides = ", ".join(f"{self.pointer(each)}, {each.strides[0]}" for each in (target, source))
         runs, run_spans = _panels(matrix.buffer.values, 1)
         if bias is None and _SPARSE * (runs.size + run_spans.size) < panels.size:
-            return f"banded({sides}, {rows}, {columns}, {add(runs)}, {add(run_spans)})"
+            return f"banded({sides}, {rows}, {columns}, {table(runs)}, {table(run_spans)})"
         start = "NULL"
         if bias is not None and bias.buffer.values is not None:
-            start = add(np.pad(bias.buffer.values, (0, -columns % PANEL)))
-        weights = f"{add(panels)}, {add(spans)}, {start}"
+            start = table(np.pad(bias.buffer.values, (0, -columns % PANEL)))
+        weights = f"{table(panels)}, {table(spans)}, {start}"
         return f"product({sides}, {rows}, {columns}, {weights})"
 
     def product_int8(
         self, spare: str, target: View, source: View, matrix: View, bias: View | None = None
     ) -> str:
+        """The same as `product` with 8-bit weights. `spare` is the address of scratch memory."""
         assert matrix.buffer.values is not None
         words, scales = _int8_panels(matrix.buffer.values)
         start = bias.buffer.values if bias else np.zeros(target.shape[1])

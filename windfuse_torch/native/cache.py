@@ -1,4 +1,4 @@
-"""Keeps what was slow to make in the user's cache folder. Any fault there only costs time."""
+"""A cache of compiled libraries in the user's cache folder. Any fault there only costs time."""
 
 import hashlib
 import os
@@ -15,7 +15,7 @@ _HOMES = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}
 
 
 def _private_folder() -> Path | None:
-    """What is read from it is run, so nobody else may be able to write there."""
+    """Return the cache folder, or None if others can write there: what it holds is run."""
     base = os.environ.get("XDG_CACHE_HOME", "")
     try:
         home = Path(base if os.path.isabs(base) else _HOMES.get(sys.platform, "~/.cache"))
@@ -33,26 +33,28 @@ def cached(key: bytes, make: Callable[[], bytes]) -> bytes:
     if (folder := _private_folder()) is None:
         return make()
     name = hashlib.sha256(key)
-    path, size = folder / name.hexdigest(), name.digest_size
+    path = folder / name.hexdigest()
+    size = name.digest_size
 
-    def seal(content: bytes) -> bytes:
+    def checksum(content: bytes) -> bytes:
         return hashlib.sha256(name.digest() + content).digest()
 
     with suppress(OSError):
         stored = path.read_bytes()
-        if stored[:size] == seal(stored[size:]):
+        if stored[:size] == checksum(stored[size:]):
             with suppress(OSError):
                 os.utime(path)
             return stored[size:]
     content = make()
     with suppress(OSError, WindFuseError):
         with atomic_path(path) as partial:
-            partial.write_bytes(seal(content) + content)
-        _drop_least_used(folder)
+            partial.write_bytes(checksum(content) + content)
+        _evict_least_recently_used(folder)
     return content
 
 
-def _drop_least_used(folder: Path) -> None:
+def _evict_least_recently_used(folder: Path) -> None:
+    """Delete the oldest entries, until the rest fit into `MOST_BYTES`."""
     total = 0
     for path in sorted(folder.iterdir(), key=lambda each: -each.stat().st_mtime_ns):
         total += path.stat().st_size

@@ -22,6 +22,7 @@ def fixed_files(*names: str) -> dict[str, str]:
 
 
 def environment_words(variable: str) -> list[str]:
+    """Split an environment variable, such as CFLAGS, into words as a shell would."""
     text = os.environ.get(variable, "")
     try:
         # On Windows a backslash is part of a path, and escapes nothing.
@@ -31,6 +32,7 @@ def environment_words(variable: str) -> list[str]:
 
 
 def host_compiler() -> list[str]:
+    """Return the command that compiles for this computer: $CC, or else cc."""
     command = environment_words("CC") or ["cc"]
     if not shutil.which(command[0]):
         raise WindFuseError(f"no C compiler {command[0]!r}: install GCC or Clang, or set CC")
@@ -55,7 +57,7 @@ def build(files: Mapping[str, str], flags: Sequence[str], compiler: Sequence[str
 
 
 def run_tool(command: Sequence[str | Path], folder: Path | None = None) -> str:
-    """Return what it prints, or raise the line that says why it failed."""
+    """Run a program and return what it prints, or raise the line that says why it failed."""
     if not shutil.which(command[0]):
         raise WindFuseError(f"{command[0]} is not installed")
     done = subprocess.run(

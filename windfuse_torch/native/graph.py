@@ -1,4 +1,4 @@
-"""One step as a list of simple operations on float32 buffers."""
+"""The computation graph of one streaming step: simple operations on float32 buffers."""
 
 import math
 from dataclasses import dataclass
@@ -15,12 +15,13 @@ PRODUCTS = ("linear", "matmul")  # By a layer's weights, and by a fixed matrix.
 
 
 def dense_strides(shape: Shape) -> Shape:
+    """Return the strides, in elements, of a contiguous array in row-major order."""
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
 
 
 @dataclass(eq=False)
 class Buffer:
-    """Contiguous memory. A constant has `values`."""
+    """A contiguous array. A constant has `values`; those of any other are computed in the step."""
 
     shape: Shape
     values: np.ndarray | None = None
@@ -30,10 +31,13 @@ class Buffer:
         return math.prod(self.shape)
 
     def whole(self) -> "View":
+        """Return the view of all its elements."""
         return View(self, 0, self.shape, dense_strides(self.shape))
 
 
 class View(NamedTuple):
+    """A strided view of a buffer, as a tensor is of its storage. All is counted in elements."""
+
     buffer: Buffer
     offset: int
     shape: Shape
@@ -54,8 +58,9 @@ class View(NamedTuple):
 
     @staticmethod
     def at(buffer: Buffer, positions: np.ndarray) -> "View | None":
-        """Invert `positions`, if strides can describe them."""
-        flat, shape = positions.ravel(), positions.shape
+        """Return the view whose elements lie at `positions`, if strides can describe them."""
+        flat = positions.ravel()
+        shape = positions.shape
         steps = zip(shape, dense_strides(shape), strict=True)
         strides = tuple(int(flat[step] - flat[0]) if size > 1 else 0 for size, step in steps)
         view = View(buffer, int(flat[0]), shape, strides)
@@ -63,7 +68,7 @@ class View(NamedTuple):
 
 
 class Node(NamedTuple):
-    """`op` is "copy", "cat", or one of the names above.
+    """One operation. `op` is "copy", "cat", or one of the names above.
 
     A product takes (rows, k) values, a (k, n) constant, and perhaps an (n,) constant to add.
     """
@@ -75,6 +80,8 @@ class Node(NamedTuple):
 
 
 class Graph(NamedTuple):
+    """A step: its inputs, its operations in the order of execution, and its two results."""
+
     inputs: dict[str, Buffer]  # The last is "state".
     nodes: list[Node]
     output: View

@@ -1,4 +1,4 @@
-"""Inner loops in C, compiled for this processor on first use. Each has a plain twin in torch."""
+"""Inner loops in C, compiled for this processor on first use. Each also exists in torch."""
 
 import ctypes
 import os
@@ -22,7 +22,7 @@ _ATTEMPTS = (("-march=native", "-fopenmp"), ("-march=native",), ())
 
 
 def may_compile() -> bool:
-    """Outside Linux, `cc` may be a stub that opens an installer."""
+    """Whether to try the C compiler unasked. Outside Linux, `cc` may open an installer."""
     return sys.platform == "linux" or "CC" in os.environ
 
 
@@ -42,14 +42,16 @@ def build_function(
     """Compile C source, which may include kernels.h, and return its function `name`."""
     if not may_compile():
         return None
-    files, flags = fixed_files("kernels.h") | {"source.c": text}, [*_FLAGS, *extra_flags]
+    files = fixed_files("kernels.h") | {"source.c": text}
+    flags = [*_FLAGS, *extra_flags]
     try:
         compiler = host_compiler()
         key = files, flags, _ATTEMPTS, compiler, run_tool([*compiler, "--version"]), _processor()
         function = load(cached(repr(key).encode(), partial(_compile, files, flags)))[name]
     except (WindFuseError, OSError, AttributeError):
         return None
-    function.argtypes, function.restype = types, None
+    function.argtypes = types
+    function.restype = None
     return function
 
 
@@ -74,7 +76,7 @@ def _compile(files: dict[str, str], flags: Sequence[str]) -> bytes:
 
 
 def load(library: bytes) -> ctypes.CDLL:
-    """Load a copy, so that nothing done to the cache can harm a running process."""
+    """Load a shared library from a copy, so that a change to the cache harms no process."""
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder, "library.so")
         path.write_bytes(library)

@@ -1,4 +1,4 @@
-"""From a `Graph` to few loops over little memory."""
+"""Loop fusion and memory planning: from a `Graph` to few loops over one small arena."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,11 +10,13 @@ import numpy as np
 from windfuse_torch.native.graph import PRODUCTS, REDUCTIONS, Buffer, Graph, Node, View
 from windfuse_torch.native.lowering import NotExportable
 
-_SHORT = 4  # Up to this length, a sum is written out, and so joins the loops around it.
+_LONGEST_UNROLLED_SUM = 4  # A sum that is written out can be fused with the loops around it.
 _ALIGNMENT = 4  # In floats.
 
 
 class Call(NamedTuple):
+    """An operation on sub-expressions: an inner node of a `Formula`."""
+
     op: str
     arguments: tuple["Formula", ...]
 
@@ -24,7 +26,10 @@ Formula = Call | View | float
 
 @dataclass(eq=False)
 class Loop:
-    """`target = formula`. Outside products and reductions, every view has the target's shape."""
+    """The assignment `target = formula`, over all elements of the target.
+
+    Outside products and reductions, every view has the target's shape.
+    """
 
     target: View
     formula: Formula
@@ -39,6 +44,7 @@ class Loop:
 
 
 def _views(formula: Formula) -> Iterator[View]:
+    """Yield the views that a formula reads."""
     if isinstance(formula, View):
         yield formula
     elif isinstance(formula, Call):
@@ -47,6 +53,7 @@ def _views(formula: Formula) -> Iterator[View]:
 
 
 def _replaced(formula: Formula, change: Callable[[View], Formula]) -> Formula:
+    """Return the formula with `change` applied to each of its views."""
     if isinstance(formula, Call):
         return Call(formula.op, tuple(_replaced(each, change) for each in formula.arguments))
     return change(formula) if isinstance(formula, View) else formula
@@ -59,6 +66,7 @@ def _view(buffer: Buffer, positions: np.ndarray) -> View:
 
 
 def _operand(view: View, shape: tuple[int, ...]) -> Formula:
+    """Broadcast a view to `shape`. A constant whose values are all equal becomes that number."""
     values = view.buffer.values
     if values is not None and (values == values.flat[0]).all():
         return float(values.flat[0])
@@ -67,6 +75,7 @@ def _operand(view: View, shape: tuple[int, ...]) -> Formula:
 
 
 def _loops_of(node: Node) -> Iterator[Loop]:
+    """Yield the loops that compute one node, before any fusion."""
     op, inputs, output, axis = node
     if op == "cat":
         ends = np.cumsum([part.shape[axis] for part in inputs])
@@ -76,9 +85,10 @@ def _loops_of(node: Node) -> Iterator[Loop]:
     elif op in PRODUCTS:
         yield Loop(output.whole(), Call(op, inputs))
     elif op in REDUCTIONS:
-        source, positions = inputs[0].buffer, np.moveaxis(inputs[0].positions(), axis, -1)
+        source = inputs[0].buffer
+        positions = np.moveaxis(inputs[0].positions(), axis, -1)
         target = Buffer(positions.shape[:-1]).whole()._replace(buffer=output)
-        if op == "sum" and positions.shape[-1] <= _SHORT:
+        if op == "sum" and positions.shape[-1] <= _LONGEST_UNROLLED_SUM:
             terms: list[Formula] = [_view(source, each) for each in np.moveaxis(positions, -1, 0)]
             yield Loop(target, reduce(lambda left, right: Call("add", (left, right)), terms))
         else:
@@ -101,10 +111,15 @@ def _moved(view: View, table: np.ndarray, buffer: Buffer) -> View | None:
 
 
 def _fuse(loop: Loop, readers: list[Loop]) -> bool:
-    """Compute the loop's buffer where it is read, unless that computes something twice."""
+    """Loop fusion: compute the loop's buffer where it is read, and return whether that was done.
+
+    It is not done where it would compute something twice.
+    """
     buffer = loop.target.buffer
     reads = [view for each in readers for view in each.sources if view.buffer is buffer]
-    if sum(view.size for view in reads) > buffer.size or not all(e.elementwise for e in readers):
+    if sum(view.size for view in reads) > buffer.size or not all(
+        each.elementwise for each in readers
+    ):
         return False
     formulas: dict[View, Formula] = {}
     for read in reads:
@@ -120,10 +135,12 @@ def _fuse(loop: Loop, readers: list[Loop]) -> bool:
 
 
 def _relocate(copy: Loop, source: View, loops: list[Loop]) -> bool:
-    """Keep a buffer where `copy` would put all of it, so that no copy is needed."""
+    """Copy elision: keep a buffer where `copy` would put it, and return whether that was done."""
     buffer = source.buffer
     others = [
-        e for e in loops if e is not copy and (e.target.buffer is buffer or _reads(e, buffer))
+        loop
+        for loop in loops
+        if loop is not copy and (loop.target.buffer is buffer or _reads(loop, buffer))
     ]
     if not source.size == buffer.size == len(np.unique(source.positions())):
         return False
@@ -145,15 +162,16 @@ def _reads(loop: Loop, buffer: Buffer) -> bool:
     return any(view.buffer is buffer for view in _views(loop.formula))
 
 
-def _state_in_place(loops: list[Loop], state: Buffer, following: Buffer) -> list[Loop]:
+def _state_in_place(loops: list[Loop], state: Buffer, next_state: Buffer) -> list[Loop]:
     """Write each part of the next state over the old, as soon as the old has been read."""
-    result = [each for each in loops if each.target.buffer is not following]
-    if any(_reads(each, following) for each in loops):
+    result = [each for each in loops if each.target.buffer is not next_state]
+    if any(_reads(each, next_state) for each in loops):
         raise NotExportable("its next state within the same step")
-    for loop in (each for each in loops if each.target.buffer is following):
+    for loop in (each for each in loops if each.target.buffer is next_state):
         if _reads(loop, state):
             raise NotExportable("a next state that is computed straight from the last")
-        written, needed = loop.target.positions(), {view.buffer for view in loop.sources}
+        written = loop.target.positions()
+        needed = {view.buffer for view in loop.sources}
         earlier = [
             index
             for index, other in enumerate(result)
@@ -170,8 +188,9 @@ def _state_in_place(loops: list[Loop], state: Buffer, following: Buffer) -> list
 
 def plan(graph: Graph) -> list[Loop]:
     """Return loops that fill the output's buffer, and write the next state over the old."""
-    state, following = graph.inputs["state"], graph.next_state.buffer
-    outside = {*graph.inputs.values(), graph.output.buffer, following}
+    state = graph.inputs["state"]
+    next_state = graph.next_state.buffer
+    outside = {*graph.inputs.values(), graph.output.buffer, next_state}
     loops = [loop for node in graph.nodes for loop in _loops_of(node)]
     read_by: dict[Buffer, list[Loop]] = {}
     for loop in loops:
@@ -182,17 +201,19 @@ def plan(graph: Graph) -> list[Loop]:
         if loop.elementwise and loop.target.size == buffer.size and buffer not in outside:
             readers = read_by.get(buffer, [])
             # The state is overwritten in parts, so nothing that writes it may read it.
-            risky = _reads(loop, state) and any(e.target.buffer is following for e in readers)
+            risky = _reads(loop, state) and any(
+                each.target.buffer is next_state for each in readers
+            )
             if not risky and _fuse(loop, readers):
                 loops.remove(loop)
     for loop in list(loops):
         source = loop.formula
         if isinstance(source, View) and not source.constant and source.buffer not in outside:
             # The state is still being read when its next value is computed.
-            movable = loop.target.buffer is not following
+            movable = loop.target.buffer is not next_state
             if movable and _relocate(loop, source, loops):
                 loops.remove(loop)
-    return _state_in_place(loops, state, following)
+    return _state_in_place(loops, state, next_state)
 
 
 def allocate(loops: list[Loop], outside: set[Buffer]) -> dict[Buffer, int]:
@@ -204,10 +225,12 @@ def allocate(loops: list[Loop], outside: set[Buffer]) -> dict[Buffer, int]:
                 alive[view.buffer] = range(alive.get(view.buffer, [index])[0], index + 1)
     offsets: dict[Buffer, int] = {}
     for buffer in sorted(alive, key=lambda each: -each.size):
-        span, offset = alive[buffer], 0
+        span = alive[buffer]
+        offset = 0
         for other in sorted(offsets, key=offsets.__getitem__):
             together = alive[other].start < span.stop and span.start < alive[other].stop
             if together and offsets[other] < offset + buffer.size:
-                offset = max(offset, -(-(offsets[other] + other.size) // _ALIGNMENT) * _ALIGNMENT)
+                end = offsets[other] + other.size
+                offset = max(offset, end + -end % _ALIGNMENT)
         offsets[buffer] = offset
     return offsets

@@ -1,4 +1,4 @@
-"""Torch's larger operations in terms of the few that a `Graph` has."""
+"""Lowering: torch's compound operations, written in the few that a `Graph` has."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +11,8 @@ from windfuse_torch.errors import WindFuseError
 
 
 class NotExportable(WindFuseError):
+    """The step uses something that a `Graph` cannot express."""
+
     def __init__(self, what: str) -> None:
         super().__init__(f"the network cannot be exported: it uses {what}")
 
@@ -56,7 +58,10 @@ def _layer_norm(values: Tensor, shape: Sequence[int], weight: Any, bias: Any, ep
 def _conv2d(
     values: Tensor, kernel: Tensor, bias: Tensor, stride: Sequence[int], padding: Sequence[int]
 ) -> Tensor:
-    """With bands outermost, each window is one run of memory, and the whole is one product."""
+    """A convolution over (1, channels, frames, bands) as one matrix product, as in im2col.
+
+    With bands outermost, each window is one run of memory, so no window is copied.
+    """
     if len(values) != 1 or values.shape[2] != kernel.shape[2] or padding[0]:
         raise NotExportable("a convolution that gives more than one frame")
     bands = _pad(values[0].permute(2, 1, 0), (0, 0, 0, 0, padding[1], padding[1])).contiguous()
@@ -69,12 +74,15 @@ def _conv2d(
 def _gru(
     values: Tensor, hidden: Tensor, weights: Sequence[Tensor], *options: Any
 ) -> tuple[Tensor, Tensor]:
+    """One time step of `torch.nn.GRU`, by the equations in its documentation."""
     if len(weights) != 4 or hidden.shape[0] != 1 or not options[-1] or values.shape[1] != 1:
         raise NotExportable("a GRU that is not one batch-first layer with biases")
-    new, old = linear(values[:, 0], *weights[::2]), linear(hidden[0], *weights[1::2])
+    from_input = linear(values[:, 0], *weights[::2])
+    from_hidden = linear(hidden[0], *weights[1::2])
     size = hidden.shape[-1]
-    reset, update = (new[:, : 2 * size] + old[:, : 2 * size]).sigmoid().split(size, 1)
-    candidate = (new[:, 2 * size :] + reset * old[:, 2 * size :]).tanh()
+    gates = (from_input[:, : 2 * size] + from_hidden[:, : 2 * size]).sigmoid()
+    reset, update = gates.split(size, 1)
+    candidate = (from_input[:, 2 * size :] + reset * from_hidden[:, 2 * size :]).tanh()
     following = candidate + update * (hidden[0] - candidate)
     return following[:, None], following[None]
 

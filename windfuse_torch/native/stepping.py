@@ -18,7 +18,7 @@ from windfuse_torch.native.tracing import flat_state, shaped_state, trace
 CACHED_FRAMES = 192  # So many at once fit the processor's cache.
 _ALIGNMENT = 64  # Bytes.
 _QUICK_TO_COMPILE = ("-O2", "-ftree-vectorize")
-_MOST_FRAMES = 8  # On so few values the cost is that of each call, which in torch is high.
+_MOST_FRAMES_IN_C = 8  # On so few frames, torch's cost for each call outweighs the arithmetic.
 
 
 class Stepper:
@@ -31,7 +31,9 @@ class Stepper:
     def __init__(
         self, function: Callable[..., tuple[Tensor, Any]], state: Any, live: bool = True
     ) -> None:
-        self.function, self.state, self.live = function, state, live
+        self.function = function
+        self.state = state
+        self.live = live
         self.flat: np.ndarray | None = None  # While set, it is the state.
         self.shapes: list[torch.Size] = []
 
@@ -41,36 +43,40 @@ class Stepper:
 
     @cached_property
     def compiled(self) -> "_Instance | None":
-        """None without a compiler, or if the function cannot be traced."""
+        """The step in C; None without a compiler, or if the function cannot be traced."""
         if not (self.live and may_compile()):
             return None
         inputs = {f"input_{n}": torch.zeros(1, 1, *each) for n, each in enumerate(self.shapes)}
         try:
-            program = _program(_ByContent(trace(self.function, inputs, self.state)))
+            program = _program(_GraphKey(trace(self.function, inputs, self.state)))
         except NotExportable:
             return None
         return _Instance(program) if program.function else None
 
     def __call__(self, *inputs: Tensor) -> Tensor:
-        first, self.shapes = inputs[0], self.shapes or [each.shape[2:] for each in inputs]
+        first = inputs[0]
+        self.shapes = self.shapes or [each.shape[2:] for each in inputs]
         if first.shape[1] > CACHED_FRAMES:
             blocks = zip(*(each.split(CACHED_FRAMES, 1) for each in inputs), strict=True)
             return torch.cat([self(*block) for block in blocks], 1)
-        few = first.shape[0] == 1 and 0 < first.shape[1] <= _MOST_FRAMES
+        few = first.shape[0] == 1 and 0 < first.shape[1] <= _MOST_FRAMES_IN_C
         if few and first.is_cpu and first.dtype == torch.float32 and self.compiled:
             if self.flat is not self.compiled.state:
                 self.compiled.state[:] = flat_state(self.state) if self.flat is None else self.flat
                 self.flat = self.compiled.state
             return torch.from_numpy(self.compiled.run([each.numpy() for each in inputs]))
         if self.flat is not None:
-            self.state, self.flat = shaped_state(torch.tensor(self.flat), self.state), None
+            self.state = shaped_state(torch.tensor(self.flat), self.state)
+            self.flat = None
         output, self.state = self.function(*(each.contiguous() for each in inputs), self.state)
         return output
 
 
 def _aligned(values: np.ndarray) -> np.ndarray:
+    """Return a copy that starts at a multiple of `_ALIGNMENT` bytes."""
     memory = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
-    copy = memory[-memory.ctypes.data % _ALIGNMENT :][: values.nbytes].view(values.dtype)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + values.nbytes].view(values.dtype)
     copy[:] = values.ravel()
     return copy.reshape(values.shape)
 
@@ -112,6 +118,7 @@ class _Instance:
         self.arguments = (ctypes.c_void_p * len(pointers))(*pointers)
 
     def run(self, inputs: list[np.ndarray]) -> np.ndarray:
+        """Map inputs of (1, T, ...) to an output of (1, T, ...), frame by frame."""
         assert self.program.function is not None
         outputs = np.empty((*inputs[0].shape[:2], *self.output.shape[2:]), np.float32)
         for frame in range(outputs.shape[1]):
@@ -122,11 +129,12 @@ class _Instance:
         return outputs
 
 
-class _ByContent:
-    """Makes graphs that compute the same equal, as the key of a cache."""
+class _GraphKey:
+    """The key of a cache of programs: graphs that compute the same are equal."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, numbers = graph, {each: n for n, each in enumerate(graph.inputs.values())}
+        self.graph = graph
+        numbers = {each: n for n, each in enumerate(graph.inputs.values())}
         self.content: list[object] = [each.shape for each in numbers]
         for op, inputs, output, axis in graph.nodes:
             numbers[output] = len(numbers)
@@ -139,9 +147,9 @@ class _ByContent:
         return len(self.content)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByContent) and self.content == other.content
+        return isinstance(other, _GraphKey) and self.content == other.content
 
 
 @lru_cache(maxsize=4)
-def _program(key: _ByContent) -> _Program:
+def _program(key: _GraphKey) -> _Program:
     return _Program(key.graph)

@@ -1,15 +1,15 @@
-/* The transform of FRAME real samples, through one of HOP complex values.
+/* The STFT of one frame: a real FFT of FRAME samples, through a complex one of HOP values.
  * Complex arrays hold all real parts, then all imaginary parts. */
 
-/* Every stage has the same geometry, and so vectorises. */
-static void butterflies(float *restrict y, const float *restrict x, const float *restrict turns)
+/* One radix-2 stage of a constant-geometry FFT. All stages index alike, and so vectorise. */
+static void butterflies(float *restrict y, const float *restrict x, const float *restrict twiddles)
 {
     for (int j = 0; j < HOP / 2; j++) {
         float re = x[j] - x[j + HOP / 2], im = x[HOP + j] - x[HOP + j + HOP / 2];
         y[2 * j] = x[j] + x[j + HOP / 2];
-        y[2 * j + 1] = re * turns[j] - im * turns[HOP / 2 + j];
+        y[2 * j + 1] = re * twiddles[j] - im * twiddles[HOP / 2 + j];
         y[HOP + 2 * j] = x[HOP + j] + x[HOP + j + HOP / 2];
-        y[HOP + 2 * j + 1] = re * turns[HOP / 2 + j] + im * turns[j];
+        y[HOP + 2 * j + 1] = re * twiddles[HOP / 2 + j] + im * twiddles[j];
     }
 }
 
@@ -17,8 +17,8 @@ static void butterflies(float *restrict y, const float *restrict x, const float 
 static void complex_fft(float *work)
 {
     for (int stage = 0; 1 << stage < HOP; stage += 2) {
-        butterflies(work + FRAME, work, stage_turns + stage * HOP);
-        butterflies(work, work + FRAME, stage_turns + (stage + 1) * HOP);
+        butterflies(work + FRAME, work, stage_twiddles + stage * HOP);
+        butterflies(work, work + FRAME, stage_twiddles + (stage + 1) * HOP);
     }
     for (int k = 0; k < HOP; k++) {
         work[FRAME + k] = work[bit_reversed[k]];
@@ -47,7 +47,7 @@ static void analyse(float *restrict spectrum, const float *restrict frame, float
     const float *re = work + FRAME, *im = re + HOP;
     for (int k = 1; k < HOP; k++) {
         float odd_re = im[k] + im[HOP - k], odd_im = re[HOP - k] - re[k];
-        float c = bin_turns[k], s = bin_turns[HOP + k];
+        float c = bin_twiddles[k], s = bin_twiddles[HOP + k];
         spectrum[k] = 0.5f * (re[k] + re[HOP - k] + odd_re * c - odd_im * s);
         spectrum[BINS + k] = 0.5f * (im[k] - im[HOP - k] + odd_re * s + odd_im * c);
     }
@@ -63,7 +63,7 @@ static void synthesise(float *restrict work, const float *restrict spectrum)
     const float *re = spectrum, *im = spectrum + BINS;
     for (int k = 1; k < HOP; k++) {
         float gap_re = re[k] - re[HOP - k], gap_im = im[k] + im[HOP - k];
-        float c = bin_turns[k], s = bin_turns[HOP + k];
+        float c = bin_twiddles[k], s = bin_twiddles[HOP + k];
         work[HOP + k] = re[k] + re[HOP - k] - (gap_im * c - gap_re * s);
         work[k] = im[k] - im[HOP - k] + (gap_re * c + gap_im * s);
     }

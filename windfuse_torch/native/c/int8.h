@@ -59,8 +59,8 @@ static inline words add_products(words total, words a, words b)
 
 enum { HALF_PANEL = PANEL / 2, TILE = WORDS == 1 ? 3 : 4 }; /* Rows whose sums fit the registers. */
 
-/* Writes levels of 16 bits, up to `most`, and returns the size of one. */
-static float round_to_levels(char *restrict levels, const float *restrict x, int count, float most)
+/* Rounds x to 16-bit levels of up to `most`, and returns the quantisation step. */
+static float quantise(char *restrict levels, const float *restrict x, int count, float most)
 {
     int32_t peak = 0; /* Positive floats have the order of their bits, which vectorises. */
     for (int n = 0; n < count; n++) {
@@ -76,9 +76,9 @@ static float round_to_levels(char *restrict levels, const float *restrict x, int
     return unit;
 }
 
-/* Gives the whole sums of `rows` rows, a constant, with one panel. */
-static inline void whole_sums(int32_t sums[][PANEL], const int rows, const char *levels, int stride,
-                              const int *weights, int pairs)
+/* Gives the integer products of `rows` rows, a constant, with one panel. */
+static inline void integer_sums(int32_t sums[][PANEL], const int rows, const char *levels, int stride,
+                                const int *weights, int pairs)
 {
     for (int column = 0; column < HALF_PANEL; column += WORDS) {
         words first[TILE] = {0}, second[TILE] = {0}, packed;
@@ -112,14 +112,14 @@ static void product_int8(float *y, int y_stride, const float *x, int x_stride, i
 {
     const int pairs = (depth + 1) / 2;
     const float most = smaller(32000.0f, 1.6e7f / (float)depth); /* No sum exceeds 31 bits. */
-    const float unit = round_to_levels(spare, x, (rows - 1) * x_stride + depth, most);
+    const float unit = quantise(spare, x, (rows - 1) * x_stride + depth, most);
     for (int at = 0; at < columns; at += PANEL, weights += pairs * HALF_PANEL) {
         for (int row = 0; row < rows;) {
             int32_t sums[TILE][PANEL];
             const char *levels = (const char *)spare + 2 * row * x_stride;
             const int together = rows - row >= TILE ? TILE : 1;
-            if (together == TILE) whole_sums(sums, TILE, levels, x_stride, weights, pairs);
-            else whole_sums(sums, 1, levels, x_stride, weights, pairs);
+            if (together == TILE) integer_sums(sums, TILE, levels, x_stride, weights, pairs);
+            else integer_sums(sums, 1, levels, x_stride, weights, pairs);
             for (int r = 0; r < together; r++, row++) {
                 float *to = y + row * y_stride + at;
                 if (columns - at >= PANEL) scale_sums(to, sums[r], unit, scales + at, bias + at, PANEL);

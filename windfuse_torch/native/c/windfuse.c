@@ -20,6 +20,9 @@
 
 #define LARGEST(a, b) ((a) > (b) ? (a) : (b))
 
+#define LOWEST_RATE 8000L
+#define HIGHEST_RATE 192000L
+
 enum { NARROW_LATENCY = FRAME + LOOKAHEAD * HOP };
 /* The signals that are resampled to 16 kHz, and those that are resampled back. */
 enum { ACOUSTIC, CONTACT, FIRST_OTHER, TREBLE = FIRST_OTHER + MOST_OTHERS, CHANNELS };
@@ -33,17 +36,17 @@ struct history {
 
 /* What the rate and the number of microphones fix. Its arrays lie behind the stream. */
 struct layout {
-    int others, latency, is_wide, treble_taps;
+    int others, latency, has_treble, treble_taps;
     struct resampler down, up;
-    struct history inputs[CHANNELS], heard[CHANNELS], outputs[2];
+    struct history inputs[CHANNELS], narrowband[CHANNELS], outputs[2];
     float *combiner_states, *treble_filter;
     size_t signals, total; /* Floats: those that a reset clears, and all. */
 };
 
 struct windfuse {
-    struct layout is;
+    struct layout layout;
     float wearer, dry_share;
-    int block, missing; /* Samples that the next hop takes, and how many of them are to come. */
+    int block, pending; /* Samples that the next hop takes, and how many of them are to come. */
     int silent;         /* Samples until the first output. */
     int hops;           /* Counted only until the start is over. */
     float top_powers[LOOKAHEAD + 1], treble_powers[LOOKAHEAD + 1];
@@ -67,20 +70,22 @@ static float *shift(struct history h, int count)
 }
 
 /* What came before a signal's first samples is its first value, or an offset would click. */
-static void continue_back(struct history h, int count)
+static void pad_with_first(struct history h, int count)
 {
     fill(h.end - h.length, h.length - count, h.end[-count]);
 }
 
-/* Appends the next hop of a channel to what the network hears. */
-static struct resampler hear(windfuse *s, int channel)
+/* Resamples the next hop of a channel to 16 kHz, and returns the resampler's next state. */
+static struct resampler downsample_hop(windfuse *s, int channel)
 {
-    const struct history heard = s->is.heard[channel], input = s->is.inputs[channel];
-    const struct resampler after = resample(s->is.down, shift(heard, HOP), input.end, HOP);
-    if (s->hops == 0) continue_back(heard, HOP);
+    const struct history input = s->layout.inputs[channel];
+    const struct history narrowband = s->layout.narrowband[channel];
+    const struct resampler after = resample(s->layout.down, shift(narrowband, HOP), input.end, HOP);
+    if (s->hops == 0) pad_with_first(narrowband, HOP);
     return after;
 }
 
+/* The power from 6 to 7.5 kHz, whose gain the treble follows. */
 static float top_power(const float *spectrum)
 {
     float total = 0.0f;
@@ -93,77 +98,82 @@ static float top_power(const float *spectrum)
 static void enhance_frame(windfuse *s)
 {
     const float *pair = (const float *)s->spectra;
-    analyse(s->spectra[0], s->is.heard[ACOUSTIC].end - FRAME, s->work);
+    analyse(s->spectra[0], s->layout.narrowband[ACOUSTIC].end - FRAME, s->work);
     s->top_powers[LOOKAHEAD] = top_power(s->spectra[0]);
-    for (int other = 0; other < s->is.others && other < MOST_OTHERS; other++) {
-        analyse(s->spectra[1], s->is.heard[FIRST_OTHER + other].end - FRAME, s->work);
-        combiner_step(pair, s->is.combiner_states + other * COMBINER_STATE, s->speech, s->work);
+    for (int other = 0; other < s->layout.others && other < MOST_OTHERS; other++) {
+        analyse(s->spectra[1], s->layout.narrowband[FIRST_OTHER + other].end - FRAME, s->work);
+        combiner_step(pair, s->layout.combiner_states + other * COMBINER_STATE, s->speech, s->work);
         memcpy(s->spectra[0], s->speech, sizeof s->speech);
     }
-    analyse(s->spectra[1], s->is.heard[CONTACT].end - FRAME, s->work);
+    analyse(s->spectra[1], s->layout.narrowband[CONTACT].end - FRAME, s->work);
     network_step(pair, &s->wearer, s->state, s->speech, s->work);
 }
 
 /* The power above 8 kHz in the newest frame. */
 static float treble_power(windfuse *s)
 {
-    const int count = ROUNDED_UP(s->block, CORRELATE_UNIT), taps = s->is.treble_taps;
-    float *squares = shift(s->is.inputs[TREBLE], s->block) + s->block - count;
+    const int count = ROUNDED_UP(s->block, CORRELATE_UNIT), taps = s->layout.treble_taps;
+    float *squares = shift(s->layout.inputs[TREBLE], s->block) + s->block - count;
     fill(squares, count, 0.0f);
-    correlate(squares, s->is.inputs[ACOUSTIC].end - count - taps + 1, count, s->is.treble_filter, taps);
+    const float *input = s->layout.inputs[ACOUSTIC].end - count - taps + 1;
+    correlate(squares, input, count, s->layout.treble_filter, taps);
     for (int n = 0; n < count; n++) squares[n] *= squares[n];
-    hear(s, TREBLE);
-    return weighted_sum(s->is.heard[TREBLE].end - FRAME);
+    downsample_hop(s, TREBLE);
+    return weighted_sum(s->layout.narrowband[TREBLE].end - FRAME);
 }
 
 /* The output is correction + gain * input: the treble gets the gain, and the rest is enhanced. */
 static void split_off_gain(windfuse *s, float *corrections)
 {
-    const float *dry = s->is.heard[ACOUSTIC].end - NARROW_LATENCY, before = s->treble_gain;
-    float kept = top_power(s->speech), *gains = shift(s->is.outputs[GAIN], HOP);
+    const float *dry = s->layout.narrowband[ACOUSTIC].end - NARROW_LATENCY;
+    const float before = s->treble_gain, output_power = top_power(s->speech);
+    float *gains = shift(s->layout.outputs[GAIN], HOP);
     if (TRAINED_OUTDOORS) s->treble_powers[LOOKAHEAD] = treble_power(s);
     if (s->hops >= LOOKAHEAD)
-        treble_step(&kept, s->top_powers, s->treble_powers, s->treble_state, &s->treble_gain, s->work);
+        treble_step(&output_power, s->top_powers, s->treble_powers, s->treble_state,
+                    &s->treble_gain, s->work);
     s->top_powers[0] = s->top_powers[LOOKAHEAD];
     s->treble_powers[0] = s->treble_powers[LOOKAHEAD];
     for (int n = 0; n < HOP; n++) {
         gains[n] = s->treble_gain * window[n] * window[n] + before * window[HOP + n] * window[HOP + n];
         corrections[n] -= gains[n] * dry[n];
     }
-    if (s->hops == LOOKAHEAD + 1) continue_back(s->is.outputs[GAIN], HOP);
+    if (s->hops == LOOKAHEAD + 1) pad_with_first(s->layout.outputs[GAIN], HOP);
 }
 
 /* Makes room for the samples that complete the next hop. */
-static void await_hop(windfuse *s)
+static void begin_hop(windfuse *s)
 {
-    struct resampler *down = &s->is.down;
-    s->block = s->missing = down->last + 1 + (down->phase + (HOP - 1) * down->step) / down->phases;
+    struct resampler *down = &s->layout.down;
+    s->block = s->pending = down->last + 1 + (down->phase + (HOP - 1) * down->step) / down->phases;
     down->last -= s->block;
-    for (int c = 0; c < FIRST_OTHER + s->is.others; c++) shift(s->is.inputs[c], s->block);
+    for (int c = 0; c < FIRST_OTHER + s->layout.others; c++) shift(s->layout.inputs[c], s->block);
 }
 
-static void advance(windfuse *s)
+/* Enhances the hop whose last sample has just come, and overlap-adds it to the output. */
+static void process_hop(windfuse *s)
 {
-    struct resampler down = s->is.down;
-    for (int c = 0; c < FIRST_OTHER + s->is.others; c++) {
-        if (s->hops == 0) continue_back(s->is.inputs[c], s->block);
-        down = hear(s, c);
+    struct resampler down = s->layout.down;
+    for (int c = 0; c < FIRST_OTHER + s->layout.others; c++) {
+        if (s->hops == 0) pad_with_first(s->layout.inputs[c], s->block);
+        down = downsample_hop(s, c);
     }
     enhance_frame(s);
     synthesise(s->work, s->speech);
-    float *output = shift(s->is.outputs[CORRECTION], HOP);
+    float *output = shift(s->layout.outputs[CORRECTION], HOP);
     for (int n = 0; n < HOP; n++) output[n] = s->overlap[n] + s->work[n];
     memcpy(s->overlap, s->work + HOP, sizeof s->overlap);
-    if (s->is.is_wide) split_off_gain(s, output);
-    if (s->hops == LOOKAHEAD + 1) continue_back(s->is.outputs[CORRECTION], HOP);
-    s->is.down = down;
-    s->is.up.last -= HOP;
+    if (s->layout.has_treble) split_off_gain(s, output);
+    if (s->hops == LOOKAHEAD + 1) pad_with_first(s->layout.outputs[CORRECTION], HOP);
+    s->layout.down = down;
+    s->layout.up.last -= HOP;
     s->hops += s->hops <= LOOKAHEAD + 1;
-    await_hop(s);
+    begin_hop(s);
 }
 
-/* It compares bits, which also works where the compiler is told that there is no NaN. */
-static void take(float *y, const float *x, int count)
+/* Copies samples, with 0 for NaN and for what is too large. It compares bits, which also works
+ * where the compiler is told that there is no NaN. */
+static void copy_finite(float *y, const float *x, int count)
 {
     for (int n = 0; n < count; n++) {
         uint32_t bits = to_bits(x[n]);
@@ -171,14 +181,15 @@ static void take(float *y, const float *x, int count)
     }
 }
 
-/* Gives up to FRAME samples. */
-static void give(windfuse *s, float *speech, int count)
+/* Resamples up to FRAME samples to the stream's rate, and mixes in the dry signal. */
+static void write_output(windfuse *s, float *speech, int count)
 {
-    const float *dry = s->is.inputs[ACOUSTIC].end - s->missing - s->is.latency, share = s->dry_share;
+    const float *dry = s->layout.inputs[ACOUSTIC].end - s->pending - s->layout.latency;
+    const float share = s->dry_share;
     float *gains = s->work;
-    if (s->is.is_wide) resample(s->is.up, gains, s->is.outputs[GAIN].end, count);
+    if (s->layout.has_treble) resample(s->layout.up, gains, s->layout.outputs[GAIN].end, count);
     else fill(gains, count, 0.0f);
-    s->is.up = resample(s->is.up, speech, s->is.outputs[CORRECTION].end, count);
+    s->layout.up = resample(s->layout.up, speech, s->layout.outputs[CORRECTION].end, count);
     for (int n = 0; n < count; n++)
         speech[n] = (1.0f - share) * (speech[n] + gains[n] * dry[n]) + share * dry[n];
 }
@@ -188,23 +199,23 @@ void windfuse_process_with(windfuse *s, const float *acoustic, const float *cont
 {
     for (size_t done = 0; done < count;) {
         int part = count - done < FRAME ? (int)(count - done) : FRAME;
-        if (s->missing < part) part = s->missing;
+        if (s->pending < part) part = s->pending;
         if (s->silent && s->silent < part) part = s->silent;
-        for (int c = 0; c < FIRST_OTHER + s->is.others; c++) {
+        for (int c = 0; c < FIRST_OTHER + s->layout.others; c++) {
             const float *x = c == ACOUSTIC ? acoustic : c == CONTACT ? contact : NULL;
             if (c >= FIRST_OTHER && others) x = others[c - FIRST_OTHER];
-            if (x) take(s->is.inputs[c].end - s->missing, x + done, part);
-            else fill(s->is.inputs[c].end - s->missing, part, 0.0f);
+            if (x) copy_finite(s->layout.inputs[c].end - s->pending, x + done, part);
+            else fill(s->layout.inputs[c].end - s->pending, part, 0.0f);
         }
         if (s->silent) {
             fill(speech + done, part, 0.0f);
             s->silent -= part;
         } else {
-            give(s, speech + done, part);
+            write_output(s, speech + done, part);
         }
         done += (size_t)part;
-        s->missing -= part;
-        if (!s->missing) advance(s);
+        s->pending -= part;
+        if (!s->pending) process_hop(s);
     }
 }
 
@@ -214,17 +225,17 @@ void windfuse_process(windfuse *s, const float *acoustic, const float *contact, 
     windfuse_process_with(s, acoustic, contact, NULL, speech, count);
 }
 
-int windfuse_latency(const windfuse *s) { return s->is.latency; }
+int windfuse_latency(const windfuse *s) { return s->layout.latency; }
 
 void windfuse_reset(windfuse *s)
 {
     const size_t start = offsetof(struct windfuse, block), end = offsetof(struct windfuse, arrays);
-    memset((char *)s + start, 0, end - start + sizeof(float) * s->is.signals);
-    s->is.down.phase = s->is.up.phase = 0;
-    s->is.down.last = s->is.down.reach;
-    s->is.up.last = s->is.up.reach + NARROW_LATENCY - HOP;
-    s->silent = s->is.latency;
-    await_hop(s);
+    memset((char *)s + start, 0, end - start + sizeof(float) * s->layout.signals);
+    s->layout.down.phase = s->layout.up.phase = 0;
+    s->layout.down.last = s->layout.down.reach;
+    s->layout.up.last = s->layout.up.reach + NARROW_LATENCY - HOP;
+    s->silent = s->layout.latency;
+    begin_hop(s);
 }
 
 int windfuse_set_max_attenuation(windfuse *s, float decibels)
@@ -242,48 +253,49 @@ int windfuse_keep_wearer(windfuse *s, int wearer_alone)
 }
 
 /* Takes `length` floats of `arrays`, which is NULL while they are only counted. */
-static float *reserve(struct layout *is, float *arrays, int length)
+static float *reserve(struct layout *layout, float *arrays, int length)
 {
-    is->total += (size_t)length;
-    return arrays ? arrays + is->total - length : NULL;
+    layout->total += (size_t)length;
+    return arrays ? arrays + layout->total - length : NULL;
 }
 
-static struct history reserve_history(struct layout *is, float *arrays, int length)
+static struct history reserve_history(struct layout *layout, float *arrays, int length)
 {
-    reserve(is, arrays, length);
-    return (struct history){reserve(is, arrays, 0), length};
+    reserve(layout, arrays, length);
+    return (struct history){reserve(layout, arrays, 0), length};
 }
 
 static struct layout lay_out(float *arrays, long rate, int others)
 {
-    struct layout is = {.others = others, .is_wide = rate > SAMPLE_RATE};
-    is.down = resampler_for((int32_t)rate, SAMPLE_RATE);
-    is.up = resampler_for(SAMPLE_RATE, (int32_t)rate);
-    const long late = (NARROW_LATENCY + is.up.reach) * rate, hop = HOP * rate;
-    is.latency = (int)((late + SAMPLE_RATE - 1) / SAMPLE_RATE) + is.down.reach;
-    is.treble_taps = is.is_wide ? (int)(rate / 2000 * 2 + 1) : 0;
+    struct layout layout = {.others = others, .has_treble = rate > SAMPLE_RATE};
+    layout.down = resampler_for((int32_t)rate, SAMPLE_RATE);
+    layout.up = resampler_for(SAMPLE_RATE, (int32_t)rate);
+    const long late = (NARROW_LATENCY + layout.up.reach) * rate, hop = HOP * rate;
+    layout.latency = (int)((late + SAMPLE_RATE - 1) / SAMPLE_RATE) + layout.down.reach;
+    layout.treble_taps = layout.has_treble ? (int)(rate / 2000 * 2 + 1) : 0; /* 1 ms */
 
-    const int span = (int)((hop + SAMPLE_RATE - 1) / SAMPLE_RATE) + is.down.width;
+    const int span = (int)((hop + SAMPLE_RATE - 1) / SAMPLE_RATE) + layout.down.width;
     for (int c = 0; c < CHANNELS; c++) {
-        if (c == TREBLE ? !is.is_wide : c >= FIRST_OTHER + others) continue;
-        const int more = c == ACOUSTIC ? is.latency : c == TREBLE ? CORRELATE_UNIT : 0;
-        is.inputs[c] = reserve_history(&is, arrays, span + more);
-        is.heard[c] = reserve_history(&is, arrays, c == ACOUSTIC ? NARROW_LATENCY : FRAME);
+        if (c == TREBLE ? !layout.has_treble : c >= FIRST_OTHER + others) continue;
+        const int more = c == ACOUSTIC ? layout.latency : c == TREBLE ? CORRELATE_UNIT : 0;
+        layout.inputs[c] = reserve_history(&layout, arrays, span + more);
+        layout.narrowband[c] = reserve_history(&layout, arrays, c == ACOUSTIC ? NARROW_LATENCY : FRAME);
     }
     /* With the latency rounded up, the output is read a few samples later than it could be. */
-    for (int c = 0; c <= is.is_wide; c++)
-        is.outputs[c] = reserve_history(&is, arrays, HOP + is.up.width + 8);
-    is.combiner_states = reserve(&is, arrays, others * COMBINER_STATE);
-    is.signals = is.total;
-    is.down.bank = reserve(&is, arrays, (is.down.rows + 1) * is.down.width);
-    is.up.bank = reserve(&is, arrays, (is.up.rows + 1) * is.up.width);
-    is.treble_filter = reserve(&is, arrays, is.treble_taps);
-    return is;
+    for (int c = 0; c <= layout.has_treble; c++)
+        layout.outputs[c] = reserve_history(&layout, arrays, HOP + layout.up.width + 8);
+    layout.combiner_states = reserve(&layout, arrays, others * COMBINER_STATE);
+    layout.signals = layout.total;
+    layout.down.bank = reserve(&layout, arrays, (layout.down.rows + 1) * layout.down.width);
+    layout.up.bank = reserve(&layout, arrays, (layout.up.rows + 1) * layout.up.width);
+    layout.treble_filter = reserve(&layout, arrays, layout.treble_taps);
+    return layout;
 }
 
 size_t windfuse_size_with(long sample_rate, int others)
 {
-    if (sample_rate < 8000 || sample_rate > 192000 || others < 0 || others > MOST_OTHERS) return 0;
+    if (sample_rate < LOWEST_RATE || sample_rate > HIGHEST_RATE) return 0;
+    if (others < 0 || others > MOST_OTHERS) return 0;
     const size_t floats = lay_out(NULL, sample_rate, others).total;
     return sizeof(void *) + sizeof(struct windfuse) + sizeof(float) * floats;
 }
@@ -293,10 +305,10 @@ windfuse *windfuse_init_with(void *memory, long sample_rate, int others)
     if (!memory || !windfuse_size_with(sample_rate, others)) return NULL;
     /* The caller aligns for a float, and pointers may need more. */
     struct windfuse *s = (void *)((char *)memory + (uintptr_t)memory % sizeof(void *));
-    s->is = lay_out(s->arrays, sample_rate, others);
-    design_bank(&s->is.down);
-    design_bank(&s->is.up);
-    design_high_pass(s->is.treble_filter, s->is.treble_taps, sample_rate);
+    s->layout = lay_out(s->arrays, sample_rate, others);
+    design_bank(&s->layout.down);
+    design_bank(&s->layout.up);
+    design_high_pass(s->layout.treble_filter, s->layout.treble_taps, sample_rate);
     s->wearer = KEEP_WEARER;
     s->dry_share = 0.0f;
     windfuse_reset(s);
