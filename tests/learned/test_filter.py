@@ -23,7 +23,7 @@ def test_an_open_filter_passes_the_microphone_in_line_and_is_stored(lookahead, l
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"keep": "me"}, "voices, wearer, got 'me'"),
+        ({"keep": "me"}, "voices, wearer, background, got 'me'"),
         ({"keep": "wearer", "method": "mvdr"}, "needs the method learned"),
         ({"keep": "wearer", "path": "wind-only"}, "trained for it"),
     ],

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.learned.gates import (
@@ -18,7 +19,7 @@ from windfuse_torch.learned.gates import (
     primed_timing,
     without_copy,
 )
-from windfuse_torch.learned.network import TAPS, GainNetwork, NetworkState
+from windfuse_torch.learned.network import KEEP, TAPS, GainNetwork, NetworkState
 from windfuse_torch.learned.tracker import (
     LOW_BINS,
     PREDICTIONS,
@@ -27,7 +28,6 @@ from windfuse_torch.learned.tracker import (
     band_weights,
 )
 
-KEEP = ("voices", "wearer")
 PRIMING_FRAMES = 256
 
 
@@ -164,7 +164,8 @@ class LearnedFilter(nn.Module):
         spectra, own, timing = without_copy(spectra, state.timing)
         trust, timing = in_step(spectra, timing)
         trust = trust * audible(spectra, wearer)
-        trust = trust.maximum(1 - self.network.outdoor_mark())  # A wind-only network has no check.
+        # A network that knows `voices` alone was never trained without a sensor.
+        trust = trust.maximum(1 - self.network.keep_flags[1:].amax(0))
         trust = own * trust
         features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, trust)
         return features, predictions, state._replace(tracker=tracker, timing=timing)
@@ -187,12 +188,19 @@ class LearnedFilter(nn.Module):
         return speech, DelayLine(acoustic[:, -2:], predictions[:, -1:])
 
 
+def _keeps(network: LearnedFilter) -> tuple[str, ...]:
+    return network.network.keeps if has_values(network.network.keep_flags) else KEEP
+
+
 def wearer_input(keep: str, network: LearnedFilter | None) -> float:
     """Return the network's input for whose voice stays, or refuse what it cannot do."""
     if keep not in KEEP:
         raise WindFuseError(f"keep must be one of {', '.join(KEEP)}, got {keep!r}")
-    if keep == "wearer" and network is None:
-        raise WindFuseError("keep=wearer needs the method learned")
-    if keep == "wearer" and network is not None and not network.network.trained_outdoors:
-        raise WindFuseError("keep=wearer needs a network that was trained for it; this one was not")
+    if keep != "voices" and network is None:
+        raise WindFuseError(f"keep={keep} needs the method learned")
+    if network is not None and keep not in (known := _keeps(network)):
+        raise WindFuseError(
+            f"keep={keep} needs a network that was trained for it; "
+            f"this one serves keep={' or '.join(known)}"
+        )
     return float(keep == "wearer")

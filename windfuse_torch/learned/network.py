@@ -1,5 +1,6 @@
 """A causal U-net across frequency with GRUs at its waist, and layers that look ahead in files."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from windfuse_torch.learned.tracker import BANDS, FEATURES, PREDICTIONS, WEARER_
 
 TAPS = 3 + PREDICTIONS
 GAINS = 2 + 2 * TAPS
+KEEP = ("voices", "wearer", "background")  # The order of the stored flags.
 
 
 class NetworkState(NamedTuple):
@@ -102,6 +104,16 @@ def _double_bands(values: Tensor) -> Tensor:
 
 
 class GainNetwork(nn.Module):
+    """Maps the tracker's features to the gains of the filter.
+
+    Args:
+        channels: of each convolution
+        hidden: the size of the main GRU
+        backward: the size of the first backward GRU; 0 makes the network causal
+    """
+
+    keep_flags: Tensor  # (3,): 1 for each value of `KEEP` that the network was trained for
+
     def __init__(self, channels: int = 32, hidden: int = 256, backward: int = 0) -> None:
         super().__init__()
         self.channels = channels
@@ -122,18 +134,25 @@ class GainNetwork(nn.Module):
         self.second = Memory(hidden, (hidden + 1) // 2)
         self.bands = Memory(channels, channels)
         self.backward = FileLayers(channels, hidden, backward) if backward else None
+        self.register_buffer("keep_flags", torch.zeros(len(KEEP)))
+        self.keeps = ("voices", "wearer")
         self.register_load_state_dict_pre_hook(_grow_format_1)
+        self.register_load_state_dict_pre_hook(_infer_keep_flags)
         self.register_load_state_dict_pre_hook(_grow_causal)
+
+    @property
+    def keeps(self) -> tuple[str, ...]:
+        """The values of `keep` that it was trained for. With "voices" alone, only wind goes."""
+        return tuple(name for name, flag in zip(KEEP, self.keep_flags, strict=True) if flag > 0.5)
+
+    @keeps.setter
+    def keeps(self, names: Collection[str]) -> None:
+        self.keep_flags = self.keep_flags.new_tensor([name in names for name in KEEP])
 
     @property
     def trained_outdoors(self) -> bool:
         """Whether it removes all noise and can keep the wearer alone, or removes only wind."""
-        return bool(self.outdoor_mark())
-
-    def outdoor_mark(self) -> Tensor:
-        """Return `trained_outdoors` as 0 or 1, with no wait for a device."""
-        weights = self.encode_fine.weight.view(-1, FEATURES)[:, WEARER_FEATURE]
-        return weights.any().to(weights.dtype)
+        return "wearer" in self.keeps
 
     def initial_state(self, batch: int) -> NetworkState:
         zeros = self.position.new_zeros
@@ -190,6 +209,22 @@ def _grow_causal(network: GainNetwork, weights: dict[str, Tensor], prefix: str, 
         return
     for name, value in network.backward.state_dict(prefix=prefix).items():
         weights[name] = value if ".recurrence." in name[len(prefix) :] else torch.zeros_like(value)
+
+
+def _infer_keep_flags(
+    network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    """Before format 4, only the weights of its input tell whether a network keeps the wearer."""
+    first = weights.get(
+        f"{prefix}encode_fine.weight", weights.get(f"{prefix}encode_fine.weight_orig")
+    )
+    if f"{prefix}keep_flags" in weights or f"{prefix}position" not in weights:
+        return
+    flags = network.keep_flags.clone()
+    if first is not None and first.numel() % FEATURES == 0:
+        wearer = first.reshape(-1, FEATURES)[:, WEARER_FEATURE].any()
+        flags = torch.stack([torch.ones_like(wearer), wearer, torch.zeros_like(wearer)]).to(flags)
+    weights[f"{prefix}keep_flags"] = flags
 
 
 def _grow_format_1(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:

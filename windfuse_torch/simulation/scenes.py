@@ -58,7 +58,7 @@ from windfuse_torch.simulation.wind import bottom_out, simulate_open_wind, simul
 Option = TypeVar("Option")
 
 # How often a scene has (wind, other noise).
-_CONDITIONS = {(False, False): 0.075, (True, False): 0.41, (False, True): 0.36, (True, True): 0.155}
+_CONDITIONS = {(False, False): 0.07, (True, False): 0.44, (False, True): 0.33, (True, True): 0.16}
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
@@ -99,7 +99,8 @@ class SceneMaker:
         wind_only: the scenes hold no other noise
         wind_for_noise: the scenes that would have other noise get wind
         rooms: (time,) impulse responses
-        keep_background: other noise and other talkers are part of the target
+        keep: what the target holds: all "voices", the "wearer" alone, or with "background" all
+            but the wind. None draws one of the first two for each scene.
     """
 
     speech: Sequence[Tensor]
@@ -110,18 +111,26 @@ class SceneMaker:
     wind_only: bool = False
     wind_for_noise: bool = False
     rooms: Sequence[Tensor] = ()
-    keep_background: bool = False
+    keep: str | None = None
+
+    @property
+    def keeps(self) -> tuple[str, ...]:
+        """The values of `keep` that these scenes teach."""
+        if self.keep:
+            return (self.keep,)
+        return ("voices",) if self.wind_only else ("voices", "wearer")
 
     def draw(self, rng: Generator, samples: int) -> Scene:
         """Return one scene of that length."""
-        if self.keep_background:
+        if self.keep == "background":
             return self._draw_with_background(rng, samples)
         windy, has_noise = _choose(
             rng, _WIND_ONLY_CONDITIONS if self.wind_for_noise else _CONDITIONS
         )
         has_noise = has_noise and not self.wind_only
         wearer_only = rng.random() < (0.26 if windy else 0.14) and not self.wind_only
-        has_sensor = wearer_only or rng.random() < (0.72 if windy or self.wind_only else 0.3)
+        wearer_only = self.keep == "wearer" if self.keep else wearer_only
+        has_sensor = wearer_only or rng.random() < (0.75 if windy or self.wind_only else 0.3)
         other_talker = rng.random() < (0.7 if wearer_only else 0.08)
         # On a quiet sensor, another voice is as coherent as the wearer's, and only weaker.
         quiet_sensor = wearer_only and other_talker and rng.random() < 0.45
@@ -237,9 +246,9 @@ class SceneMaker:
         speech = vary_voice(rng, pick(rng, self.speech), samples)
         if rng.random() < 0.2:
             speech = intone(rng, speech)
-        if rng.random() < (0.25 if calm else 0.9):
+        if rng.random() < (0.25 if calm else 0.4 if windy else 0.85):
             speech = suppress_noise_floor(speech)
-        if rng.random() < (0.2 if calm else 0.6):
+        if rng.random() < (0.2 if calm else 0.8 if windy else 0.6):
             speech = quieten_pauses(rng, speech)
         return insert_pause(rng, speech) if rng.random() < 0.5 else speech
 
@@ -297,9 +306,9 @@ class SceneMaker:
         if rng.random() < 0.15:
             wind = bottom_out(rng, wind / rms(wind))
             wind = wind / rms(wind)
-        if not (self.wind_only or self.wind_for_noise or self.keep_background):
+        if not (self.wind_only or self.wind_for_noise or self.keep == "background"):
             wind = self._surroundings(rng, wind)
-        if rng.random() < 0.08 and not self.keep_background:  # A strap or a cable that flaps.
+        if rng.random() < 0.08 and self.keep != "background":  # A strap or a cable flaps.
             wind = wind + from_db(rng.uniform(-20, 0)) * simulate_knocks(rng, samples, 6000)
         audible = remove_rumble(wind)
         return (wind if rng.random() < 0.2 else audible) / rms(audible)

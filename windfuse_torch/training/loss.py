@@ -11,6 +11,7 @@ from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, power, 
 _HERTZ = torch.arange(BINS) * SAMPLE_RATE / FRAME
 _BARK_BANDS = 44
 _UNIT_POWER = FRAME / 2  # In a bin, of a signal with unit RMS.
+_EASY_ERROR = 0.03  # An SNR of 15 dB after enhancement.
 _PAUSE_MARGIN = 6  # Frames.
 _PAUSE_POWER = 3e-4  # 35 dB under the speech.
 _INAUDIBLE = 1e-5  # 50 dB under it.
@@ -94,13 +95,15 @@ class SpeechLoss(nn.Module):
         estimate_power, clean_power = power(estimate) + 1e-6, power(clean) + 1e-6
         relative_error = power(estimate - clean).mean((1, 2)) / _UNIT_POWER
         spoken = clean_power.mean((1, 2)) > 0.01 * _UNIT_POWER
+        # In strong wind a pause cannot be told from faint speech, and silencing it costs STOI.
+        easy = 1 / (1 + (relative_error.detach() / _EASY_ERROR).square())
         scenes = (
             self._spectral(estimate, clean, estimate_power, clean_power)
             + self.weights.disturbance * spoken * self._disturbance(estimate_power, clean_power)
             + self.weights.colour * spoken * self._colour(estimate_power, clean_power)
             + self.weights.envelope * spoken * self._envelope(estimate_power, clean_power)
             + self.weights.recogniser * spoken * misheard
-            + self.weights.pauses * self._pauses(estimate_power, clean_power)
+            + self.weights.pauses * easy * self._pauses(estimate_power, clean_power)
             + self.weights.snr * (1 + relative_error / 1e-3).log()
         )
         if taught is not None:

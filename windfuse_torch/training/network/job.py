@@ -100,7 +100,7 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     scenes = replace(
         load_scenes(settings),
         rooms=training_clips(settings.rooms, [0]),
-        keep_background=settings.keep == "background",
+        keep=None if settings.keep == "voices" else settings.keep,
     )
     held_out = training_clips(settings.validation, [0, 1])
     torch.manual_seed(schedule.seed)

@@ -93,6 +93,8 @@ class NetworkTrainer:
 
     def run(self, scenes: SceneMaker, workers: int = 0) -> Iterator[float]:
         """Take the remaining steps, and yield the loss of each."""
+        for each in (self.model, self.average):
+            each.network.keeps = scenes.keeps
         batches = Batches(scenes, self.schedule, self.group.places(self.schedule.batch))
         return map(self._update, batches.from_step(self.step, workers, self._finish))
 
@@ -170,7 +172,7 @@ class NetworkTrainer:
     def restore(self, table: dict[str, Tensor]) -> None:
         self.step, weights = int(table["step"]), under("model.", table)
         self.average.load_state_dict(under("average.", table))
-        complete = weights.keys() == self.model.state_dict().keys()
+        complete = weights.keys() >= dict(self.model.named_parameters()).keys()
         self.model.load_state_dict(weights)
         if complete:  # Format 1 has fewer layers, so its optimisers start anew.
             restore_optimisers(self.optimisers, table)
