@@ -17,7 +17,7 @@ from windfuse_torch.functional import paper
 from windfuse_torch.functional.products import product_dtype, to_rows
 from windfuse_torch.functional.solvers.admm import Admm
 from windfuse_torch.functional.solvers.base import Penalty
-from windfuse_torch.functional.solvers.coding import check_count, check_lambda
+from windfuse_torch.functional.solvers.checks import check_count, check_lambda
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.functional.spectral import power

@@ -12,7 +12,8 @@ from windfuse_torch.functional import paper
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.functional.solvers.base import Solver
-from windfuse_torch.functional.solvers.coding import check_count, check_lambda, frame_scale
+from windfuse_torch.functional.solvers.checks import check_count, check_lambda
+from windfuse_torch.functional.solvers.coding import frame_scale
 from windfuse_torch.functional.solvers.composite import Atoms, Channel, Composite
 from windfuse_torch.functional.solvers.rounds import Rounds
 from windfuse_torch.functional.solvers.table import SOLVERS, solver_named

@@ -13,9 +13,10 @@ from torch import Tensor
 from windfuse_torch.functional.rtf import least_squares_rtf
 
 
-def cost(signal: Tensor, dictionary: Tensor, code: Tensor, lam: float) -> float:
+def cost(signal: Tensor, dictionary: Tensor, code: Tensor, lam: float | Tensor) -> float:
     """Return (4) or (9), with the factor ½ that Algorithm 2 implies: ½‖S − DC‖² + λ‖C‖₁."""
-    return float((signal - dictionary @ code).abs().square().sum() / 2 + lam * code.abs().sum())
+    error = (signal - dictionary @ code).abs().square().sum()
+    return float(error / 2 + (lam * code.abs()).sum())
 
 
 def train_dictionary(
@@ -40,21 +41,25 @@ def train_dictionary(
 
 
 def sparse_coding(
-    signal: Tensor, dictionary: Tensor, code: Tensor, lam: float, steps: int
+    signal: Tensor, dictionary: Tensor, code: Tensor, lam: float | Tensor, steps: int
 ) -> Tensor:
     """Return the code after `steps` of Algorithm 2."""
     return next(islice(coding_steps(signal, dictionary, code, lam), steps - 1, None))
 
 
-def coding_steps(signal: Tensor, dictionary: Tensor, code: Tensor, lam: float) -> Iterator[Tensor]:
+def coding_steps(
+    signal: Tensor, dictionary: Tensor, code: Tensor, lam: float | Tensor
+) -> Iterator[Tensor]:
     """Algorithm 2, for (10): yield Cᵢ for i = 1, 2, ... without end.
 
     Args:
         signal: S, (..., F, T)
         dictionary: D, (..., F, N)
         code: C₀, (..., N, T)
+        lam: λ; the paper has one number, but a tensor may broadcast to the code
     """
-    signal, adjoint = signal.contiguous(), dictionary.mH.resolve_conj()
+    signal = signal.contiguous()
+    adjoint = dictionary.mH.resolve_conj()
     # DDᴴ has the same largest eigenvalue as DᴴD, and is smaller.
     largest = torch.linalg.eigvalsh((dictionary @ adjoint).detach())[..., -1]  # Line 1
     step = 1 / largest.clamp_min(1e-30)[..., None, None]  # Line 2
@@ -72,8 +77,8 @@ def enhance(
     spectra: Tensor,
     dictionaries: list[Tensor],
     rtf: Tensor,
-    eta: float,
-    lam: float,
+    eta: float | Tensor,
+    lam: float | Tensor,
     updates: int,
     steps: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -96,7 +101,7 @@ def enhance(
     return speech, wind, noise, rtf
 
 
-def composite(dictionaries: list[Tensor], rtf: Tensor, eta: float) -> Tensor:
+def composite(dictionaries: list[Tensor], rtf: Tensor, eta: float | Tensor) -> Tensor:
     """Return the composite dictionary of (8), (batch, 2 F, all atoms)."""
     speech, wind, noise = (each.expand(len(rtf), -1, -1) for each in dictionaries)
     acoustic = torch.cat([speech, wind, torch.zeros_like(noise)], dim=-1)

@@ -9,13 +9,15 @@ scaled dual. With the penalty ρ, a diagonal preconditioner W and the relaxation
 By the matrix inversion lemma, the only inverse has the size of a frame, not that of a code.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from windfuse_torch.functional.modes import in_forward_mode, on_host
 from windfuse_torch.functional.products import Product, real_form
 from windfuse_torch.functional.solvers.base import USUAL_PENALTY, Penalty, Solver
-from windfuse_torch.functional.solvers.composite import Codes, Composite
+from windfuse_torch.functional.solvers.composite import Codes, Composite, Lambda
 from windfuse_torch.functional.solvers.thresholding import inverse_magnitude, magnitude, shrink
 
 # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
@@ -23,7 +25,8 @@ _PENALTY_PER_LAMBDA = 150.0  # ρ / λ, for unit atoms and frames of unit norm.
 _PENALTY_SATURATION = 0.7  # ρ stays under ‖atom‖² divided by this.
 _LOWEST_PENALTY = 1e-5  # Of the largest diagonal entry of DDᴴ, for λ near 0.
 _SAFE_PENALTY = 2e-3  # Of the trace of DDᴴ: more than rounding can take away, even in TF32.
-_LOWEST_THRESHOLD = 1e-12  # Its square must not underflow.
+_THRESHOLD_RANGE = 1e-12, 1e15  # Its square must fit float32.
+_OUTLIER = 10  # A λ that is further than this factor from the median counts as no further.
 _LEAST_USE = 0.15  # Of the mean. It lets an atom that no frame uses come back.
 
 
@@ -35,7 +38,7 @@ class Admm(Solver):
     relaxation = 1.8
 
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
+        self, dictionary: Composite, lam: Lambda, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
         super().__init__(dictionary, lam, scale, penalty)
         inverse = self.factorise(dictionary.gram(penalty.preconditioner), scale, penalty)
@@ -49,18 +52,19 @@ class Admm(Solver):
         blocks = self.dictionary.blocks
         diagonal = gram.diagonal(dim1=-2, dim2=-1).real
         atom_norm = (diagonal.sum(-1) / sum(block.count for block in blocks) + 1e-30).sqrt()
-        relative = _PENALTY_PER_LAMBDA * self.lam / (scale.clamp_min(1e-15) * atom_norm)
+        lam = _typical(self.lam)
+        relative = _PENALTY_PER_LAMBDA * lam / (scale.clamp_min(1e-15) * atom_norm)
         rho = penalty.factor * atom_norm**2 * relative / (1 + _PENALTY_SATURATION * relative)
         rho = rho.clamp_min(_LOWEST_PENALTY * diagonal.amax(-1) + 1e-30)
         inverse, self.rho = _loaded_inverse(gram, rho)
-        threshold = (self.lam / self.rho).clamp_min(_LOWEST_THRESHOLD)[:, None, None, None]
+        threshold = (self.lam / self.rho[:, None, None, None]).clamp(*_THRESHOLD_RANGE)
         identity = [threshold.new_ones(block.count) for block in blocks]
         self.preconditioner = penalty.preconditioner or identity
         self.thresholds = [threshold * each for each in self.preconditioner]
         return inverse
 
-    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
-        for _ in range(steps):
+    def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
+        while True:
             pairs = list(zip(state, self.thresholds, strict=True))
             # The share of the state that thresholding removes, which is the dual.
             shares = [threshold * inverse_magnitude(part, threshold) for part, threshold in pairs]
@@ -72,6 +76,17 @@ class Admm(Solver):
                 torch.addcmul(part, part, share, value=-self.relaxation).addcmul_(*change)
                 for (part, share), change in zip(pairs, changes, strict=True)
             ]
+            yield state
+
+    def warm_start(self, signal: Tensor, codes: Codes) -> Codes:
+        """At the solution the dual is W Dᴴ (S − DC) / ρ. Elsewhere it is cut to the threshold."""
+        state = []
+        descents = self.dictionary.descent(signal, codes)
+        for code, descent, weight, threshold in zip(
+            codes, descents, self.preconditioner, self.thresholds, strict=True
+        ):
+            moved = code + descent * (weight / self.rho[:, None, None, None])
+            state.append(code + moved * (threshold * inverse_magnitude(moved, threshold)))
         return state
 
     def codes(self, state: Codes) -> Codes:
@@ -99,6 +114,15 @@ class Adaptive(Admm):
         uses = [size.sum(1, keepdim=True) for size in sizes]
         mean = torch.cat(uses, -1).mean(-1, keepdim=True) + 1e-15
         return [((use + 1e-15) / mean + _LEAST_USE) / (1 + _LEAST_USE) for use in uses]
+
+
+def _typical(lam: Lambda) -> Lambda:
+    """Return the λ that ρ is chosen for: each item's winsorised mean, (batch,)."""
+    if not isinstance(lam, Tensor) or not lam.ndim:
+        return lam
+    values = lam.flatten(1)
+    median = values.median(1, keepdim=True).values
+    return values.clamp(median / _OUTLIER, median * _OUTLIER).mean(1)
 
 
 def _loaded_inverse(gram: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,12 +5,13 @@ host synchronisation, and ADMM and FISTA use real tensors only, so their loops c
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.solvers.composite import Codes, Composite
+from windfuse_torch.functional.solvers.composite import Codes, Composite, Lambda
 
 CPU_BLOCK_BYTES = 8 << 20  # Sized for the cache, not for the memory.
 GPU_BLOCK_BYTES = 256 << 20  # A step holds about six arrays of this size.
@@ -41,14 +42,28 @@ class Solver(ABC):
     penalty_range = 0.3, 10.0  # Of `Penalty.factor`, from the first round to the last.
 
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
+        self, dictionary: Composite, lam: Lambda, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
         self.dictionary = dictionary
         self.lam = lam
 
     @abstractmethod
+    def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
+        """Yield the state after each step, without end.
+
+        A state starts as zeros, and may pass on to a nearby dictionary.
+        """
+
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
-        """Advance a state, which starts as zeros and may pass on to a nearby dictionary."""
+        """Return the state after `steps`."""
+        states = self.states(signal, state)
+        for _ in range(steps):
+            state = next(states)
+        return state
+
+    def warm_start(self, signal: Tensor, codes: Codes) -> Codes:
+        """Return a state for these codes. If they are the solution, no step changes it."""
+        return codes
 
     def codes(self, state: Codes) -> Codes:
         """Return the sparse codes that a state stands for."""
@@ -68,13 +83,14 @@ class Solver(ABC):
         return state
 
     def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
-        """Iterate over blocks of frames that fit the device's budget."""
+        """Iterate over blocks of frames that fit the device's budget, where they share their λ."""
         state = state or self.dictionary.zeros(signal)
         budget = CPU_BLOCK_BYTES if signal.device.type == "cpu" else GPU_BLOCK_BYTES
         atoms = sum(block.count for block in self.dictionary.blocks)
         frame_bytes = len(signal) * atoms * 2 * signal.element_size()
         most = max(_FEWEST_BLOCK_FRAMES, budget // frame_bytes)
-        if signal.shape[1] <= most:
+        lambda_by_frame = isinstance(self.lam, Tensor) and self.lam.ndim and self.lam.shape[1] > 1
+        if signal.shape[1] <= most or lambda_by_frame:
             return self.iterate(signal, state, steps)
         blocks = -(-signal.shape[1] // most)
         pieces = zip(*(part.tensor_split(blocks, dim=1) for part in (signal, *state)), strict=True)

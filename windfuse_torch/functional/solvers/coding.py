@@ -1,85 +1,211 @@
-"""Sparse coding with one dictionary."""
+"""Sparse coding with one dictionary: the complex lasso,  min ½‖S − DC‖² + ‖λ C‖₁  over C."""
 
-import math
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.products import from_rows, product_dtype, to_rows
-from windfuse_torch.functional.solvers.composite import Atoms, Composite
+from windfuse_torch.functional.modes import takes_gradients, without_autocast
+from windfuse_torch.functional.products import check_precision, from_rows, product_dtype, to_rows
+from windfuse_torch.functional.solvers.checks import (
+    check_broadcasts,
+    check_count,
+    check_device,
+    check_floats,
+    check_gradient,
+    check_lambda,
+    check_lambda_fits,
+)
+from windfuse_torch.functional.solvers.composite import Atoms, Composite, detached
+from windfuse_torch.functional.solvers.implicit import gradient_steps_for, with_implicit_gradient
+from windfuse_torch.functional.solvers.progress import Progress
 from windfuse_torch.functional.solvers.rounds import solve_fixed
 from windfuse_torch.functional.solvers.table import solver_named
 
-
-def check_lambda(lam: float) -> None:
-    if isinstance(lam, bool) or not isinstance(lam, int | float) or not 0 <= lam < math.inf:
-        raise WindFuseError(f"lambda must be a number that is not negative, got {lam!r}")
-
-
-def check_count(name: str, count: int, low: int = 1) -> None:
-    if isinstance(count, bool) or not isinstance(count, int) or count < low:
-        raise WindFuseError(f"{name} must be a whole number from {low} up, got {count!r}")
+_CODE = "the code, (..., N, T)"
 
 
 def frame_scale(rows: Tensor) -> Tensor:
-    """Return the RMS norm of the frames of (batch, T, 2, F) that are not all zero."""
+    """Return the RMS norm, (batch,), of the frames of (batch, T, 2, F) that are not all zero."""
     energy = rows.square().sum((-2, -1))
     return (energy.sum(-1) / (energy > 0).sum(-1).clamp_min(1) + 1e-30).sqrt()
+
+
+@overload
+def sparse_code(
+    signal: Tensor,
+    dictionary: Tensor,
+    lam: float | Tensor,
+    *,
+    solver: str = ...,
+    steps: int | None = ...,
+    precision: str = ...,
+    init: Tensor | None = ...,
+    tolerance: float | None = ...,
+    gradient: str = ...,
+    gradient_steps: int | None = ...,
+    return_costs: Literal[False] = ...,
+) -> Tensor: ...
+
+
+@overload
+def sparse_code(
+    signal: Tensor,
+    dictionary: Tensor,
+    lam: float | Tensor,
+    *,
+    solver: str = ...,
+    steps: int | None = ...,
+    precision: str = ...,
+    init: Tensor | None = ...,
+    tolerance: float | None = ...,
+    gradient: str = ...,
+    gradient_steps: int | None = ...,
+    return_costs: Literal[True],
+) -> tuple[Tensor, Tensor]: ...
 
 
 def sparse_code(
     signal: Tensor,
     dictionary: Tensor,
-    lam: float,
+    lam: float | Tensor,
     *,
     solver: str = "admm",
     steps: int | None = None,
     precision: str = "float32",
-) -> Tensor:
-    """Minimise ½‖S − DC‖² + λ‖C‖₁ over C.
+    init: Tensor | None = None,
+    tolerance: float | None = None,
+    gradient: str = "unrolled",
+    gradient_steps: int | None = None,
+    return_costs: bool = False,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Return the code C that minimises ½‖S − DC‖² + ‖λ C‖₁.
 
     Args:
         signal: S, (..., F, T), complex or real
-        dictionary: D, (F, N)
-        lam: λ, the weight of sparsity
+        dictionary: D, (F, N), or (..., F, N) with batch axes that broadcast with the signal's
+        lam: λ, the weight of sparsity: a number, or a tensor that broadcasts to the code
         solver: "admm", "adaptive", "fista", or "paper" for Algorithm 2 as printed
         steps: by default 100, 100, 400 and 1000 for these
         precision: of the large products: "float32", "bfloat16", or "auto" for the faster
+        init: a code to start from, which broadcasts to the result
+        tolerance: stops early, once a step changes the iterate by no more than this share
+        gradient: "unrolled" differentiates the steps, and "implicit" the solution
+        gradient_steps: the most steps of conjugate gradients for "implicit"
+        return_costs: whether to return the cost after each step too, (..., steps taken)
 
     Returns:
-        C, (..., N, T); real if both inputs are
+        C, (..., N, T); real if the signal and the dictionary are
 
     >>> sparse_code(torch.tensor([[3.0], [0.5]]), torch.eye(2), 1.0, solver="fista").round()
     tensor([[2.],
             [0.]])
     """
-    _check_problem(signal, dictionary)
-    check_lambda(lam)
-    kind = solver_named(solver)
-    steps = kind.default_steps if steps is None else steps
-    check_count("steps", steps)
+    shape = _code_shape(signal, dictionary)
     common = torch.promote_types(signal.dtype, dictionary.dtype)
+    check_lambda_fits("lambda", lam, _CODE, shape, signal.device)
+    if init is not None:
+        _check_init(init, shape, common, signal.device)
+    check_options(solver, steps, precision, tolerance, gradient, gradient_steps)
+    kind = solver_named(solver)
+    steps = steps or kind.default_steps
+    if not (signal.numel() and dictionary.numel()):
+        code = signal.new_zeros(shape, dtype=common)
+        return (code, code.real.new_zeros(*shape[:-2], 0)) if return_costs else code
+
+    batch = shape[:-2]
     dtype = torch.promote_types(common, torch.complex64)
-    shape = (*signal.shape[:-2], dictionary.shape[1], signal.shape[-1])
-    if not signal.numel():
-        return signal.new_zeros(shape, dtype=common)
-    rows, matrix = to_rows(signal.to(dtype).reshape(-1, *signal.shape[-2:])), dictionary.to(dtype)
-    atoms = Atoms(matrix, product_dtype(precision, rows, matrix))
-    codes = solve_fixed(kind, Composite(atoms), lam, rows, frame_scale(rows), steps)
+    rows = to_rows(_flat_batch(signal.to(dtype), batch))
+    matrix = dictionary.to(dtype)
+    shared = matrix.shape[:-2].numel() == 1
+    matrix = matrix.reshape(matrix.shape[-2:]) if shared else _flat_batch(matrix, batch)
+    inputs = [rows, matrix]
+    if isinstance(lam, Tensor):
+        lam = _lambda_rows(lam.to(rows), batch)
+        inputs.append(lam)
+    implicit = gradient == "implicit" and takes_gradients(*inputs)
+    start = None
+    if init is not None:
+        init = init.detach() if gradient == "implicit" else init
+        start = [to_rows(_flat_batch(init.to(dtype).expand(shape), batch))]
+        inputs += start
+    progress = Progress(tolerance, return_costs) if tolerance is not None or return_costs else None
+
+    with without_autocast(signal.device):
+        composite = Composite(Atoms(matrix, product_dtype(precision, *inputs)))
+        if implicit:
+            constants = composite.detached(), detached(lam), rows.detach()
+            codes = solve_fixed(
+                kind, *constants, frame_scale(rows.detach()), steps, start, progress
+            )
+            gradient_steps = gradient_steps or gradient_steps_for(kind, steps)
+            codes = with_implicit_gradient(composite, lam, rows, codes, gradient_steps)
+        else:
+            codes = solve_fixed(
+                kind, composite, lam, rows, frame_scale(rows), steps, start, progress
+            )
     code = from_rows(codes[0]).reshape(shape)
-    return code if common.is_complex else code.real
+    code = code if common.is_complex else code.real
+    if progress and return_costs:
+        return code, torch.stack(progress.costs, dim=-1).reshape(*batch, -1)
+    return code
 
 
-def _check_problem(signal: Tensor, dictionary: Tensor) -> None:
-    for name, value in (("signal", signal), ("dictionary", dictionary)):
-        if not isinstance(value, Tensor) or not (value.is_complex() or value.is_floating_point()):
-            received = getattr(value, "dtype", type(value).__name__)
-            raise WindFuseError(f"{name} must be a complex or float tensor, got {received}")
-    if dictionary.ndim != 2 or signal.ndim < 2 or signal.shape[-2] != dictionary.shape[0]:
+def check_options(
+    solver: str,
+    steps: int | None,
+    precision: str,
+    tolerance: float | None,
+    gradient: str,
+    gradient_steps: int | None,
+) -> None:
+    """Check the keywords of `sparse_code` that are not tensors."""
+    solver_named(solver)
+    if steps is not None:
+        check_count("steps", steps)
+    check_precision(precision)
+    if tolerance is not None:
+        check_lambda(tolerance, "tolerance")
+    check_gradient(gradient, gradient_steps)
+
+
+def _flat_batch(matrices: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """Broadcast (..., rows, columns) to the axes `batch`, and join those into one."""
+    size = matrices.shape[-2:]
+    return matrices.expand(*batch, *size).reshape(-1, *size)
+
+
+def _lambda_rows(lam: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """Lay out a λ that broadcasts to (..., N, T) as (batch, T or 1, 1, N or 1)."""
+    return _flat_batch(torch.atleast_2d(lam), batch).mT[:, :, None].contiguous()
+
+
+def _code_shape(signal: Tensor, dictionary: Tensor) -> tuple[int, ...]:
+    """Check both, and return (..., N, T)."""
+    check_floats("signal", signal)
+    check_floats("dictionary", dictionary)
+    batches = zip(reversed(signal.shape[:-2]), reversed(dictionary.shape[:-2]), strict=False)
+    if (
+        min(signal.ndim, dictionary.ndim) < 2
+        or signal.shape[-2] != dictionary.shape[-2]
+        or any(one != other and 1 not in (one, other) for one, other in batches)
+    ):
         raise WindFuseError(
-            "signal must be (..., F, T) and dictionary (F, N), "
+            "signal must be (..., F, T) and dictionary (F, N) or (..., F, N), "
             f"got {tuple(signal.shape)} and {tuple(dictionary.shape)}"
         )
-    if signal.device != dictionary.device:
-        raise WindFuseError(f"signal is on {signal.device} but dictionary on {dictionary.device}")
+    check_device("signal", signal, "dictionary", dictionary.device)
+    batch = torch.broadcast_shapes(signal.shape[:-2], dictionary.shape[:-2])
+    return (*batch, dictionary.shape[-1], signal.shape[-1])
+
+
+def _check_init(
+    init: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> None:
+    """Check it against the code's shape, type and device."""
+    check_floats("init", init)
+    check_broadcasts("init", init, _CODE, shape)
+    check_device("init", init, "signal", device)
+    if init.is_complex() and not dtype.is_complex:
+        raise WindFuseError(f"init must be real, as the code is, got {init.dtype}")

@@ -7,49 +7,52 @@ It departs from the paper's Algorithm 2 in two ways. Each atom has its own step 
 had unit norm. And each frame has its own k, which restarts when a step goes uphill.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 from windfuse_torch.functional.solvers.base import USUAL_PENALTY, Penalty, Solver
-from windfuse_torch.functional.solvers.composite import Codes, Composite
+from windfuse_torch.functional.solvers.composite import Codes, Composite, Lambda
 from windfuse_torch.functional.solvers.thresholding import shrink
 from windfuse_torch.functional.spectral import power
 
 
 class Fista(Solver):
-    """FISTA with a step size for each atom, and momentum that restarts for each frame."""
+    """FISTA with a diagonal preconditioner and adaptive restarts. Its state is the code."""
 
     default_steps = 400
     steps_per_round = 80
 
     def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
+        self, dictionary: Composite, lam: Lambda, scale: Tensor, penalty: Penalty = USUAL_PENALTY
     ) -> None:
         super().__init__(dictionary, lam, scale, penalty)
         dense = dictionary.dense().detach()
         # The same as solving with unit-norm atoms and a threshold for each.
-        norms = power(dense).sum(-2)
-        steps = 1 / (norms + 1e-6 * norms.amax(-1, keepdim=True) + 1e-15)
-        scaled = dense * steps.sqrt()[:, None]
-        steps = steps / _largest_eigenvalue(scaled @ scaled.mH)[:, None]
-        self.steps = list(steps[:, None, None].split([b.count for b in dictionary.blocks], dim=-1))
+        energies = power(dense).sum(-2)
+        sizes = 1 / (energies + 1e-6 * energies.amax(-1, keepdim=True) + 1e-15)
+        scaled = dense * sizes.sqrt()[:, None]
+        sizes = sizes / _largest_eigenvalue(scaled @ scaled.mH)[:, None]
+        self.step_sizes = sizes[:, None, None].split(dictionary.counts, dim=-1)
+        self.thresholds = [lam * size for size in self.step_sizes]
 
-    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
-        ahead, age = state, torch.zeros_like(signal[..., :1, :1])
-        for _ in range(steps):
-            error = (signal - self.dictionary.synthesise(ahead)) * self.dictionary.weights
-            moves, codes, uphill = [], [], torch.zeros_like(age)
-            descents = self.dictionary.analyse(error)
-            for old, point, descent, size in zip(state, ahead, descents, self.steps, strict=True):
-                code = shrink(torch.addcmul(point, size, descent), self.lam * size)
-                codes.append(code)
-                moves.append(code - old)
-                uphill = uphill + ((point - code) * moves[-1] / size).sum((-2, -1), keepdim=True)
-            age = torch.where(uphill > 0, 0.0, age + 1)
+    def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
+        ahead = state
+        age = torch.zeros_like(signal[..., :1, :1])  # k, the steps since the frame's restart
+        while True:
+            descents = self.dictionary.descent(signal, ahead)
+            moved = map(torch.addcmul, ahead, self.step_sizes, descents)
+            codes = list(map(shrink, moved, self.thresholds))
+            moves = list(map(torch.sub, codes, state))
+            slope = torch.zeros_like(age)
+            for point, code, move, size in zip(ahead, codes, moves, self.step_sizes, strict=True):
+                slope = slope + ((point - code) * move / size).sum((-2, -1), keepdim=True)
+            age = torch.where(slope > 0, 0.0, age + 1)
             momentum = age / (age + 2)
             ahead = [torch.addcmul(c, momentum, move) for c, move in zip(codes, moves, strict=True)]
             state = codes
-        return state
+            yield state
 
 
 def _largest_eigenvalue(matrix: Tensor) -> Tensor:

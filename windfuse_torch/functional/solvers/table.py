@@ -1,5 +1,8 @@
 """The solvers of `sparse_code`, by name."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -17,11 +20,20 @@ class Printed(Solver):
 
     default_steps = steps_per_round = 1000
 
+    def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
+        return map(self._as_state, self._printed_steps(signal, state))
+
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        return self._as_state(next(islice(self._printed_steps(signal, state), steps - 1, None)))
+
+    def _printed_steps(self, signal: Tensor, state: Codes) -> Iterator[Tensor]:
         target = from_rows(signal * self.dictionary.weights.sqrt())
         start = from_rows(torch.cat(state, dim=-1))
-        code = paper.sparse_coding(target, self.dictionary.dense(), start, self.lam, steps)
-        return list(to_rows(code).split([part.shape[-1] for part in state], dim=-1))
+        lam = self.lam[:, :, 0].mT if isinstance(self.lam, Tensor) and self.lam.ndim else self.lam
+        return paper.coding_steps(target, self.dictionary.dense(), start, lam)
+
+    def _as_state(self, code: Tensor) -> Codes:
+        return list(to_rows(code).split(self.dictionary.counts, dim=-1))
 
 
 SOLVERS: dict[str, type[Solver]] = {
