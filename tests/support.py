@@ -12,6 +12,7 @@ from windfuse_torch.evaluation.metrics import METRICS
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.methods.settings import ignored_settings
 from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
@@ -38,8 +39,13 @@ def windy(seconds=4.0, snr=0):
 
 
 def shrunk(method, atoms=120, **options):
-    """Return a model with few atoms, for properties that do not depend on quality."""
-    model = WindFuse.from_pretrained(method=method, **options)
+    """Return a model with few atoms, for properties that do not depend on quality.
+
+    Settings that the method ignores are left out, so that one set serves every method.
+    """
+    ignored = ignored_settings(method, options)
+    used = {name: value for name, value in options.items() if name not in ignored}
+    model = WindFuse.from_pretrained(method=method, **used)
     for pairs in model.dictionaries.parameters():
         pairs.data = pairs.data[:, :atoms].contiguous()
     return model

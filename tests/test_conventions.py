@@ -73,7 +73,7 @@ def test_the_defaults_do_not_reach_into_a_model_that_exists(method, device):
 def test_nor_into_seams_or_the_shipped_stand_ins(monkeypatch):
     monkeypatch.setattr(drivers, "BLOCK_FRAMES", 34)
     monkeypatch.setattr(drivers, "LONGEST_BLOCK", 70)
-    model, channels = WindFuse.from_pretrained(method="mvdr", steps=1, rtf_updates=1), windy(2)
+    model, channels = WindFuse.from_pretrained(method="mvdr"), windy(2)
 
     def results():
         with pytest.warns(WindFuseWarning):
@@ -228,8 +228,8 @@ def state():
 from windfuse_torch import WindFuse
 channels = torch.randn(2, 2000)
 before = state()
-for method in ("learned", "wiener"):
-    WindFuse.from_pretrained(method=method, steps=1, rtf_updates=1)(*channels)
+WindFuse.from_pretrained()(*channels)
+WindFuse.from_pretrained(method="wiener", steps=1, rtf_updates=1)(*channels)
 assert before[-1] and state() == before
 
 from windfuse_torch.cli.memory import reuse_freed_memory

@@ -45,7 +45,7 @@ def test_a_saved_model_comes_back_whole(method, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "format version 4.*upgrade"),
+        ({"format_version": 5}, "format version 5.*upgrade"),
         ({"format_version": None}, "not a windfuse model"),
         ({"stft": VERSION_1["stft"] | {"hop": 128}}, "STFT settings clash: its hop is 128"),
         ({"levels": {"acoustic": 0}}, "damaged"),

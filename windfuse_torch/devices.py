@@ -13,7 +13,7 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning
 
 
 def resolve_device(name: str, must_exist: bool = True, *, live: bool = False) -> torch.device:
-    """`auto` is CUDA where it works, and otherwise the CPU.
+    """Return the device with this name. `auto` is CUDA where it works, and otherwise the CPU.
 
     Args:
         must_exist: False only checks the spelling, for a job that runs elsewhere
@@ -33,7 +33,7 @@ def resolve_device(name: str, must_exist: bool = True, *, live: bool = False) ->
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch has a class for its GPU allocator alone; the CPU's and CUDA's libraries have words."""
+    """Whether memory ran out. Only the GPU allocator has a class for that; others have words."""
     signs = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
     worded = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
     return worded or isinstance(error, torch.OutOfMemoryError | MemoryError)
@@ -41,6 +41,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 @contextmanager
 def explained_out_of_memory(prefix: str = "") -> Iterator[None]:
+    """Turn running out of memory into a `WindFuseError` whose message starts with `prefix`."""
     try:
         yield
     except (RuntimeError, MemoryError) as error:
@@ -51,7 +52,7 @@ def explained_out_of_memory(prefix: str = "") -> Iterator[None]:
 
 
 def _own_gpu() -> torch.device:
-    """Under torchrun, each process on a machine has its own."""
+    """Return this process's GPU. Under torchrun, each process on a machine has its own."""
     rank = os.environ.get("LOCAL_RANK", "")
     return torch.device(f"cuda:{int(rank)}" if rank.isdecimal() else "cuda")
 
@@ -81,6 +82,6 @@ def _fault(device: torch.device) -> str | None:
 
 
 def _try_kernels(device: torch.device) -> None:
-    """torch, cuBLAS and cuDNN each have their own list of cards."""
+    """Run a kernel of torch, cuBLAS and cuDNN, since each has its own list of cards."""
     ones = torch.ones(1, 4, 4, device=device)
     conv1d(ones @ ones, ones).sum().item()

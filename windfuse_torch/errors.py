@@ -14,7 +14,12 @@ class WindFuseWarning(UserWarning):
     """The work goes on, but the input was not what the method expects."""
 
 
+class IgnoredSettingWarning(WindFuseWarning):
+    """A setting was given that has no effect."""
+
+
 def one_line(error: BaseException) -> str:
+    """Return an error's message on one line, or its class's name if it has none."""
     return " ".join(str(error).split()) or type(error).__name__
 
 

@@ -1,38 +1,56 @@
 """`WindFuse`, the module that users import."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from windfuse_torch.errors import WindFuseError, WindFuseWarning
-from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.errors import IgnoredSettingWarning, WindFuseError, WindFuseWarning
+from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.modes import has_values, making_on_cpu, without_autocast
 from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, istft
+from windfuse_torch.functional.spectral import (
+    FRAME,
+    SAMPLE_RATE,
+    check_frame,
+    frame_count,
+    frame_length,
+    istft,
+)
+from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.combined import CombinedFrames
 from windfuse_torch.methods.dictionaries import Dictionaries
-from windfuse_torch.methods.drivers import LONGEST_BLOCK
+from windfuse_torch.methods.drivers import LONGEST_BLOCK, same_duration
 from windfuse_torch.methods.protocol import Context, Method
+from windfuse_torch.methods.settings import (
+    SOLVER_SETTINGS,
+    ModelSettings,
+    given_settings,
+    ignored_settings,
+)
 from windfuse_torch.storage import (
+    DICTIONARIES,
     ModelPaths,
     Parts,
-    fusion_settings,
+    Source,
+    gather_parts,
     load_combiner,
-    load_parts,
+    new_combiner,
+    read_sources,
     save_parts,
 )
 from windfuse_torch.streaming.inputs import (
     check_attenuation,
     check_finite,
+    check_lengths,
     check_rate,
     pin_traced_shape,
     stack_channels,
@@ -41,10 +59,13 @@ from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 from windfuse_torch.streaming.stream import Stream
 
 _CHUNK_SECONDS = 15
+_SETTINGS_KEY = "_extra_state"  # torch's name for what a state dict holds beside the weights.
+
+Value = TypeVar("Value")
 
 
 class Separation(NamedTuple):
-    """Waveforms, (..., time), and the complex RTF, (..., 257), from 0 to 8 kHz."""
+    """The sources in a clip: waveforms, (..., time), and the complex RTF, (..., F), to 8 kHz."""
 
     speech: Tensor
     wind: Tensor
@@ -52,14 +73,40 @@ class Separation(NamedTuple):
     rtf: Tensor
 
 
+class _SolverSetting(Generic[Value]):
+    """An attribute of `WindFuse` that reads and sets one of its solver settings."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: "WindFuse", owner: type | None = None) -> Value:
+        if model is None:
+            return self
+        field = "steps_per_update" if self.name == "steps" else self.name
+        value: Value = getattr(model._settings.solver, field)
+        return value
+
+    def __set__(self, model: "WindFuse", value: Value | None) -> None:
+        model._settings.assign(self.name, value)
+        _warn_of_ignored(model._ignored([self.name]), stacklevel=3)
+
+
 class WindFuse(nn.Module):
     """Removes wind and other noise from speech. Make one with `from_pretrained`.
+
+    Its settings can be read and set as attributes. None restores a solver setting.
 
     >>> model = WindFuse.from_pretrained()
     >>> model(torch.randn(3, 8000), torch.randn(3, 8000)).shape
     torch.Size([3, 8000])
     """
 
+    lam = _SolverSetting[float]()
+    eta = _SolverSetting[float]()
+    solver = _SolverSetting[str]()
+    steps = _SolverSetting[int]()
+    rtf_updates = _SolverSetting[int]()
+    precision = _SolverSetting[str]()
     _anchor: Tensor
 
     def __init__(
@@ -71,23 +118,67 @@ class WindFuse(nn.Module):
         keep: str = "voices",
     ) -> None:
         super().__init__()
-        method_named(method)
-        check_attenuation(max_attenuation)
-        self._wearer = wearer_input(keep, parts.network if method == "learned" else None)
-        self.method, self.max_attenuation = method, max_attenuation
-        self._settings = settings or parts.settings or FusionSettings()
-        self._levels, self._cues, self._tuned = parts.levels, parts.cues, bool(parts.settings)
         self.dictionaries = Dictionaries(parts.dictionaries, parts.pricing)
         self.learned = parts.network
+        self.combiner = parts.combiner  # The model's own. The shipped one is no part of its state.
+        self._shipped_combiners: dict[tuple[torch.device, torch.dtype], Combiner] = {}
+        self._settings = ModelSettings(parts, settings or parts.settings)
+        self._file_names_method = parts.method is not None
+        self._frame = FRAME
+        self._keep = "voices"
+        self.method = method
+        self.keep = keep
+        self.max_attenuation = max_attenuation
         # It follows `.to()`, also for the methods that have no weights.
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
         self.register_buffer("_anchor", anchor, persistent=False)
         self._clean_treble = False
         self._choose_treble(None)
+        self.register_state_dict_post_hook(_add_settings)
+        self.register_load_state_dict_pre_hook(_take_settings)
+        self.register_load_state_dict_pre_hook(_take_combiner)
         self.register_load_state_dict_post_hook(WindFuse._choose_treble)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in SOLVER_SETTINGS and isinstance(value, Tensor):
+            raise WindFuseError(
+                f"{name} takes no tensor; to learn λ or η, use windfuse_torch.nn.DictionaryFusion"
+            )
+        if name == "max_attenuation":
+            check_attenuation(value)
+        if name == "method":
+            if "network" in method_named(value).parts and self.learned is None:
+                raise WindFuseError(f"the method {value} needs a network; use from_pretrained")
+            self._wearer_input(value, self.keep)
+        super().__setattr__(name, value)
+
+    @property
+    def keep(self) -> str:
+        """What stays in the output; see `from_pretrained`."""
+        return self._keep
+
+    @keep.setter
+    def keep(self, keep: str) -> None:
+        self._wearer = self._wearer_input(self.method, keep)
+        self._keep = keep
+
+    def _wearer_input(self, method: str, keep: str) -> float:
+        return wearer_input(keep, self.learned if method == "learned" else None)
+
+    @property
+    def frame(self) -> int:
+        """The frame length in samples at 16 kHz. Weights fix it; a method with none takes any."""
+        return self.dictionaries.frame or self._frame
+
+    @frame.setter
+    def frame(self, frame: int) -> None:
+        frame = check_frame(frame)
+        if frame != self.frame and (self.dictionaries.frame or self.learned or self.combiner):
+            raise WindFuseError(f"this model's weights are for frame={self.frame}, not {frame}")
+        self._frame = frame
+
     def _choose_treble(self, _: object) -> None:
-        """Asked ahead of a call, where the weights may be on a device or in a captured graph."""
+        """Note whether to clean the treble. In a call, the weights may have no values to read."""
         if self.learned is not None and has_values(self.learned.network.position):
             self._clean_treble = self.learned.network.trained_outdoors
 
@@ -106,13 +197,16 @@ class WindFuse(nn.Module):
         steps: int | None = None,
         rtf_updates: int | None = None,
         precision: str = FusionSettings.precision,
+        frame: int | None = None,
     ) -> "WindFuse":
         """Load a model. Solver settings left at None are the model's own, or else the paper's.
+
+        A setting that the method does not use gives an `IgnoredSettingWarning`.
 
         Args:
             path: model files, folders of them, or a shipped model's name, such as "wind-only";
                 the default model fills in what they lack
-            method: by default "learned", or "wiener" if `path` holds dictionaries only
+            method: by default "learned", or for dictionaries alone "wiener" or their file's
             keep: "voices" keeps anyone's speech; "wearer" also removes other people
             max_attenuation: in dB; keeps that much of the input in the output
             trainable: whether the dictionaries or the network take gradients
@@ -122,35 +216,70 @@ class WindFuse(nn.Module):
             steps: solver steps per RTF update
             rtf_updates: the rounds of Algorithm 3
             precision: of the solver's products: "float32", "bfloat16", or "auto" for the faster
+            frame: the frame length, 128 to 1024 samples; by default that of the weights, or 512
         """
-        counts = {"steps": steps, "rtf_updates": rtf_updates, "precision": precision}
+        options = {"lam": lam, "eta": eta, "solver": solver, "steps": steps}
+        options |= {"rtf_updates": rtf_updates, "precision": precision}
+        FusionSettings().overridden(**options)  # Refuses a bad value, whatever the method.
+        frame = None if frame is None else check_frame(frame)
         with making_on_cpu():
-            settings = fusion_settings(path, lam=lam, eta=eta, solver=solver, **counts)
-            given = load_parts(path, [])[1]
-        if method is None:
-            method = "wiener" if given and "network" not in given else "learned"
+            sources = read_sources(path)
+        method = _default_method(sources) if method is None else method
         needed = method_named(method).parts
-        if given and needed and not set(given) & set(needed):
-            notice = f"{method} uses nothing from {path}, which holds {', '.join(given)}"
-            warnings.warn(notice, WindFuseWarning, stacklevel=2)
         fallback = METHODS[METHODS[method].without_contact].parts
-        spare = [name for name in fallback if name in given and name not in needed]
+        spare = [name for name in fallback if name in sources and name not in needed]
+        wanted = [*needed, *spare, *(["combiner"] if "combiner" in sources else [])]
         with making_on_cpu():
-            parts = load_parts(path, [*needed, *spare])[0]
+            parts = gather_parts(sources, wanted, frame)
             spares = {name: parts.dictionaries.pop(name) for name in spare}
-            model = cls(parts, method, settings, max_attenuation, keep)
+            model = cls(parts, method, None, max_attenuation, keep)
         for name, pairs in spares.items():
             model.dictionaries.hold_spare(name, pairs)
+        model.frame = frame or model.frame
+        model._settings.arguments = given_settings(options)
+
+        notices = model._ignored(options)
+        held = [name for name in sources if name != "combiner"]
+        if held and not set(held) & set(needed or spare):
+            notices.append(f"{method} uses nothing from {path}, which holds {', '.join(held)}")
+        if trainable and not needed:
+            notices.append(f"trainable does nothing with the method {method}, which has no weights")
+        _warn_of_ignored(notices, stacklevel=2)
+        if lam is None:
+            _warn_of_other_lambda({n: sources[n] for n in needed if n in sources}, model.lam)
+
         # Like any new module, it takes torch's default device and type.
-        return model.to(torch.empty(0)).requires_grad_(trainable)
+        model.to(torch.empty(0)).requires_grad_(trainable)
+        if model.combiner:  # Most calls have no use for it, and DDP refuses unused parameters.
+            model.combiner.requires_grad_(False)
+        return model
+
+    def _ignored(self, names: Iterable[str], live: bool = False) -> list[str]:
+        """Return a sentence for each of these settings that was given, and does nothing."""
+        given = self._settings.given
+        reasons = ignored_settings(self.method, given, live=live, stored=self._settings.stored)
+        notices = [reasons[name] for name in names if name in reasons]
+        reweights = self.dictionaries.pricing is not None and "eta" in METHODS[self.method].settings
+        if reweights and not live and "solver" in names and given.get("solver", SPLIT) != SPLIT:
+            notices.append(
+                f"this model's λ for each atom and frame does nothing with solver={self.solver}; "
+                f"it is used by {SPLIT}"
+            )
+        return notices
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write the dictionaries or the network as one file that `from_pretrained` reads."""
-        dictionaries = {name: getattr(self.dictionaries, name) for name in self.dictionaries.names}
-        network = self.learned and _plain(self.learned)
-        settings = self._settings if self._tuned else None
-        constants = self._levels, settings, self._cues, self.dictionaries.pricing
-        parts = Parts(dictionaries, network, *constants)
+        """Write the weights and the solver settings as one file that `from_pretrained` reads."""
+        names = self.dictionaries.names
+        parts = Parts(
+            dictionaries={name: getattr(self.dictionaries, name) for name in names},
+            network=self.learned and _plain(self.learned),
+            levels=self._settings.levels,
+            settings=self._settings.to_store() if names else None,
+            cues=self._settings.cues,
+            pricing=self.dictionaries.pricing,
+            combiner=self.combiner,
+            method=self.method if self._file_names_method else None,
+        )
         if not parts.names:
             raise WindFuseError(f"{self.method} has no weights to save")
         if Path(path).exists() and not overwrite:
@@ -158,7 +287,13 @@ class WindFuse(nn.Module):
         save_parts(Path(path), parts)
 
     def extra_repr(self) -> str:
-        return f"method={self.method!r}"
+        used = METHODS[self.method].settings
+        names = ["method", *(name for name in (*SOLVER_SETTINGS, "frame") if name in used)]
+        if self.keep != "voices":
+            names.append("keep")
+        if self.max_attenuation is not None:
+            names.append("max_attenuation")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def forward(
         self,
@@ -167,6 +302,7 @@ class WindFuse(nn.Module):
         sample_rate: int = SAMPLE_RATE,
         *,
         others: Tensor | None = None,
+        lengths: Tensor | Sequence[int] | None = None,
     ) -> Tensor:
         """Return the speech, (..., time), at the acoustic input's rate, level and timing.
 
@@ -174,42 +310,84 @@ class WindFuse(nn.Module):
             acoustic: (..., time)
             contact: the same shape, or None to enhance the acoustic channel alone
             others: (..., microphones, time), up to seven more that hear the same talker
+            lengths: (...), the samples in each item of a padded batch. Each comes out as it
+                would alone, with zeros after its end, whatever the padding holds.
         """
-        channels, rate = self._checked(acoustic, contact, others), check_rate(sample_rate)
+        channels = stack_channels(pin_traced_shape(acoustic), contact, self._like(), others)
+        rate = check_rate(sample_rate)
+        counts = None if lengths is None else check_lengths(lengths, acoustic.shape)
         if not acoustic.numel():
             return acoustic.clone()
-        pipeline = self._pipeline(rate)
-        chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
-        with without_autocast(channels.device):
-            processor = self._processor(contact is not None, False, channels, channels.shape[1] - 2)
-            parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
-        return torch.cat(parts, dim=-1).reshape(acoustic.shape).to(acoustic.dtype)
+        has_contact = contact is not None
+        self._warn_of_missing_contact(has_contact)
+        if counts is None:
+            speech = self._enhance(channels, has_contact, rate)
+        else:
+            clips = [item[None, :, :count] for item, count in zip(channels, counts, strict=True)]
+            results = self._enhance_clips(clips, has_contact, rate)
+            time = channels.shape[-1]
+            speech = torch.cat([pad(each, (0, time - each.shape[-1])) for each in results])
+        return speech.reshape(acoustic.shape).to(acoustic.dtype)
 
     def enhance_batch(
         self, pairs: Sequence[tuple[Tensor, Tensor | None]], sample_rate: int = SAMPLE_RATE
     ) -> list[Tensor]:
         """Enhance (acoustic, contact) pairs of unequal length together, as `forward` would each."""
-        rate, results, waiting = check_rate(sample_rate), {}, {}
+        rate = check_rate(sample_rate)
+        results = {}
+        clips = {}
         for index, (acoustic, contact) in enumerate(pairs):
-            channels = self._checked(acoustic, contact)
-            frames = channels.shape[-1] * SAMPLE_RATE / rate / HOP
-            if contact is None or len(channels) != 1 or not 0 < frames < LONGEST_BLOCK - 3:
+            channels = stack_channels(acoustic, contact, self._like())
+            if contact is None or len(channels) != 1:
                 results[index] = self(acoustic, contact, rate)
             else:
-                waiting[index] = self._pipeline(rate), channels
-        if waiting:
-            with without_autocast(self._anchor.device):
-                spectra = [pipeline.analyse(each, True) for pipeline, each in waiting.values()]
-                longest = max(each.shape[-1] for each in spectra)
-                # Every statistic ignores frames of zeros, so padding needs no mask.
-                batch = torch.cat([pad(each, (0, longest - each.shape[-1])) for each in spectra])
-                speech = self._processor(True, False, batch).process(batch, True)
-                for index, own, frames_out in zip(waiting, spectra, speech, strict=True):
-                    result = waiting[index][0].synthesise(
-                        frames_out[None, :, : own.shape[-1]], True
-                    )
-                    results[index] = result.reshape(pairs[index][0].shape).to(pairs[index][0].dtype)
+                clips[index] = channels
+        enhanced = self._enhance_clips(list(clips.values()), True, rate)
+        for index, speech in zip(clips, enhanced, strict=True):
+            acoustic = pairs[index][0]
+            results[index] = speech.reshape(acoustic.shape).to(acoustic.dtype)
         return [results[index] for index in range(len(pairs))]
+
+    def _enhance(self, channels: Tensor, has_contact: bool, rate: int) -> Tensor:
+        """Map (batch, channels, time) to the speech, (batch, time)."""
+        check_finite(channels)
+        pipeline = self._pipeline(rate)
+        chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
+        with without_autocast(channels.device):
+            processor = self._processor(has_contact, False, channels, channels.shape[1] - 2)
+            parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
+        return torch.cat(parts, dim=-1)
+
+    def _enhance_clips(self, clips: Sequence[Tensor], has_contact: bool, rate: int) -> list[Tensor]:
+        """Map (1, channels, time) clips of any lengths to the speech in each, (1, time).
+
+        Those that fit in one block share a batch. A longer one goes alone, because its seams depend
+        on its length. So does one with further microphones, whose combiner would hear the padding.
+        """
+        longest_block = same_duration(LONGEST_BLOCK, self.frame) - 2  # Less a look-ahead.
+        results = {}
+        pipelines = {}
+        for index, clip in enumerate(clips):
+            frames = frame_count(clip.shape[-1] * SAMPLE_RATE // rate, self.frame)
+            if not clip.shape[-1]:
+                results[index] = clip[:, 0]
+            elif frames >= longest_block or clip.shape[1] > 2:
+                results[index] = self._enhance(clip, has_contact, rate)
+            else:
+                check_finite(clip)
+                pipelines[index] = self._pipeline(rate)
+        if pipelines:
+            with without_autocast(self._anchor.device):
+                spectra = [each.analyse(clips[index], True) for index, each in pipelines.items()]
+                counts = [each.shape[-1] for each in spectra]
+                # Every statistic ignores frames of zeros, so padding needs no mask.
+                batch = torch.cat(
+                    [pad(each, (0, max(counts) - each.shape[-1])) for each in spectra]
+                )
+                speech = self._processor(has_contact, False, batch).process(batch, True)
+                for index, padded, count in zip(pipelines, speech, counts, strict=True):
+                    results[index] = pipelines[index].synthesise(padded[None, :, :count], True)
+        return [results[index] for index in range(len(clips))]
 
     def separate(
         self, acoustic: Tensor, contact: Tensor, sample_rate: int = SAMPLE_RATE
@@ -219,11 +397,15 @@ class WindFuse(nn.Module):
         The paper's dictionary methods give each noise as its dictionary times its code. The
         others give what the speech leaves over in each channel.
         """
-        channels, rate = self._checked(acoustic, contact), check_rate(sample_rate)
+        channels = stack_channels(pin_traced_shape(acoustic), contact, self._like())
+        check_finite(channels)
+        rate = check_rate(sample_rate)
         if contact is None or not acoustic.numel():
             raise WindFuseError("separate needs both channels, with at least one sample")
+        if self.max_attenuation is not None:
+            _warn_of_ignored(["max_attenuation does nothing in separate"], stacklevel=2)
         with without_autocast(channels.device):
-            spectra = Pipeline(rate, None, self._anchor).analyse(channels, True)
+            spectra = Pipeline(rate, None, self._anchor, frame=self.frame).analyse(channels, True)
             *parts, rtf = self._method(self.method, False, spectra).separate(spectra)
             waveforms = resample(istft(torch.stack(parts)), SAMPLE_RATE, rate)
         waveforms = waveforms[..., : acoustic.shape[-1]].reshape(3, *acoustic.shape)
@@ -235,51 +417,155 @@ class WindFuse(nn.Module):
 
         With `live=False` it gives what `forward` gives, in flat memory, up to 15 s late.
         """
-        frames = METHODS[self.method].lookahead(self.learned) if live else LONGEST_BLOCK
-        return Stream(
-            lambda has_contact, others: self._processor(has_contact, live, self._anchor, others),
-            FRAME + frames * HOP,
-            check_rate(sample_rate),
-            self._pipeline,
-            self._like(),
-        )
+        rate = check_rate(sample_rate)
+        if live:
+            held_back = METHODS[self.method].lookahead(self.learned)
+            used = METHODS[self.method].settings  # The others were told of when they were given.
+            _warn_of_ignored(self._ignored(used, live=True), stacklevel=2)
+        else:
+            held_back = same_duration(LONGEST_BLOCK, self.frame)
+
+        def make_processor(has_contact: bool, others: int) -> FrameProcessor:
+            self._warn_of_missing_contact(has_contact)
+            return self._processor(has_contact, live, self._anchor, others)
+
+        latency = self.frame + held_back * self.frame // 2
+        return Stream(make_processor, latency, rate, self._pipeline, self._like())
 
     def _pipeline(self, rate: int) -> Pipeline:
-        return Pipeline(rate, self.max_attenuation, self._anchor, self._clean_treble)
+        return Pipeline(rate, self.max_attenuation, self._anchor, self._clean_treble, self.frame)
 
     def _like(self) -> Tensor:
+        """Return a tensor with the model's type and device."""
         if self._anchor.dtype not in (torch.float32, torch.float64):
             raise WindFuseError(f"the model must be float32 or float64, got {self._anchor.dtype}")
         return self._anchor
 
-    def _checked(
-        self, acoustic: Tensor, contact: Tensor | None, others: Tensor | None = None
-    ) -> Tensor:
-        channels = stack_channels(pin_traced_shape(acoustic), contact, self._like(), others)
-        check_finite(channels)
-        return channels
-
     def _method(self, name: str, live: bool, signal: Tensor) -> Method:
-        precision = self._settings.precision
+        """Return the method of this name, with weights prepared for `signal`."""
+        settings = self._settings.solver
+        precision = settings.precision
         # bfloat16 would round differently for each cut of a stream, and momentum piles rounding up.
-        if precision == "auto" and (live or self._settings.solver in ("fista", "paper")):
+        if precision == "auto" and (live or settings.solver == "fista"):
+            precision = "float32"
+        if settings.solver == "paper" and not live:
             precision = "float32"
         atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        shared = self._levels, self._settings, self._wearer, self._cues, self.dictionaries.pricing
-        return METHODS[name](Context(self.learned, atoms, *shared))
+        for part, prepared in atoms.items():
+            if frame_length(prepared.bins) != self.frame:
+                raise WindFuseError(
+                    f"frame lengths clash: the model has frame={self.frame}, but the method "
+                    f"{name} has a {part} dictionary for frame={frame_length(prepared.bins)}"
+                )
+        context = Context(
+            network=self.learned,
+            atoms=atoms,
+            levels=self._settings.levels,
+            settings=settings,
+            wearer=self._wearer,
+            cues=self._settings.cues,
+            reweighting=self.dictionaries.pricing,
+        )
+        return METHODS[name](context)
+
+    def _warn_of_missing_contact(self, has_contact: bool) -> None:
+        if not has_contact and self.method != "acoustic":
+            name = METHODS[self.method].without_contact
+            notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
+            warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
     def _processor(
         self, has_contact: bool, live: bool, signal: Tensor, others: int = 0
     ) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact
-        if not has_contact and self.method != "acoustic":
-            notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
-            warnings.warn(notice, WindFuseWarning, stacklevel=2)
         method = self._method(name, live, signal)
         processor = method.live() if live else method.offline()
-        if others:
-            return CombinedFrames(load_combiner().to(self._anchor), processor, live)
-        return processor
+        return CombinedFrames(self._combiner_in_use(), processor, live) if others else processor
+
+    def _combiner_in_use(self) -> Combiner:
+        """Return the model's own combiner, or the shipped one, which is read at its first use."""
+        if self.frame != FRAME:
+            raise WindFuseError(
+                f"further microphones need the combiner, a network for frame={FRAME}; "
+                f"this model has frame={self.frame}"
+            )
+        if self.combiner is not None:
+            return self.combiner
+        if not has_values(self._anchor):
+            return load_combiner().to(self._anchor)
+        place = self._anchor.device, self._anchor.dtype
+        if place not in self._shipped_combiners:
+            # A later call may take gradients, and could not use tensors made in inference mode.
+            with torch.inference_mode(False):
+                self._shipped_combiners[place] = load_combiner().to(self._anchor)
+        return self._shipped_combiners[place]
+
+
+def _default_method(sources: Mapping[str, Source]) -> str:
+    if "network" in sources or not any(name in sources for name in DICTIONARIES):
+        return "learned"
+    named = sources["speech"].parts.method if "speech" in sources else None
+    return named or "wiener"
+
+
+def _warn_of_ignored(notices: Sequence[str], stacklevel: int) -> None:
+    for notice in notices:
+        warnings.warn(notice, IgnoredSettingWarning, stacklevel=stacklevel + 1)
+
+
+def _warn_of_other_lambda(sources: Mapping[str, Source], lam: float) -> None:
+    """Say which λ is used, where a dictionary was trained with another."""
+    trained = {
+        f"{source.path} was trained with λ={source.parts.trained_lam:.3g}": None
+        for name, source in sources.items()
+        if name in DICTIONARIES and source.parts.trained_lam not in (None, lam)
+    }
+    if trained:
+        stores_lam = "speech" in sources and sources["speech"].parts.trained_lam == lam
+        reason = "stores it" if stores_lam else "stores no λ for enhancing"
+        notice = (
+            f"{', '.join(trained)}, but λ={lam:.3g} is used, because the speech dictionary's file "
+            f"{reason}; lam= in Python, or lambda= in a sweep, chooses another"
+        )
+        warnings.warn(notice, WindFuseWarning, stacklevel=3)
+
+
+def _add_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, _: Any) -> None:
+    """Put the settings of a dictionary method into its state dict, as one plain tensor."""
+    if model.dictionaries.names:
+        state[prefix + _SETTINGS_KEY] = model._settings.state()
+
+
+def _take_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Take the settings from a state dict. One from an earlier release holds none."""
+    if not model.dictionaries.names:
+        return
+    notices = []
+    if (saved := state.pop(prefix + _SETTINGS_KEY, None)) is not None:
+        model._settings.load_state(saved)
+        stored = model._settings.stored or FusionSettings()
+        for name, value in model._settings.arguments.items():
+            own = stored.steps_per_update if name == "steps" else getattr(stored, name)
+            if name != "precision" and own != value:
+                notices.append(
+                    f"the state_dict's {name}={own} is not used, "
+                    f"because from_pretrained was given {name}={value}"
+                )
+    elif f"{prefix}dictionaries.pricing" in state and model.solver != SPLIT:
+        notices.append(
+            f"this state_dict holds no solver settings, and its atoms were trained for {SPLIT}, "
+            f"not {model.solver}; load it into the model that it came from, such as tuned"
+        )
+    _warn_of_ignored(notices, stacklevel=2)
+
+
+def _take_combiner(model: WindFuse, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Make room for a state dict's combiner, or keep the model's own where it has none."""
+    prefix += "combiner."
+    if any(key.startswith(prefix) for key in state):
+        model.combiner = model.combiner or new_combiner().to(model._anchor)
+    elif model.combiner:
+        state.update(model.combiner.state_dict(prefix=prefix))
 
 
 def _plain(network: LearnedFilter) -> LearnedFilter:

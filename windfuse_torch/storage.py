@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError
@@ -17,40 +17,87 @@ from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
-from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
+from windfuse_torch.functional.spectral import (
+    FRAME,
+    LONGEST_FRAME,
+    SAMPLE_RATE,
+    SHORTEST_FRAME,
+    frame_length,
+)
 from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter
 
-FORMAT_VERSION = 3  # learned/network.py grows the networks of format 1 as they load.
+FORMAT_VERSION = 4  # learned/network.py grows the networks of format 1 as they load.
 SUFFIX = ".safetensors"
 ASSETS = Path(__file__).parent / "assets"
 NAMED = {path.stem: path for path in sorted(ASSETS.glob(f"named/*{SUFFIX}"))}
 DICTIONARIES = ("speech", "wind", "contact_noise")
-STFT = {"sample_rate": SAMPLE_RATE, "frame": FRAME, "hop": HOP, "window": "sqrt_hann"}
-LEVELS = {"acoustic": 0.6, "contact": 0.42}  # The RMS that each channel is coded at.
+LEVELS = {"acoustic": 0.6, "contact": 0.42}  # The `channel_level` that each is coded at.
 _SOLVER_KEYS = ("lam", "eta", "solver", "steps", "rtf_updates")
+_COMBINER_KEY = "sharpness"  # A weight that only a combiner has.
+_LARGEST_LOG = 30  # Of a stored weight. Beyond it, float32 overflows.
 
 ModelPaths = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 
 
 @dataclass
 class Parts:
-    """What a model is made of. Dictionaries are real (257, atoms, 2) pairs."""
+    """What a model is made of.
+
+    Attributes:
+        dictionaries: real (F, atoms, 2) pairs by name; F gives the frame length
+        levels: the level that each channel is coded at
+        settings: those that the dictionaries were trained for
+        cues: the constants of `wiener`
+        pricing: the weights of `solvers.reweighting`, in `REWEIGHTING_SHAPE`
+        combiner: the model's own, which stands in for the shipped one
+        method: the one that the dictionaries are meant for, where the user names none
+        training: the settings that made the file that was read
+        trained_lam: the λ that the file's dictionaries were trained with, if one was chosen
+    """
 
     dictionaries: dict[str, Tensor] = field(default_factory=dict)
     network: LearnedFilter | None = None
     levels: dict[str, float] = field(default_factory=lambda: dict(LEVELS))
-    settings: FusionSettings | None = None  # Those that the dictionaries were trained for.
-    cues: Cues | None = None  # The constants of `wiener`.
-    pricing: Tensor | None = None  # How each atom's λ follows the sound, in `REWEIGHTING_SHAPE`.
+    settings: FusionSettings | None = None
+    cues: Cues | None = None
+    pricing: Tensor | None = None
+    combiner: Combiner | None = None
+    method: str | None = None
+    training: dict[str, Any] = field(default_factory=dict)
+    trained_lam: float | None = None
 
     @property
     def names(self) -> list[str]:
-        return [*self.dictionaries, *(["network"] if self.network else [])]
+        """Return the names of the dictionaries and networks that it holds."""
+        networks = {"network": self.network, "combiner": self.combiner}
+        return [*self.dictionaries, *(name for name, held in networks.items() if held)]
+
+    def frame_of(self, name: str) -> int:
+        """Return the frame length that one of the parts works on."""
+        return frame_length(len(self.dictionaries[name])) if name in self.dictionaries else FRAME
+
+
+class Source(NamedTuple):
+    """A model file, and all that it holds."""
+
+    path: Path
+    parts: Parts
+
+
+def is_dictionary_shape(shape: Sequence[int]) -> bool:
+    """Whether it is (F, atoms, 2), with the F of a frame length that the methods take."""
+    pairs = len(shape) == 3 and shape[2] == 2
+    return pairs and SHORTEST_FRAME <= frame_length(shape[0]) <= LONGEST_FRAME
+
+
+def _stft_settings(frame: int) -> dict[str, Any]:
+    return {"sample_rate": SAMPLE_RATE, "frame": frame, "hop": frame // 2, "window": "sqrt_hann"}
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:
+    """Write a safetensors file whole or not at all, with `header` as its metadata."""
     plain = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
     metadata = {"windfuse": json.dumps({"format_version": FORMAT_VERSION, **header})}
     with atomic_path(path) as partial:
@@ -58,6 +105,7 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor], header: Mapping[str
 
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return the tensors and the header of a file from `write_tensors`."""
     try:
         # Read here, because safetensors opens no file whose name is not UTF-8.
         with path.open("rb") as file:
@@ -82,10 +130,23 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def save_parts(path: Path, parts: Parts, training: Mapping[str, Any] | None = None) -> None:
+    """Write a model file. `training` is the record of the settings that made it."""
+    for name, value in parts.dictionaries.items():
+        if not is_dictionary_shape(value.shape):
+            raise WindFuseError(
+                f"a model file holds dictionaries of {SHORTEST_FRAME // 2 + 1} to "
+                f"{LONGEST_FRAME // 2 + 1} bins; {name} has the shape {tuple(value.shape)}"
+            )
+    frames = {name: parts.frame_of(name) for name in parts.names}
+    if len(set(frames.values())) > 1:
+        raise WindFuseError(f"a model file has one frame length, got {frames}")
     tensors = {name: value.float() for name, value in parts.dictionaries.items()}
-    header: dict[str, Any] = {"stft": STFT, "levels": parts.levels, "training": training or {}}
+    stft = _stft_settings(next(iter(frames.values()), FRAME))
+    header: dict[str, Any] = {"stft": stft, "levels": parts.levels, "training": training or {}}
     if parts.settings:
         header["solver"] = {key: getattr(parts.settings, key) for key in _SOLVER_KEYS}
+    if parts.method:
+        header["method"] = parts.method
     if parts.cues:
         header["wiener"] = parts.cues
     if parts.pricing is not None:
@@ -93,44 +154,70 @@ def save_parts(path: Path, parts: Parts, training: Mapping[str, Any] | None = No
     if parts.network:
         tensors |= parts.network.network.state_dict(prefix="network.")
         header["network"] = parts.network.size
+    if parts.combiner:
+        tensors |= parts.combiner.state_dict(prefix="combiner.")
     write_tensors(path, tensors, header)
 
 
 def read_parts(path: Path) -> Parts:
+    """Return all that a model file holds, or refuse it with the reason."""
     tensors, header = read_tensors(path)
-    stft, levels = header.get("stft"), header.get("levels")
-    if not isinstance(stft, dict) or not _valid_levels(levels):
-        raise WindFuseError(f"{path}: damaged: its STFT or level settings are missing")
-    for key, expected in STFT.items():
-        if stft.get(key) != expected:
-            raise WindFuseError(
-                f"{path}: STFT settings clash: its {key} is {stft.get(key)}, the model's {expected}"
-            )
     if not all(value.is_floating_point() and value.isfinite().all() for value in tensors.values()):
         raise WindFuseError(f"{path}: damaged: it holds values that are not finite numbers")
-    parts = Parts(
-        {n: tensors[n].float() for n in DICTIONARIES if n in tensors}, None, header["levels"]
-    )
-    for name, value in parts.dictionaries.items():
-        if value.ndim != 3 or value.shape[::2] != (BINS, 2) or not value.any():
+    training = header["training"] if isinstance(header.get("training"), dict) else {}
+    if "stft" not in header and _COMBINER_KEY in tensors:  # As `save_combiner` writes it.
+        return Parts(combiner=_build_combiner(path, tensors), training=training)
+    if not isinstance(header.get("stft"), dict) or not valid_levels(header.get("levels")):
+        raise WindFuseError(f"{path}: damaged: its STFT or level settings are missing")
+    dictionaries = {name: tensors[name].float() for name in DICTIONARIES if name in tensors}
+    for name, value in dictionaries.items():
+        if not (is_dictionary_shape(value.shape) and value.any()):
             shape = tuple(value.shape)
             raise WindFuseError(f"{path}: damaged: {name} is empty or has the shape {shape}")
+    parts = Parts(dictionaries, levels=header["levels"], training=training)
+    if isinstance(training.get("lambda"), int | float):
+        parts.trained_lam = training["lambda"]
     if "solver" in header:
         parts.settings = _stored_settings(path, header["solver"])
+        parts.trained_lam = parts.settings.lam
     elif header["format_version"] == 1:
         parts.settings = FusionSettings(solver="admm")  # So that it sounds as it did.
+    if "method" in header:
+        parts.method = str(header["method"])
     if "wiener" in header:
         parts.cues = _stored_cues(path, header["wiener"])
     if "pricing" in header:
-        parts.pricing = _stored_pricing(path, header["pricing"])
+        parts.pricing = _stored_reweighting(path, header["pricing"])
     if "network" in header:
         parts.network = _build_network(path, tensors, header["network"])
+    if combiner := _under("combiner.", tensors):
+        parts.combiner = _build_combiner(path, combiner)
     if not parts.names:
         raise WindFuseError(f"{path}: holds neither a dictionary nor a network")
+    _check_stft(path, header["stft"], parts)
     return parts
 
 
-def _valid_levels(levels: object) -> bool:
+def _check_stft(path: Path, stft: Mapping[str, Any], parts: Parts) -> None:
+    for name in parts.names:
+        for key, expected in _stft_settings(parts.frame_of(name)).items():
+            if stft.get(key) != expected:
+                shape = parts.dictionaries[name].shape if name in parts.dictionaries else None
+                part = f"{name} of shape {tuple(shape)}" if shape else f"the {name}"
+                raise WindFuseError(
+                    f"{path}: STFT settings clash: its {key} is {stft.get(key)}, "
+                    f"but {part} needs {expected}"
+                )
+
+
+def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors whose names start with `prefix`, without it."""
+    names = [name for name in tensors if name.startswith(prefix)]
+    return {name.removeprefix(prefix): tensors[name] for name in names}
+
+
+def valid_levels(levels: object) -> bool:
+    """Whether it maps each channel's name to a usable coding level."""
     return (
         isinstance(levels, dict)
         and levels.keys() == LEVELS.keys()
@@ -150,7 +237,8 @@ def _stored_settings(path: Path, stored: Any) -> FusionSettings:
 def _stored_cues(path: Path, stored: Any) -> Cues:
     try:
         table = cue_table(stored)
-        usable = table.shape == cue_table(DEFAULT_CUES).shape and (table.log().abs() < 30).all()
+        complete = table.shape == cue_table(DEFAULT_CUES).shape
+        usable = complete and (table.log().abs() < _LARGEST_LOG).all()
     except (KeyError, TypeError, ValueError, OverflowError):
         usable = False
     if not usable:
@@ -158,21 +246,19 @@ def _stored_cues(path: Path, stored: Any) -> Cues:
     return {name: stored[name] for name in DEFAULT_CUES}
 
 
-def _stored_pricing(path: Path, stored: Any) -> Tensor:
+def _stored_reweighting(path: Path, stored: Any) -> Tensor:
     try:
         table = torch.tensor(stored, dtype=torch.float32, device="cpu")
-        usable = table.shape == REWEIGHTING_SHAPE and (table.abs() < 30).all()
+        usable = table.shape == REWEIGHTING_SHAPE and (table.abs() < _LARGEST_LOG).all()
     except (RuntimeError, TypeError, ValueError, OverflowError):
         usable = False
     if not usable:
-        raise WindFuseError(f"{path}: damaged: the pricing of its atoms is incomplete or too large")
+        raise WindFuseError(f"{path}: damaged: its weights for λ are incomplete or too large")
     return table
 
 
 def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> LearnedFilter:
-    weights = {
-        k.removeprefix("network."): v for k, v in tensors.items() if k.startswith("network.")
-    }
+    weights = _under("network.", tensors)
     try:
         # Sized from the weights, not the header, so a file cannot ask for more than it holds.
         channels = weights["encode_middle.weight"].shape[0]
@@ -190,7 +276,23 @@ def _build_network(path: Path, tensors: dict[str, Tensor], form: Any) -> Learned
     return network
 
 
-def _model_files(paths: ModelPaths) -> list[Path]:
+def new_combiner() -> Combiner:
+    """Return a frozen combiner on the CPU to load weights into. It draws on no global seed."""
+    with torch.random.fork_rng(devices=[]), making_on_cpu():
+        return Combiner().requires_grad_(False)
+
+
+def _build_combiner(path: Path, weights: Mapping[str, Tensor]) -> Combiner:
+    combiner = new_combiner()
+    try:
+        combiner.load_state_dict(weights)
+    except RuntimeError as error:
+        raise WindFuseError(f"{path}: damaged: the combiner's weights do not fit") from error
+    return combiner
+
+
+def model_files(paths: ModelPaths) -> list[Path]:
+    """Return the files that paths, folders and shipped names stand for."""
     if paths is None:
         return []
     files = []
@@ -206,29 +308,64 @@ def _model_files(paths: ModelPaths) -> list[Path]:
     return files
 
 
-def load_parts(paths: ModelPaths, needed: Sequence[str]) -> tuple[Parts, list[str]]:
-    """Gather the `needed` parts from files and folders; the shipped ones fill in the rest.
-
-    Also returns the names of all parts that `paths` held.
-    """
-    given: dict[str, tuple[Path, Parts]] = {}
-    for path in _model_files(paths):
+def read_sources(paths: ModelPaths) -> dict[str, Source]:
+    """Read each of the files once, and return by name where each part is."""
+    sources: dict[str, Source] = {}
+    for path in model_files(paths):
         parts = read_parts(path)
         for name in parts.names:
-            if name in given:
-                raise WindFuseError(f"{path} and {given[name][0]} both hold {name}; name just one")
-            given[name] = path, parts
+            if name in sources:
+                earlier = sources[name].path
+                raise WindFuseError(f"{path} and {earlier} both hold {name}; name just one")
+            sources[name] = Source(path, parts)
+    return sources
+
+
+def gather_parts(
+    sources: Mapping[str, Source], needed: Sequence[str], frame: int | None = None
+) -> Parts:
+    """Take the `needed` parts from `sources`, or else the shipped ones.
+
+    The speech dictionary's file decides the levels and the settings. All parts must have one
+    frame length, which is `frame` if that is given.
+    """
     result = Parts()
+    wanted = f"frame={frame} was asked for"
     for name in needed:
-        parts = given[name][1] if name in given else read_parts(ASSETS / f"{name}{SUFFIX}")
+        parts = sources[name].parts if name in sources else read_parts(ASSETS / f"{name}{SUFFIX}")
+        noun = f"{name} dictionary" if name in DICTIONARIES else name
+        origin = f"the {noun} in {sources[name].path}" if name in sources else f"the shipped {noun}"
+        own_frame = f"{origin} is for frame={parts.frame_of(name)}"
+        if frame is None:
+            frame = parts.frame_of(name)
+            wanted = own_frame
+        if parts.frame_of(name) != frame:
+            trainable = f"train one with `windfuse train dict={name} frame={frame}`"
+            advice = trainable if name in DICTIONARIES else "the networks take no other"
+            raise WindFuseError(f"frame lengths clash: {wanted}, but {own_frame}; {advice}")
         if name == "network":
             result.network = parts.network
+        elif name == "combiner":
+            result.combiner = parts.combiner
         else:
             result.dictionaries[name] = parts.dictionaries[name]
+        if name in ("speech", "network"):
+            result.training = parts.training
         if name == "speech":
-            result.levels, result.settings, result.cues = parts.levels, parts.settings, parts.cues
+            result.levels = parts.levels
+            result.settings = parts.settings
+            result.method = parts.method
+            result.cues = parts.cues
             result.pricing = parts.pricing
-    return result, list(given)
+    return result
+
+
+def load_parts(
+    paths: ModelPaths, needed: Sequence[str], frame: int | None = None
+) -> tuple[Parts, list[str]]:
+    """Return `gather_parts` of files and folders, and the names of all parts that those hold."""
+    sources = read_sources(paths)
+    return gather_parts(sources, needed, frame), list(sources)
 
 
 def fusion_settings(paths: ModelPaths, **options: Any) -> FusionSettings:
@@ -238,27 +375,25 @@ def fusion_settings(paths: ModelPaths, **options: Any) -> FusionSettings:
 
 
 def load_network(paths: ModelPaths) -> LearnedFilter:
-    """Return the network in `paths`, or the shipped one when there are none."""
+    """Return the network in `paths`, or the shipped one when they hold at most a combiner."""
     parts, given = load_parts(paths, ["network"])
-    if parts.network is None or (given and "network" not in given):
+    if parts.network is None or ("network" not in given and set(given) & set(DICTIONARIES)):
         raise WindFuseError(f"{paths}: holds dictionaries, but no network")
     return parts.network
 
 
 def save_combiner(path: Path, combiner: Combiner, training: Mapping[str, Any]) -> None:
+    """Write a file that holds a combiner alone."""
     write_tensors(path, combiner.state_dict(), {"training": training})
 
 
-def load_combiner(path: Path = ASSETS / f"combiner{SUFFIX}") -> Combiner:
-    """Return it frozen, in float32 on the CPU. All methods and models share the shipped one."""
-    with torch.random.fork_rng(devices=[]), making_on_cpu():
-        combiner = Combiner().requires_grad_(False)
-    try:
-        combiner.load_state_dict(read_tensors(path)[0])
-    except RuntimeError as error:
-        raise WindFuseError(f"{path}: holds no combiner") from error
+def load_combiner(paths: ModelPaths = None) -> Combiner:
+    """Return the combiner in `paths`, or else the shipped one: frozen, and on the CPU."""
+    combiner = load_parts(paths, ["combiner"])[0].combiner
+    assert combiner is not None
     return combiner
 
 
 def refuse_model_as_output(target: Path, paths: ModelPaths) -> None:
-    refuse_input(target, {identity(path) for path in _model_files(paths) + _model_files(ASSETS)})
+    """Refuse to write over one of the model's own files, or a shipped one."""
+    refuse_input(target, {identity(path) for path in model_files(paths) + model_files(ASSETS)})

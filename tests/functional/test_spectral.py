@@ -9,10 +9,10 @@ from windfuse_torch.functional.resampling import Resampler, resample
 from windfuse_torch.functional.running import running_mean
 
 
-@given(st.integers(1, 3000))
-def test_stft_reconstructs_exactly(device, length):
+@given(st.integers(1, 3000), st.integers(64, 512))
+def test_stft_reconstructs_exactly(device, length, hop):
     waveform = torch.randn(2, 3, length, dtype=torch.float64, device=device)
-    torch.testing.assert_close(istft(stft(waveform), length), waveform)
+    torch.testing.assert_close(istft(stft(waveform, frame=2 * hop), length), waveform)
 
 
 def test_stft_is_torchs_with_a_square_root_hann_window():

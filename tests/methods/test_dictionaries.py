@@ -22,7 +22,7 @@ def clip(device="cpu"):
 def rebuilt(model):
     """Return a new model, which has never been called, with the same dictionaries."""
     pairs = {name: getattr(model.dictionaries, name).detach().clone() for name in DICTIONARIES}
-    return WindFuse(Parts(pairs), model.method, model._settings)
+    return WindFuse(Parts(pairs), model.method, model._settings.solver)
 
 
 def replica(module, device):
@@ -88,10 +88,9 @@ def test_a_parametrised_network_streams_and_saves_its_weights_in_effect(tmp_path
 
 @pytest.mark.parametrize("method", ["contact", "mvdr"])
 def test_with_no_contact_channel_the_given_dictionaries_still_serve(method, device, tmp_path):
-    shrunk("fusion", 24).save(tmp_path / "mine.safetensors")
+    shrunk("fusion", 24, steps=2, rtf_updates=1).save(tmp_path / "mine.safetensors")
     model, acoustic = (
-        WindFuse.from_pretrained(tmp_path, each, steps=2, rtf_updates=1).to(device)
-        for each in (method, "acoustic")
+        WindFuse.from_pretrained(tmp_path, each).to(device) for each in (method, "acoustic")
     )
     with pytest.warns(WindFuseWarning, match="no contact channel"):
         torch.testing.assert_close(model(clip(device)[0]), acoustic(clip(device)[0]))

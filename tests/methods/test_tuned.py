@@ -130,7 +130,7 @@ def test_saving_keeps_the_settings_and_the_constants(tmp_path):
     del header["wiener"]
     write_tensors(path, tensors, header)
     assert snr_db(model(*windy(1)), WindFuse.from_pretrained(path)(*windy(1))) < 40
-    shrunk("wiener", 8, lam=0.5).save(path, overwrite=True)
+    shrunk("wiener", 8).save(path, overwrite=True)
     assert not {"solver", "wiener"} & read_tensors(path)[1].keys()
 
 

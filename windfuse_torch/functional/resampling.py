@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-LOWEST_RATE, HIGHEST_RATE = 1_000, 384_000
+LOWEST_RATE = 1_000
+HIGHEST_RATE = 384_000
 ZERO_CROSSINGS = 32
 ROLLOFF = 0.96
 KAISER_BETA = 8.0
-_LARGEST_BANK = 1 << 21
+_LARGEST_BANK = 1 << 21  # Coefficients. A larger bank of filters is not built.
+_GATHERED_OUTPUTS = 4096  # At a time, which bounds the memory where there is no bank.
 
 
 @lru_cache(maxsize=8)
@@ -38,7 +40,9 @@ class Resampler:
 
     def __init__(self, source_rate: int, target_rate: int) -> None:
         divisor = math.gcd(source_rate, target_rate)
-        self.step, self.phases = source_rate // divisor, target_rate // divisor
+        # Every `step` input samples give `phases` output samples.
+        self.step = source_rate // divisor
+        self.phases = target_rate // divisor
         wider = max(1, source_rate / target_rate)
         self.reach = (
             0 if source_rate == target_rate else math.ceil(ZERO_CROSSINGS * wider / ROLLOFF)
@@ -63,26 +67,32 @@ class Resampler:
         result = self._filter(pending, count) if count > 0 else chunk[..., :0]
         self.produced += result.shape[-1]
         used = self.produced * self.step // self.phases - self.dropped
-        self.pending, self.dropped = pending[..., used:], self.dropped + used
+        self.pending = pending[..., used:]
+        self.dropped += used
         return result
 
     def phase_filters(self) -> np.ndarray:
+        """Return the polyphase filters, (phases, 2 * reach + 1)."""
         return _phase_filters(self.step, self.phases, self.reach)
 
     def _filter(self, pending: Tensor, count: int) -> Tensor:
         if self.filters is None:
             self.filters = torch.from_numpy(self.phase_filters()).to(pending)
-        width, device = 2 * self.reach + 1, pending.device
+        width = 2 * self.reach + 1
+        device = pending.device
         if count < 4 * self.phases + 256 or self.phases * (self.step + width) > _LARGEST_BANK:
-            windows, pieces = pending.unfold(-1, width, 1), []
-            for first in range(self.produced, self.produced + count, 4096):
-                index = torch.arange(first, min(first + 4096, self.produced + count), device=device)
+            windows = pending.unfold(-1, width, 1)
+            pieces = []
+            for first in range(self.produced, self.produced + count, _GATHERED_OUTPUTS):
+                stop = min(first + _GATHERED_OUTPUTS, self.produced + count)
+                index = torch.arange(first, stop, device=device)
                 chosen = windows.index_select(-2, index * self.step // self.phases - self.dropped)
                 pieces.append((chosen * self.filters.index_select(0, index % self.phases)).sum(-1))
             return torch.cat(pieces, dim=-1)
         # Long runs go through one strided convolution, with a channel for each output of a period.
         outputs = self.phases * -(-16 // self.phases)
-        stride, periods = outputs * self.step // self.phases, -(-count // outputs)
+        stride = outputs * self.step // self.phases
+        periods = -(-count // outputs)
         index = torch.arange(self.produced, self.produced + outputs, device=device)
         columns = (index * self.step // self.phases - self.dropped)[:, None]
         bank = pending.new_zeros(outputs, stride + width).scatter(

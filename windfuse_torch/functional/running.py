@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE
 
-_BLOCK = 64
+_BLOCK = 64  # Frames whose recursion is unrolled into one matrix product.
 
 
-def frame_decay(seconds: float) -> float:
+def frame_decay(seconds: float, frame: int = FRAME) -> float:
     """Return the per-frame decay of an average with this time constant."""
-    return math.exp(-HOP / SAMPLE_RATE / seconds)
+    return math.exp(-(frame // 2) / SAMPLE_RATE / seconds)
 
 
 def running_mean(values: Tensor, previous: Tensor, decay: float) -> Tensor:
@@ -28,7 +28,8 @@ def running_mean(values: Tensor, previous: Tensor, decay: float) -> Tensor:
     steps = torch.arange(min(frames, _BLOCK), dtype=values.dtype, device=values.device)
     kernel = ((1 - decay) * decay ** (steps[:, None] - steps).abs()).tril()
     carried = (decay ** (steps + 1))[:, None]
-    last, blocks = previous.flatten(2), []
+    last = previous.flatten(2)
+    blocks = []
     for block in values.flatten(2).split(_BLOCK, dim=1):
         size = block.shape[1]
         blocks.append(torch.addcmul(kernel[:size, :size] @ block, carried[:size], last))

@@ -16,6 +16,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def method_named(name: str) -> type[Method]:
+    """Return the method's class, or refuse a name that is not in the table."""
     if str(name) not in METHODS:
         raise WindFuseError(f"method must be one of {', '.join(METHODS)}, got {name!r}")
     return METHODS[name]

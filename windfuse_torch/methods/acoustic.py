@@ -1,6 +1,10 @@
-from windfuse_torch.methods.fusion import Fusion
+"""The paper's baseline that codes the acoustic channel alone: equation (5)."""
+
+from windfuse_torch.methods.fusion import ONE_CHANNEL_SETTINGS, Fusion
 
 
 class Acoustic(Fusion):
     summary = "baseline: dictionaries, acoustic channel only"
-    parts, channels = ("speech", "wind"), (0,)
+    settings = ONE_CHANNEL_SETTINGS
+    parts = ("speech", "wind")
+    channels = (0,)

@@ -1,3 +1,5 @@
+"""The paper's baseline of colour correction: X = Yᴮ / H."""
+
 from torch import Tensor
 
 from windfuse_torch.functional.rtf import colour_weights

@@ -10,13 +10,16 @@ from windfuse_torch.streaming.pipeline import FrameProcessor
 
 
 class CombinedFrames:
-    """Takes (batch, 2 + others, F, T) spectra: acoustic, contact, and the other microphones.
+    """A frame processor that merges further microphones into the acoustic channel for `method`.
 
-    Unless it is `live`, it first listens to the opening 4 s, to start with the voice's transfer.
+    It takes (batch, 2 + others, F, T) spectra: acoustic, contact, and the other microphones. Unless
+    it is `live`, it first runs backwards over the opening 4 s, to start with the voice's RTF.
     """
 
     def __init__(self, combiner: Combiner, method: FrameProcessor, live: bool) -> None:
-        self.combiner, self.method, self.live = combiner, method, live
+        self.combiner = combiner
+        self.method = method
+        self.live = live
         self.steps: list[Stepper] = []
         self.waiting: list[Tensor] = []
 

@@ -1,6 +1,10 @@
-from windfuse_torch.methods.fusion import Fusion
+"""The paper's baseline that codes the contact channel alone, with the atoms [H Dₓ, Dₙᴮ]."""
+
+from windfuse_torch.methods.fusion import ONE_CHANNEL_SETTINGS, Fusion
 
 
 class Contact(Fusion):
     summary = "baseline: dictionaries, contact channel only"
-    parts, channels = ("speech", "contact_noise"), (1,)
+    settings = ONE_CHANNEL_SETTINGS
+    parts = ("speech", "contact_noise")
+    channels = (1,)

@@ -10,11 +10,12 @@ from windfuse_torch.functional.modes import is_constant, making_on_cpu, on_host
 from windfuse_torch.functional.products import product_dtype
 from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
-from windfuse_torch.storage import DICTIONARIES, load_parts
+from windfuse_torch.functional.spectral import frame_length
+from windfuse_torch.storage import DICTIONARIES, is_dictionary_shape, load_parts
 
 
 def _prepare(pairs: Tensor, dtype: torch.dtype) -> Atoms:
-    """Copy the atoms. The empty bins at the top take no gradient, so training keeps a bandwidth."""
+    """Return a complex copy. Empty bins at the top take no gradient, so a bandwidth stays."""
     occupied = pairs.detach().flatten(1).any(1).flip(0).cumsum(0).flip(0) > 0
     matrix = torch.complex(*(pairs * occupied[:, None, None]).unbind(-1))
     return Atoms(matrix, dtype, int(occupied.sum()) if on_host(pairs) else None)
@@ -27,9 +28,11 @@ def _shipped(name: str, signal: Tensor) -> Tensor:
 
 
 class Dictionaries(nn.Module):
-    """Holds each as real (257, atoms, 2) pairs, because `.to(float32)` drops imaginary parts.
+    """The dictionaries of a model, as parameters named `speech`, `wind` and `contact_noise`.
 
-    They are read as attributes: replicas, parametrisations and pruning unlist a parameter.
+    Each is held as real (F, atoms, 2) pairs, because `.to(float32)` drops imaginary parts. They are
+    read as attributes, because replicas, parametrisations and pruning unlist a parameter. The
+    buffer `pricing` holds the weights of `solvers.reweighting`, if the model has any.
     """
 
     pricing: Tensor | None
@@ -42,12 +45,18 @@ class Dictionaries(nn.Module):
             self.register_parameter(name, nn.Parameter(value, requires_grad=False))
         self._spare: tuple[str, ...] = ()
         self._prepared: dict[str, tuple[Tensor, Atoms]] = {}
-        self.register_load_state_dict_pre_hook(_take_form)
+        self.register_load_state_dict_pre_hook(_resize_for_state_dict)
 
     def hold_spare(self, name: str, pairs: Tensor) -> None:
         """Keep one that only a call with no contact channel needs, outside the state dict."""
         self.register_buffer(name, pairs, persistent=False)
         self._spare += (name,)
+
+    @property
+    def frame(self) -> int | None:
+        """Return the frame length that they are for, or None if there are none."""
+        held = self.names + self._spare
+        return frame_length(getattr(self, held[0]).shape[0]) if held else None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_prepared": {}}
@@ -79,13 +88,16 @@ class Dictionaries(nn.Module):
         return atoms
 
 
-def _take_form(own: Dictionaries, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """An earlier release's state dict may have other numbers of atoms, and no pricing for them."""
+def _resize_for_state_dict(
+    own: Dictionaries, weights: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    """Take on a state dict's frame length and numbers of atoms, and whether it reweights λ."""
     for name, held in own.named_parameters(recurse=False):
         if (given := weights.get(prefix + name)) is None:
             continue
-        if given.ndim == 3 and given.shape != held.shape and given.shape[::2] == held.shape[::2]:
-            held.data, held.grad = held.new_zeros(given.shape), None
+        if given.shape != held.shape and is_dictionary_shape(given.shape):
+            held.data = held.new_zeros(given.shape)
+            held.grad = None
         if name == "speech":
             own.pricing = (
                 held.new_zeros(REWEIGHTING_SHAPE) if f"{prefix}pricing" in weights else None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.rtf import channel_level, initial_rtf
-from windfuse_torch.functional.spectral import without_rumble
+from windfuse_torch.functional.spectral import FRAME, frame_length, without_rumble
 from windfuse_torch.functional.statistics import (
     FAINTEST_LEVEL,
     BlockStatistics,
@@ -18,22 +18,31 @@ from windfuse_torch.methods.protocol import Method
 from windfuse_torch.storage import LEVELS
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
+# Durations in hops of 16 ms, which `same_duration` converts for other frame lengths.
 BLOCK_FRAMES = 640  # About 10 s share one RTF.
 OVERLAP_FRAMES = 32
 LONGEST_BLOCK = BLOCK_FRAMES + 256  # So that the last block is never too short to estimate from.
 HISTORY_FRAMES = 104
 REFRESH_FRAMES = 16
-GROUP_FRAMES = 128  # Of a long live chunk, so that the work fits the cache.
+
+GROUP_FRAMES = 128  # A long live chunk goes in groups of these, so that the work fits the cache.
 
 Filter = Callable[[Tensor], Tensor]  # From (batch, 2, F, T) spectra to (batch, F, T) speech.
 
 
+def same_duration(count: int, frame: int) -> int:
+    """Return how many frames of length `frame` last as long as `count` of the default length."""
+    return round(count * FRAME / frame)
+
+
 class Classical(Method):
-    """Subclasses get spectra at the coding level."""
+    """A method with no network. It gets its spectra at the coding levels."""
+
+    settings: tuple[str, ...] = ("frame",)
 
     @abstractmethod
     def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
-        """Enhance the frames that `statistics` has just admitted."""
+        """Enhance the (batch, 2, F, T) frames that `statistics` has just admitted."""
 
     def offline(self) -> FrameProcessor:
         return BlockFrames(self)
@@ -46,23 +55,24 @@ class Classical(Method):
         statistics = BlockStatistics()
         spectra = statistics.admit(spectra, self.levels(spectra.real))
         speech, wind, noise, rtf = self.estimate(spectra, statistics)
-        acoustic, contact = statistics.gains.unbind(1)
-        rtf = rtf * (acoustic / contact)[..., 0]
-        return Estimate(speech / acoustic, wind / acoustic, noise / contact, rtf)
+        acoustic_gain, contact_gain = statistics.gains.unbind(1)
+        rtf = rtf * (acoustic_gain / contact_gain)[..., 0]
+        return Estimate(speech / acoustic_gain, wind / acoustic_gain, noise / contact_gain, rtf)
 
 
 class Stationary(Classical):
-    """A fixed filter, made from `initial_rtf`'s RTF and noise covariance."""
+    """A method that is a time-invariant filter, made from a first RTF and the noise covariance."""
 
     @abstractmethod
-    def design(self, rtf: Tensor, noise: Tensor) -> Filter: ...
+    def design(self, rtf: Tensor, noise: Tensor) -> Filter:
+        """Return the filter for H, (batch, F), and Φₙ, (batch, F, 2, 2)."""
 
     def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
         rtf, noise = initial_rtf(*spectra.unbind(1))
         return leftovers(spectra, self.design(rtf, noise)(spectra), rtf)
 
     def live(self) -> FrameProcessor:
-        return RenewedFrames(self)
+        return SlidingWindowFrames(self)
 
 
 class BlockFrames:
@@ -71,15 +81,19 @@ class BlockFrames:
     def __init__(self, method: Classical) -> None:
         self.method = method
         self.pending: Tensor | None = None
-        self.fading: Tensor | None = None
+        self.fading: Tensor | None = None  # The last block's speech, where it overlaps the next.
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
+        frame = frame_length(spectra.shape[-2])
+        block = same_duration(BLOCK_FRAMES, frame)
+        overlap = same_duration(OVERLAP_FRAMES, frame)
         pending = spectra if self.pending is None else torch.cat([self.pending, spectra], dim=-1)
         done = [spectra[:, 0, :, :0]]
-        while pending.shape[-1] > LONGEST_BLOCK:
-            speech = self._enhance(pending[..., : BLOCK_FRAMES + OVERLAP_FRAMES])
-            done.append(speech[..., :BLOCK_FRAMES])
-            pending, self.fading = pending[..., BLOCK_FRAMES:], speech[..., BLOCK_FRAMES:]
+        while pending.shape[-1] > same_duration(LONGEST_BLOCK, frame):
+            speech = self._enhance(pending[..., : block + overlap])
+            done.append(speech[..., :block])
+            self.fading = speech[..., block:]
+            pending = pending[..., block:]
         if last:
             done.append(self._enhance(pending))
         self.pending = pending
@@ -89,16 +103,18 @@ class BlockFrames:
         speech = self.method.separate(spectra).speech
         if self.fading is None:
             return speech
-        rise = torch.linspace(0, 1, OVERLAP_FRAMES, dtype=speech.real.dtype, device=speech.device)
-        seam = self.fading + rise * (speech[..., :OVERLAP_FRAMES] - self.fading)
-        return torch.cat([seam, speech[..., OVERLAP_FRAMES:]], dim=-1)
+        overlap = self.fading.shape[-1]
+        rise = torch.linspace(0, 1, overlap, dtype=speech.real.dtype, device=speech.device)
+        seam = self.fading + rise * (speech[..., :overlap] - self.fading)
+        return torch.cat([seam, speech[..., overlap:]], dim=-1)
 
 
 class RecursiveFrames:
     """Enhances each frame as it comes, with statistics that move on with every frame."""
 
     def __init__(self, method: Classical) -> None:
-        self.method, self.past = method, RecursiveStatistics()
+        self.method = method
+        self.statistics = RecursiveStatistics()
         self.levels: Tensor | None = None
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
@@ -106,12 +122,13 @@ class RecursiveFrames:
             self.levels = self.method.levels(spectra.real)
         done = []
         for group in spectra.split(GROUP_FRAMES, dim=-1):
-            estimate = self.method.estimate(self.past.admit(group, self.levels), self.past)
-            done.append(estimate.speech / self.past.gains[:, 0])
+            levelled = self.statistics.admit(group, self.levels)
+            estimate = self.method.estimate(levelled, self.statistics)
+            done.append(estimate.speech / self.statistics.gains[:, 0])
         return torch.cat(done, dim=-1)
 
 
-class RenewedFrames:
+class SlidingWindowFrames:
     """Filters each frame as it comes, with the level and RTF of the last 1.7 s.
 
     These are renewed at fixed frame numbers, so that the result does not depend on how the
@@ -119,25 +136,30 @@ class RenewedFrames:
     """
 
     def __init__(self, method: Stationary) -> None:
-        self.method, self.position = method, 0
+        self.method = method
+        self.position = 0
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
+        frame = frame_length(spectra.shape[-2])
+        longest_period = same_duration(REFRESH_FRAMES, frame)
+        remembered = same_duration(HISTORY_FRAMES, frame)
         done = [spectra[:, 0, :, :0]]
         if not self.position:
             self.history: Tensor = spectra[..., :0]
         while spectra.shape[-1]:
             # Renew more often at first, when each new frame tells much.
-            period = min(REFRESH_FRAMES, 1 << max(0, self.position.bit_length() - 1))
+            period = min(longest_period, 1 << max(0, self.position.bit_length() - 1))
             if self.position % period == 0:
                 self._renew(torch.cat([self.history, spectra[..., :1]], dim=-1))
             count = period - self.position % period
             group, spectra = spectra[..., :count], spectra[..., count:]
             done.append(self.filter(without_rumble(group * self.gains)) / self.gains[:, 0])
-            self.history = torch.cat([self.history, group], dim=-1)[..., -HISTORY_FRAMES:]
+            self.history = torch.cat([self.history, group], dim=-1)[..., -remembered:]
             self.position += group.shape[-1]
         return torch.cat(done, dim=-1)
 
     def _renew(self, recent: Tensor) -> None:
-        recent, levels = without_rumble(recent), self.method.levels(recent.real)[:, None, None]
+        recent = without_rumble(recent)
+        levels = self.method.levels(recent.real)[:, None, None]
         self.gains: Tensor = levels / channel_level(recent).clamp_min(FAINTEST_LEVEL)
         self.filter: Filter = self.method.design(*initial_rtf(*(recent * self.gains).unbind(1)))

@@ -1,3 +1,5 @@
+"""The method `fusion`: sparse coding of both channels, in turns with updates of the RTF."""
+
 from functools import cached_property
 
 import torch
@@ -14,22 +16,25 @@ from windfuse_torch.native.split import is_one_frame, solver_for_one_frame
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
-_LIVE_UPDATES = 2
+LIVE_UPDATES = 2  # At most, where `split` stands in for a solver whose counts are not its own.
+ONE_CHANNEL_SETTINGS = "frame", "lam", "solver", "steps", "rtf_updates", "precision"
 
 
 class Fusion(Classical):
     summary = "the paper's Algorithm 3"
+    settings: tuple[str, ...] = (*ONE_CHANNEL_SETTINGS, "eta")
     parts: tuple[str, ...] = DICTIONARIES
-    channels: tuple[int, ...] = (0, 1)
+    channels: tuple[int, ...] = (0, 1)  # Those that it codes: 0 is acoustic, 1 is contact.
 
     def live(self) -> FrameProcessor:
         return RecursiveFrames(self)
 
     def splits(self, statistics: BlockStatistics) -> bool:
-        """Live, H changes with every frame, which only `split` can follow."""
+        """Whether the solver is `split`. Live, H changes each frame, and no other can follow."""
         return self.context.settings.solver == SPLIT or isinstance(statistics, RecursiveStatistics)
 
     def recipe(self, spectra: Tensor) -> Recipe:
+        """Return the model in the form that `framewise.code` takes, for these spectra."""
         return self._recipe_for_one_frame if is_one_frame(spectra) else self._recipe
 
     @cached_property
@@ -38,14 +43,17 @@ class Fusion(Classical):
 
     @cached_property
     def _recipe(self) -> Recipe:
-        atoms, settings = self.context.atoms, self.context.settings
+        atoms = self.context.atoms
+        settings = self.context.settings
         if settings.solver != SPLIT:
             given = settings.lam, settings.eta, SPLIT, settings.steps
-            settings = FusionSettings(*given, min(settings.rtf_updates, _LIVE_UPDATES))
+            settings = FusionSettings(*given, min(settings.rtf_updates, LIVE_UPDATES))
         like = atoms["speech"].matrix.real
         weights = channel_weights(self.channels, settings.eta)
         # Its cues compare the two channels, so a method for one channel has none.
-        pricing = self.context.pricing if len(self.channels) == 2 else None
+        reweighting = self.context.reweighting if len(self.channels) == 2 else None
+        if reweighting is not None:
+            reweighting = between_knots(reweighting.to(like), len(like))
         return Recipe(
             [atoms[name].projection for name in self.parts],
             self.channels,
@@ -54,7 +62,7 @@ class Fusion(Classical):
             torch.stack([like.new_full((1,), weights[channel]) for channel in self.channels]),
             settings.steps_per_update,
             settings.rtf_updates,
-            between_knots(pricing.to(like)) if pricing is not None else None,
+            reweighting,
         )
 
     def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
@@ -63,7 +71,8 @@ class Fusion(Classical):
             estimate = code(spectra, statistics, recipe, recipe.weights)
             return estimate._replace(rtf=estimate.rtf[..., -1])
         rtf = initial_rtf(*spectra.unbind(1))[0]
-        atoms, settings = self.context.atoms, self.context.settings
+        atoms = self.context.atoms
+        settings = self.context.settings
         compiled = settings.solver in COMPILED and is_worthwhile(spectra, atoms.values())
         kind = COMPILED[settings.solver] if compiled else None
         return fuse(spectra, atoms, rtf, settings, self.channels, kind)

@@ -1,3 +1,5 @@
+"""The paper's baseline of an MVDR beamformer over both channels: equation (14)."""
+
 from torch import Tensor
 
 from windfuse_torch.functional.rtf import mvdr_weights
@@ -8,6 +10,7 @@ class Mvdr(Stationary):
     summary = "baseline: a stationary MVDR beamformer"
 
     def weights(self, rtf: Tensor, noise: Tensor) -> Tensor:
+        """Return w, (batch, F, 2), whose output is wᴴy."""
         return mvdr_weights(rtf, noise)
 
     def design(self, rtf: Tensor, noise: Tensor) -> Filter:

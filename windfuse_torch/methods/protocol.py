@@ -22,13 +22,15 @@ class Context(NamedTuple):
     settings: FusionSettings
     wearer: float = 0.0  # The network's input: 1 keeps the wearer alone.
     cues: Cues | None = None
-    pricing: Tensor | None = None
+    reweighting: Tensor | None = None  # See `solvers.reweighting`.
 
 
 class Method(ABC):
-    """An instance serves one signal. Spectra are complex (batch, 2, F, T)."""
+    """An enhancement method on complex (batch, 2, F, T) spectra. An instance serves one signal."""
 
-    summary: str
+    summary: str  # One line for the command's help.
+    # The arguments of `from_pretrained` that change its output. Giving another one warns.
+    settings: tuple[str, ...] = ()
     parts: tuple[str, ...] = ()  # What it needs from a model file.
     without_contact = "acoustic"  # The method that runs when there is no contact channel.
 
@@ -41,10 +43,12 @@ class Method(ABC):
         return 0
 
     @abstractmethod
-    def offline(self) -> FrameProcessor: ...
+    def offline(self) -> FrameProcessor:
+        """Return a processor that may hold frames back for seconds."""
 
     @abstractmethod
-    def live(self) -> FrameProcessor: ...
+    def live(self) -> FrameProcessor:
+        """Return a processor that holds back no more than `lookahead` frames."""
 
     @abstractmethod
     def separate(self, spectra: Tensor) -> Estimate:

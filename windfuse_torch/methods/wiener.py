@@ -1,3 +1,5 @@
+"""The method `wiener`: the speech of `fusion` steers a two-microphone Wiener filter."""
+
 from functools import cached_property
 from types import SimpleNamespace
 
@@ -8,9 +10,9 @@ from windfuse_torch.functional.fusion import Estimate, leftovers
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
-    assess,
     cue_table,
     cue_weights,
+    sensor_reliability,
     wiener_filter,
 )
 from windfuse_torch.methods.acoustic import Acoustic
@@ -23,18 +25,21 @@ class Wiener(Fusion):
 
     @cached_property
     def weights(self) -> SimpleNamespace:
+        """Return the weight of each cue in each bin."""
+        speech = self.context.atoms["speech"]
         table = cue_table(self.context.cues or DEFAULT_CUES)
-        return cue_weights(table.to(self.context.atoms["speech"].matrix.real))
+        return cue_weights(table.to(speech.matrix.real), speech.bins)
 
     def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
-        trust = assess(spectra, statistics)
+        reliability = sensor_reliability(spectra, statistics)
         if self.splits(statistics):
             recipe = self.recipe(spectra)
-            coded, speech = code_and_filter(spectra, statistics, recipe, trust, self.weights)
+            coded, speech = code_and_filter(spectra, statistics, recipe, reliability, self.weights)
             return leftovers(spectra, speech, coded.rtf[..., -1])
         fused = super().estimate(spectra, statistics)
         alone = Acoustic(self.context).estimate(spectra, statistics).speech
-        speech = alone + trust.contact * (fused.speech - alone)
-        rtf, level = fused.rtf[..., None], self.levels(spectra.real)[0]
-        speech = wiener_filter(spectra, speech, rtf, trust, statistics, level, self.weights)
+        speech = alone + reliability.contact * (fused.speech - alone)
+        rtf = fused.rtf[..., None]
+        level = self.levels(spectra.real)[0]
+        speech = wiener_filter(spectra, speech, rtf, reliability, statistics, level, self.weights)
         return leftovers(spectra, speech, fused.rtf)

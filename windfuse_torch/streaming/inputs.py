@@ -1,5 +1,6 @@
 """Checks on the tensors and numbers that a caller passes in."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 import torch
@@ -10,9 +11,11 @@ from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
 
 MOST_OTHERS = 7  # Microphones beside the reference.
+_SURELY_TIME = 128  # An axis this long, before a last one of a few, is taken to be time.
 
 
 def check_rate(sample_rate: object) -> int:
+    """Return a valid sample rate as an `int`, or raise."""
     if isinstance(sample_rate, Real):
         rate = float(sample_rate)
         if rate.is_integer() and LOWEST_RATE <= rate <= HIGHEST_RATE:
@@ -26,6 +29,26 @@ def check_rate(sample_rate: object) -> int:
 def check_attenuation(decibels: float | None) -> None:
     if decibels is not None and not (isinstance(decibels, Real) and decibels >= 0):
         raise WindFuseError(f"max_attenuation must be 0 dB or more, got {decibels!r}")
+
+
+def check_lengths(lengths: Tensor | Sequence[int], shape: torch.Size) -> list[int]:
+    """Return the lengths of the items in a (..., time) batch of this `shape`, as a flat list."""
+    try:
+        counts = torch.as_tensor(lengths, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise WindFuseError(f"lengths must be a tensor of integers, got {lengths!r}") from error
+    fractional = counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool
+    if fractional and counts.numel():
+        raise WindFuseError(f"lengths must be whole numbers of samples, got {counts.dtype}")
+    if counts.shape != shape[:-1]:
+        raise WindFuseError(
+            f"lengths must have the batch shape {tuple(shape[:-1])}, got {tuple(counts.shape)}"
+        )
+    flat: list[int] = counts.flatten().tolist()
+    for count in flat:
+        if not 0 <= count <= shape[-1]:
+            raise WindFuseError(f"lengths must be from 0 to {shape[-1]} samples, got {count}")
+    return flat
 
 
 def stack_channels(
@@ -64,14 +87,15 @@ def _check_waveform(name: str, waveform: Tensor, like: Tensor) -> None:
             f"{name} must hold floats, got {waveform.dtype}; scale integer PCM to [-1, 1] first"
         )
     shape = waveform.shape
-    if not shape or (len(shape) > 1 and shape[-1] <= 8 and shape[-2] >= 128):
+    channels_last = len(shape) > 1 and shape[-1] <= 1 + MOST_OTHERS and shape[-2] >= _SURELY_TIME
+    if not shape or channels_last:
         raise WindFuseError(f"{name} must be (..., time) with time last, got shape {tuple(shape)}")
     if waveform.device != like.device:
         raise WindFuseError(f"{name} is on {waveform.device}, but the model is on {like.device}")
 
 
 def check_finite(channels: Tensor) -> None:
-    """A captured graph cannot raise for its values, so there a NaN passes through."""
+    """Refuse NaN and infinite samples. A captured graph cannot, so there they pass through."""
     if not has_values(channels) or channels.isfinite().all():
         return
     parts = channels.isfinite().tensor_split([1, 2], dim=1)

@@ -20,7 +20,9 @@ def without_wild_samples(chunk: Tensor) -> Tensor:
 
 
 class Stream:
-    """Made by `WindFuse.stream`. All parts and the flushed rest, joined, line up with the input.
+    """Enhances audio chunk by chunk. Make one with `WindFuse.stream`.
+
+    All parts and the flushed rest, joined, line up with the input.
 
     Attributes:
         latency: the longest time, in seconds, that a sample waits for its output
@@ -34,8 +36,10 @@ class Stream:
         make_pipeline: Callable[[int], Pipeline],
         like: Tensor,
     ) -> None:
-        self._make_processor, self._like = make_processor, like
-        self._make_pipeline, self._rate = make_pipeline, sample_rate
+        self._make_processor = make_processor
+        self._make_pipeline = make_pipeline
+        self._rate = sample_rate
+        self._like = like
         self.reset()
         narrow = frame_latency + self._pipeline.up.reach
         self.latency = narrow / SAMPLE_RATE + self._pipeline.down.reach / sample_rate
@@ -44,7 +48,8 @@ class Stream:
         """Forget everything, including the samples that are still held back."""
         self._pipeline = self._make_pipeline(self._rate)
         self._processor: FrameProcessor | None = None
-        self._empty, self._others = self._like.new_zeros(0), 0
+        self._empty = self._like.new_zeros(0)  # An output with no samples, in the input's shape.
+        self._others = 0
 
     def process(
         self, acoustic: Tensor, contact: Tensor | None = None, *, others: Tensor | None = None
@@ -57,7 +62,8 @@ class Stream:
         chunk = stack_channels(acoustic, contact, self._like, others)
         count = chunk.shape[1] - 2
         if self._processor is None:
-            self._processor, self._others = self._make_processor(contact is not None, count), count
+            self._processor = self._make_processor(contact is not None, count)
+            self._others = count
             self._empty = acoustic.new_zeros(*acoustic.shape[:-1], 0)
         if count != self._others:
             raise WindFuseError(

@@ -13,17 +13,17 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.solvers.projection import Projection
-from windfuse_torch.functional.spectral import power
+from windfuse_torch.functional.spectral import frequency_band, power
 from windfuse_torch.functional.statistics import BlockStatistics
-from windfuse_torch.functional.wiener import VOICE_BINS, WIND_BINS, Reliability
+from windfuse_torch.functional.wiener import VOICE_BAND, WIND_BAND, Reliability
 
 _INPUT_CUES = 9  # From the input alone.
 _ESTIMATE_CUES = 6  # From the round before: each dictionary's share, over a short and a long time.
 # A model's weights: for each of the three dictionaries, each cue, and the knots of `between_knots`.
 REWEIGHTING_SHAPE = 3, _INPUT_CUES + _ESTIMATE_CUES, 3
 _POWER_FLOOR = 0.003  # A power in a bin, 45 dB under the mean at the coding level.
-_BROAD_BINS = 8
-_LONGER_FRAMES = 40
+_BROAD_HERTZ = 281.25
+_LONGER_SECONDS = 0.656
 _DEAD_SENSOR_CUE = 4  # Brings that cue to the range of the others, which are logarithms.
 _LOG_WEIGHT_LIMIT = 6.0  # λ stays within e to this power of the model's own.
 
@@ -35,7 +35,7 @@ class Reweighting:
         weights: θ, (3, cues, F), for speech, wind and contact noise
         blocks: those three dictionaries
         spectra: complex (batch, 2, F, T), from `statistics.admit`
-        reliability: from `assess`
+        reliability: from `sensor_reliability`
     """
 
     def __init__(
@@ -49,16 +49,18 @@ class Reweighting:
         self.blocks = blocks
         self.statistics = statistics
         input_weights, self.estimate_weights = weights.tensor_split([_INPUT_CUES], dim=1)
-        log_power = (statistics.smooth("reweighted powers", power(spectra)) + _POWER_FLOOR).log()
+        smoothed = statistics.smooth_time("reweighted powers", power(spectra))
+        log_power = (smoothed + _POWER_FLOOR).log()
         log_floor = (reliability.floor + _POWER_FLOOR).log()
         acoustic_snr, contact_snr = (log_power - log_floor).unbind(1)
+        bins = spectra.shape[-2]
         cues = (
             *log_floor.unbind(1),
             acoustic_snr,
             contact_snr,
-            statistics.across_bins(acoustic_snr, _BROAD_BINS),
-            log_floor[:, 0, WIND_BINS].mean(1, keepdim=True),
-            contact_snr[:, VOICE_BINS].mean(1, keepdim=True),
+            statistics.smooth_frequency(acoustic_snr, _BROAD_HERTZ),
+            log_floor[:, 0, frequency_band(WIND_BAND, bins)].mean(1, keepdim=True),
+            contact_snr[:, frequency_band(VOICE_BAND, bins)].mean(1, keepdim=True),
             reliability.coherence.logit(),
             _DEAD_SENSOR_CUE * (1 - reliability.contact),
         )
@@ -73,9 +75,9 @@ class Reweighting:
 
     def after(self, index: int, estimates: Tensor) -> Tensor:
         """Return the factors that follow the round `index` and its spectra, (batch, 3, F, T)."""
-        smoothed = self.statistics.smooth(f"use {index}", power(estimates))
+        smoothed = self.statistics.smooth_time(f"use {index}", power(estimates))
         shares = (smoothed + _POWER_FLOOR).log() - self.channel_log_power
-        longer = self.statistics.smooth(f"longer use {index}", shares, _LONGER_FRAMES)
+        longer = self.statistics.smooth_time(f"longer use {index}", shares, _LONGER_SECONDS)
         cues = torch.cat([shares, longer], dim=1)
         return self._by_atom(self.input_term + _weighted(self.estimate_weights, cues))
 
