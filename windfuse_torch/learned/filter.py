@@ -11,6 +11,7 @@ from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.learned.fallback import FallbackState, initial_fallback, with_fallback
 from windfuse_torch.learned.gates import (
     TimingState,
     audible,
@@ -41,9 +42,10 @@ class FilterState(NamedTuple):
     network: NetworkState
     delay: DelayLine
     timing: TimingState
+    fallback: FallbackState
 
     def tensors(self) -> list[Tensor]:
-        return [*self.tracker, *self.network, *self.delay, *self.timing]
+        return [*self.tracker, *self.network, *self.delay, *self.timing, *self.fallback]
 
     def refilled(self, values: Iterable[Tensor]) -> "FilterState":
         """Return a state with these shapes, from values in the order of `tensors`."""
@@ -52,7 +54,8 @@ class FilterState(NamedTuple):
             TrackerState._make(islice(shaped, len(self.tracker))),
             NetworkState._make(islice(shaped, len(self.network))),
             DelayLine._make(islice(shaped, len(self.delay))),
-            TimingState._make(shaped),
+            TimingState._make(islice(shaped, len(self.timing))),
+            FallbackState._make(shaped),
         )
 
 
@@ -116,8 +119,13 @@ class LearnedFilter(nn.Module):
     def initial_state(self, batch: int) -> FilterState:
         zeros = self.spread.new_zeros
         delay = DelayLine(zeros(batch, 2, 2, BINS), zeros(batch, 1, PREDICTIONS, 2, LOW_BINS))
-        states = self.tracker.initial_state(batch), self.network.initial_state(batch)
-        return FilterState(*states, delay, initial_timing(self.spread, batch))
+        return FilterState(
+            self.tracker.initial_state(batch),
+            self.network.initial_state(batch),
+            delay,
+            initial_timing(self.spread, batch),
+            initial_fallback(self.spread, batch),
+        )
 
     def primed_state(self, opening: Tensor, wearer: float = 0.0) -> FilterState:
         """Return a state that has heard the opening frames, (batch, T, channel, 2, 257).
@@ -144,7 +152,7 @@ class LearnedFilter(nn.Module):
 
         With `future`, any number of the frames that follow, the layers for files take part.
         """
-        features, predictions, state = self.observe(spectra, state, wearer)
+        features, acoustic, predictions, state = self.observe(spectra, state, wearer)
         lengths, ahead = None, 0
         if future is not None:
             lengths, ahead = (
@@ -154,21 +162,26 @@ class LearnedFilter(nn.Module):
             if ahead:
                 features = torch.cat([features, self.observe(future, state, wearer)[0]], dim=1)
         gains, network = self.network(features, state.network, lengths, ahead)
-        speech, delay = self.filter(gains, spectra[:, :, 0], predictions, state.delay)
+        speech, delay = self.filter(gains, acoustic, predictions, state.delay)
         return speech, state._replace(network=network, delay=delay)
 
     def observe(
         self, spectra: Tensor, state: FilterState, wearer: Tensor | float
-    ) -> tuple[Tensor, Tensor, FilterState]:
-        """Return the tracker's features and predictions, with a misleading sensor left out."""
+    ) -> tuple[Tensor, Tensor, Tensor, FilterState]:
+        """Return the features, the acoustic frames, the sensor's predictions and the next state.
+
+        A misleading sensor is left out, and a dead microphone is filled in from the sensor.
+        """
         spectra, own, timing = without_copy(spectra, state.timing)
+        spectra, fallback = with_fallback(spectra, state.fallback, self.tracker.harmonics)
         trust, timing = in_step(spectra, timing)
         trust = trust * audible(spectra, wearer)
         # A network that knows `voices` alone was never trained without a sensor.
         trust = trust.maximum(1 - self.network.keep_flags[1:].amax(0))
         trust = own * trust
         features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, trust)
-        return features, predictions, state._replace(tracker=tracker, timing=timing)
+        following = state._replace(tracker=tracker, timing=timing, fallback=fallback)
+        return features, spectra[:, :, 0], predictions, following
 
     def filter(
         self, gains: Tensor, acoustic: Tensor, predictions: Tensor, delay: DelayLine
