@@ -1,4 +1,13 @@
-"""A causal step that turns two microphones on one talker into a quieter one, with no delay.
+"""The combiner: a causal two-microphone beamformer with learnt weights, and no delay.
+
+It has the form of a generalised sidelobe canceller. With q the voice's relative transfer function
+from microphone 1 to microphone 0,
+
+    X = Y0 - g (Y0 - q Y1),
+
+where the bracket holds no speech, so that X keeps the voice whatever g is. In each of 48 bands, q
+comes from the covariance of the frames in which the voice stands clear, and g from the covariance
+of the rest. Small layers weigh the frames and mix the candidates for q and g.
 
 For more microphones, its output is the first input of the next step, which has its own state.
 """
@@ -23,10 +32,15 @@ from windfuse_torch.learned.network import BandConv
 from windfuse_torch.learned.tracker import LEVEL_DECAY, TINY
 
 BANDS = 48
-_WIDTH, _REGIONS = 12, 6
+_WIDTH = 12  # Channels of the first layer.
+_REGIONS = 6  # Groups of bands that share a summary.
 _LOG_SCALE = 0.3
-_DELAYS, _LONGEST_DELAY = 25, 1e-3
-_RECENT, _NOISE, _VOICE, _CONTEXT = map(frame_decay, (0.025, 0.25, 2.5, 0.4))
+_DELAYS = 25  # Candidates for the delay between the microphones.
+_LONGEST_DELAY = 1e-3  # Seconds: 34 cm.
+_RECENT = frame_decay(0.025)
+_NOISE = frame_decay(0.25)
+_VOICE = frame_decay(2.5)
+_CONTEXT = frame_decay(0.4)
 
 
 class CombinerState(NamedTuple):
@@ -40,6 +54,7 @@ class CombinerState(NamedTuple):
 
 
 def _blur(reach: float) -> Tensor:
+    """Return (BANDS, BANDS) weights of a triangular mean over neighbouring bands."""
     bands = torch.arange(BANDS)
     weights = (reach + 1 - (bands[:, None] - bands).abs()).clamp(min=0)
     return weights / weights.sum(0)
@@ -56,7 +71,7 @@ def _shares(moments: Tensor) -> Tensor:
 
 
 class Combiner(nn.Module):
-    """Three small layers decide where the voice stands clear, which q to believe, and g."""
+    """Estimates speech presence, q and g. The layers' names are keys of stored files."""
 
     spread: Tensor
     pooling: Tensor
@@ -86,14 +101,20 @@ class Combiner(nn.Module):
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
-        self.listen, self.position = BandConv(7, _WIDTH), nn.Parameter(torch.zeros(BANDS, _WIDTH))
+        # Speech presence.
+        self.listen = BandConv(7, _WIDTH)
+        self.position = nn.Parameter(torch.zeros(BANDS, _WIDTH))
         self.gather = nn.Linear(2 * _REGIONS * _WIDTH, 24)
         self.scatter = nn.Linear(24, _REGIONS * _WIDTH)
         self.weigh = nn.Linear(_WIDTH, 2)
+        # The mix of three estimates of q.
         self.sharpness = nn.Parameter(torch.ones(BANDS))
         self.prior = nn.Parameter(torch.cat([1 - places.abs(), -places.abs()]))
-        self.judge, self.believe = nn.Linear(9, 8), nn.Linear(8, 3)
-        self.compare, self.share = nn.Linear(8 + 9, 12), BandConv(12, 3)
+        self.judge = nn.Linear(9, 8)
+        self.believe = nn.Linear(8, 3)
+        # The mix of three candidates for g.
+        self.compare = nn.Linear(8 + 9, 12)
+        self.share = BandConv(12, 3)
         with torch.no_grad():
             self.share.weight.mul_(0.1)
             self.share.bias.copy_(torch.tensor([0.5, -2, -1]))
@@ -120,21 +141,23 @@ class Combiner(nn.Module):
         moments = moments + self.floor * (1e-9 * total + TINY)
         recent = running_mean(moments, state.recent, _RECENT)
         local = recent @ self.near
-        hidden, levels, context = self._listen(moments, local, alive + 1e-9, state)
+        hidden, levels, context = self._presence_features(moments, local, alive + 1e-9, state)
 
-        odds = (3 * self.weigh(hidden)).mT.clamp(-12, 6)
+        logits = (3 * self.weigh(hidden)).mT.clamp(-12, 6)
         # One clear syllable may overrule seconds of guesses at q. Wind changes, and must not stick.
-        spoken, unspoken = odds[:, :, :1].exp() * alive, (odds[:, :, 1:].sigmoid() + 0.01) * alive
+        speech_weight = logits[:, :, :1].exp() * alive
+        noise_weight = (logits[:, :, 1:].sigmoid() + 0.01) * alive
         levelled = moments * (local[:, :, :1].rsqrt() * local[:, :, 1:2].rsqrt())
-        voice = running_mean(levelled * spoken + 1e-9 * self.floor, state.voice, _VOICE)
-        noise = running_mean(levelled * unspoken + 1e-9 * self.floor, state.noise, _NOISE)
-        q, doubt = self._transfer(voice)
+        voice = running_mean(levelled * speech_weight + 1e-9 * self.floor, state.voice, _VOICE)
+        noise = running_mean(levelled * noise_weight + 1e-9 * self.floor, state.noise, _NOISE)
+        q, uncertainty = self._transfer(voice)
 
-        around, lately = matched(local, q), matched(noise @ self.near, q)
+        around = matched(local, q)
+        lately = matched(noise @ self.near, q)
         quick = quietest_share(around, 0.005)[:, :, :1].clamp(0, 1)
         steady = quietest_share(lately, 0.01)
-        features = torch.cat([_shares(around), _shares(lately), quick, _LOG_SCALE * odds], 2)
-        compared = self.compare(torch.cat([doubt, features.mT], -1)).relu()
+        features = torch.cat([_shares(around), _shares(lately), quick, _LOG_SCALE * logits], 2)
+        compared = self.compare(torch.cat([uncertainty, features.mT], -1)).relu()
         quickly, evenly, steadily = (self.share(compared).mT.sigmoid() * alive).split(1, dim=2)
         g = quickly * (quick + evenly * (0.5 - quick)) * self.unit
         # Where the two have lately heard just the same, there is no wind to remove.
@@ -143,7 +166,7 @@ class Combiner(nn.Module):
         tracked = levels, recent, noise, voice, context
         return q, g, CombinerState._make(part[:, -1:] for part in tracked)
 
-    def _listen(
+    def _presence_features(
         self, moments: Tensor, local: Tensor, alive: Tensor, state: CombinerState
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return (batch, T, BANDS, _WIDTH) values that tell voice from wind, and two states."""
@@ -164,16 +187,18 @@ class Combiner(nn.Module):
     def _transfer(self, voice: Tensor) -> tuple[Tensor, Tensor]:
         """Return q, between a fine, a coarse and a plain estimate, and what bears on the choice."""
         pooled = voice @ self.near
-        (fine, sure), (coarse, broadly_sure) = transfer(pooled), transfer(voice @ self.wide)
-        plain, fit = self._gain_and_delay(pooled, sure)
+        fine, fine_coherence = transfer(pooled)
+        coarse, coarse_coherence = transfer(voice @ self.wide)
+        plain, fit = self._gain_and_delay(pooled, fine_coherence)
         sizes = [pooled[:, :, :1], *((each * each).sum(2, keepdim=True) for each in (fine, plain))]
         apart = torch.stack([fine - coarse, fine - plain, coarse - plain], dim=2)
         gaps = (apart * apart).sum(3) / (sizes[1] + sizes[2]) + 1e-3
-        doubts = 1.001 - torch.cat([sure, broadly_sure, fit.expand(-1, -1, -1, BANDS)], dim=2)
-        doubt = self.judge(_log(torch.cat([*sizes, doubts, gaps], dim=2)).mT).relu()
-        odds = self.believe(doubt).mT.clamp(-15, 15).exp()
+        coherences = [fine_coherence, coarse_coherence, fit.expand(-1, -1, -1, BANDS)]
+        incoherence = 1.001 - torch.cat(coherences, dim=2)
+        uncertainty = self.judge(_log(torch.cat([*sizes, incoherence, gaps], dim=2)).mT).relu()
+        odds = self.believe(uncertainty).mT.clamp(-15, 15).exp()
         mixed = odds[:, :, :1] * fine + odds[:, :, 1:2] * coarse + odds[:, :, 2:] * plain
-        return mixed / odds.sum(2, keepdim=True), doubt
+        return mixed / odds.sum(2, keepdim=True), uncertainty
 
     def _gain_and_delay(self, voice: Tensor, coherence: Tensor) -> tuple[Tensor, Tensor]:
         """Return the q of one gain and one delay, which holds where wind always covers the voice.

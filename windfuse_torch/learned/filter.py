@@ -33,11 +33,15 @@ PRIMING_FRAMES = 256
 
 
 class DelayLine(NamedTuple):
+    """The past frames that the multi-frame filter needs."""
+
     acoustic: Tensor  # (batch, 2, 2, 257): the last two frames
     predictions: Tensor  # (batch, 1, PREDICTIONS, 2, LOW_BINS)
 
 
 class FilterState(NamedTuple):
+    """All that one frame passes to the next. It starts as zeros."""
+
     tracker: TrackerState
     network: NetworkState
     delay: DelayLine
@@ -65,6 +69,7 @@ def as_pairs(spectra: Tensor) -> Tensor:
 
 
 def as_complex(pairs: Tensor) -> Tensor:
+    """Turn real (..., 2, 257) into complex (..., 257)."""
     return torch.complex(*pairs.unbind(-2))
 
 
@@ -84,8 +89,10 @@ def apply_gains(
     low = now[..., :LOW_BINS]
     sources = torch.stack([low, *neighbours, *predictions.unbind(2)], 2)
     own, before, other, slow, fast, broad = times(taps, sources).unbind(2)
-    heard, felt = low + own + before + other, predictions[:, :, 0] + slow + fast + broad
-    fused = gates[:, :, :1, :LOW_BINS] * heard + gates[:, :, 1:, :LOW_BINS] * felt
+    mic_estimate = low + own + before + other
+    sensor_estimate = predictions[:, :, 0] + slow + fast + broad
+    mic_gate, sensor_gate = gates[..., :LOW_BINS].split(1, dim=2)
+    fused = mic_gate * mic_estimate + sensor_gate * sensor_estimate
     mask = (gates[:, :, :1, LOW_BINS:] * (1 + gains[:, :, 2:3, LOW_BINS:])) @ spread
     return torch.cat([fused, mask * now[..., LOW_BINS:]], dim=-1)
 
@@ -98,7 +105,11 @@ def _lengths(spectra: Tensor, margin: int) -> Tensor:
 
 
 class LearnedFilter(nn.Module):
-    """Enhances spectra. Output frame t belongs to input t - `lookahead`, which is 0 or 1."""
+    """The tracker, the gain network and the multi-frame filter, as one step over spectra.
+
+    Output frame t belongs to input frame t - `lookahead`, which is 0 or 1. The other arguments are
+    those of `GainNetwork`.
+    """
 
     spread: Tensor
 
@@ -155,10 +166,8 @@ class LearnedFilter(nn.Module):
         features, acoustic, predictions, state = self.observe(spectra, state, wearer)
         lengths, ahead = None, 0
         if future is not None:
-            lengths, ahead = (
-                _lengths(torch.cat([spectra, future], 1), self.lookahead),
-                future.shape[1],
-            )
+            lengths = _lengths(torch.cat([spectra, future], 1), self.lookahead)
+            ahead = future.shape[1]
             if ahead:
                 features = torch.cat([features, self.observe(future, state, wearer)[0]], dim=1)
         gains, network = self.network(features, state.network, lengths, ahead)
@@ -174,27 +183,30 @@ class LearnedFilter(nn.Module):
         """
         spectra, own, timing = without_copy(spectra, state.timing)
         spectra, fallback = with_fallback(spectra, state.fallback, self.tracker.harmonics)
-        trust, timing = in_step(spectra, timing)
-        trust = trust * audible(spectra, wearer)
+        gate, timing = in_step(spectra, timing)
+        gate = gate * audible(spectra, wearer)
         # A network that knows `voices` alone was never trained without a sensor.
-        trust = trust.maximum(1 - self.network.keep_flags[1:].amax(0))
-        trust = own * trust
-        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, trust)
+        gate = gate.maximum(1 - self.network.keep_flags[1:].amax(0))
+        gate = own * gate
+        features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, gate)
         following = state._replace(tracker=tracker, timing=timing, fallback=fallback)
         return features, spectra[:, :, 0], predictions, following
 
     def filter(
         self, gains: Tensor, acoustic: Tensor, predictions: Tensor, delay: DelayLine
     ) -> tuple[Tensor, DelayLine]:
+        """Apply the gains to the frames `lookahead` back; the shapes are those of `apply_gains`."""
         acoustic = torch.cat([delay.acoustic, acoustic], dim=1)
         predictions = torch.cat([delay.predictions, predictions], dim=1)
         low = acoustic[..., :LOW_BINS]
         turned = low * self.tracker.hop_phase
         if self.lookahead:
-            now, predicted = acoustic[:, 1:-1], predictions[:, :-1]
+            now = acoustic[:, 1:-1]
+            predicted = predictions[:, :-1]
             neighbours = turned[:, :-2], turned[:, 2:]
         else:
-            now, predicted = acoustic[:, 2:], predictions[:, 1:]
+            now = acoustic[:, 2:]
+            predicted = predictions[:, 1:]
             neighbours = turned[:, 1:-1], low[:, :-2]
         gains = gains.contiguous().to(acoustic.dtype)
         speech = apply_gains(gains, now, neighbours, predicted, self.spread)

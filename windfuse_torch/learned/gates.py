@@ -1,4 +1,7 @@
-"""Notices a contact channel that would mislead the network: out of step, off, or a copy."""
+"""Gates that shut out a contact channel which would mislead the network.
+
+The sync gate shuts when it is out of step, and two more when it is silent or copies the microphone.
+"""
 
 from typing import NamedTuple
 
@@ -11,14 +14,19 @@ from windfuse_torch.functional.running import frame_decay, running_mean
 from windfuse_torch.learned.tracker import SILENT, SLOW_DECAY, TINY, pair_power
 
 LAGS = 11  # Frames either way: 176 ms.
-_FIRST_BIN, _BINS = 4, 28
+_FIRST_BIN = 4  # 125 Hz.
+_BINS = 28  # Up to 1 kHz.
 _DECAY = frame_decay(3)
 # How much better a far lag fits than none. Chance reaches 2, and a shifted sensor 4 or more.
-_DOUBTED, _DROPPED = 2.5, 3.5
-_COPY_BANDS, _COPY_BINS, _COPY_DECAY = 4, 48, frame_decay(0.15)
+_GATE_OPEN, _GATE_SHUT = 2.5, 3.5
+_COPY_BANDS = 4
+_COPY_BINS = 48  # In each band: 1.5 kHz.
+_COPY_DECAY = frame_decay(0.15)
 
 
 class TimingState(NamedTuple):
+    """The running statistics of the sync gate and of the check for a copy."""
+
     powers: Tensor  # (batch, 1, channel, 1, bins + 1): their mean, then its weight
     past: Tensor  # (batch, LAGS, channel, 2, bins): the last frames, levelled
     moments: Tensor  # (batch, 1, channel, LAGS + 1, 2, bins): its past times the other's present
@@ -26,12 +34,13 @@ class TimingState(NamedTuple):
 
 
 def initial_timing(like: Tensor, batch: int) -> TimingState:
+    """Return the state before the first frame, with the type and device of `like`."""
     shapes = (1, 2, 1, _BINS + 1), (LAGS, 2, 2, _BINS), (1, 2, LAGS + 1, 2, _BINS)
     return TimingState(*(like.new_zeros(batch, *each) for each in (*shapes, (1, 3, _COPY_BANDS))))
 
 
 def primed_timing(spectra: Tensor) -> TimingState:
-    """Run backwards over the opening frames, which turns each lag round."""
+    """Return a state that knows the opening frames. Running backwards turns each lag round."""
     fresh = initial_timing(spectra, len(spectra))
     powers, _, moments, _ = in_step(spectra.flip(1), fresh)[1]
     sign = 1 - 2 * torch.arange(2, device=spectra.device)[:, None]
@@ -71,7 +80,7 @@ def without_copy(spectra: Tensor, state: TimingState) -> tuple[Tensor, Tensor, T
 
 
 def in_step(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
-    """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1) values from 0 to 1, and the next state.
+    """Return the sync gate, (batch, T, 1, 1), of (batch, T, channel, 2, 257), and the next state.
 
     It is 1 unless the channels are plainly more coherent two frames or more apart than in step.
     """
@@ -84,6 +93,7 @@ def in_step(spectra: Tensor, state: TimingState) -> tuple[Tensor, TimingState]:
     others = torch.cat([levelled[:, :, 1:], levelled[:, :, :1]], dim=2).unsqueeze(3)
     moments = running_mean(times_conjugate(windows, others) + TINY, state.moments, _DECAY)
     fits = (moments * moments).flatten(-2).sum(-1).amax(2, keepdim=True)
-    far, near = fits[..., :-2].amax(-1, keepdim=True), fits[..., -2:].amax(-1, keepdim=True)
-    trust = ((_DROPPED - far / (near + 1e-6)) * (1 / (_DROPPED - _DOUBTED))).clamp(0, 1)
-    return trust, TimingState(powers[:, -1:], past[:, -LAGS:], moments[:, -1:], state.steps)
+    far = fits[..., :-2].amax(-1, keepdim=True)
+    near = fits[..., -2:].amax(-1, keepdim=True)
+    gate = ((_GATE_SHUT - far / (near + 1e-6)) * (1 / (_GATE_SHUT - _GATE_OPEN))).clamp(0, 1)
+    return gate, TimingState(powers[:, -1:], past[:, -LAGS:], moments[:, -1:], state.steps)

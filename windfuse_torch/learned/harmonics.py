@@ -1,4 +1,4 @@
-"""Where a voice's harmonics should lie, from the few that stand clear of the noise."""
+"""Pitch estimation by harmonic combs: where a voice's harmonics should lie, given a few."""
 
 import math
 

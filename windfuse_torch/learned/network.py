@@ -1,4 +1,9 @@
-"""A causal U-net across frequency with GRUs at its waist, and layers that look ahead in files."""
+"""The gain network: a causal U-net across frequency, with GRUs at its bottleneck.
+
+The encoder halves the 96 bands twice. Two GRUs follow the whole spectrum over time and a third
+follows each band; the decoder returns to 96 bands through skip connections. For files, backward
+GRUs and look-ahead convolutions add to the causal layers.
+"""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -16,9 +21,11 @@ KEEP = ("voices", "wearer", "background")  # The order of the stored flags.
 
 
 class NetworkState(NamedTuple):
-    features: Tensor  # The last input frame of each convolution that spans two frames.
+    """The last input frame of the three convolutions that span two, then the GRUs' states."""
+
+    features: Tensor
     middle: Tensor
-    waist: Tensor
+    bottleneck: Tensor
     hidden: Tensor
     second: Tensor
     bands: Tensor
@@ -32,7 +39,9 @@ class BandConv(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, frames: int = 1, stride: int = 1) -> None:
         super().__init__()
-        self.frames, self.span, self.stride = frames, 2 + stride, stride
+        self.frames = frames
+        self.stride = stride
+        self.span = 2 + stride
         fan_in = frames * self.span * inputs
         self.weight = nn.Parameter(torch.randn(outputs, fan_in) / fan_in**0.5)
         self.bias = nn.Parameter(torch.zeros(outputs))
@@ -49,8 +58,8 @@ def _recur(gru: nn.GRU, values: Tensor, hidden: Tensor, ahead: int) -> tuple[Ten
     return memory, memory[None, :, -ahead - 1].contiguous() if ahead else hidden
 
 
-class Memory(nn.Module):
-    """Adds what a GRU remembers to (batch, T, size) values. Untrained, it adds nothing."""
+class ResidualGru(nn.Module):
+    """A GRU with a residual connection, on (batch, T, size). Untrained, it is the identity."""
 
     def __init__(self, size: int, hidden: int) -> None:
         super().__init__()
@@ -63,8 +72,8 @@ class Memory(nn.Module):
         return values + self.output(memory), hidden
 
 
-class BackwardGru(Memory):
-    """The same backwards in time, from the end of each clip, whose `lengths` are (batch, 1)."""
+class BackwardGru(ResidualGru):
+    """A residual GRU that runs backwards from the end of each clip; `lengths` are (batch, 1)."""
 
     def forward(self, values: Tensor, lengths: Tensor) -> Tensor:  # type: ignore[override]
         frames = values.shape[1]
@@ -74,7 +83,7 @@ class BackwardGru(Memory):
         return super().forward(values.gather(1, order), start)[0].gather(1, order)
 
 
-class Preview(BandConv):
+class LookaheadConv(BandConv):
     """A convolution of the next two frames of each clip. Untrained, it gives zeros."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
@@ -86,20 +95,20 @@ class Preview(BandConv):
         return super().forward(pad(values[:, 1:] * within[..., None, None], (0, 0, 0, 0, 0, 2)))
 
 
-class FileLayers(nn.Module):
-    """What a network has beyond its causal part. Streams and exports leave these out."""
+class NonCausalLayers(nn.Module):
+    """The layers that look ahead in files. Streams and exports leave them out."""
 
     def __init__(self, channels: int, hidden: int, width: int) -> None:
         super().__init__()
-        self.features, self.rising = Preview(FEATURES, channels), Preview(channels, channels)
-        self.first, self.second = (
-            BackwardGru(hidden, width),
-            BackwardGru(hidden, (2 * width + 2) // 3),
-        )
+        self.features = LookaheadConv(FEATURES, channels)
+        self.rising = LookaheadConv(channels, channels)
+        self.first = BackwardGru(hidden, width)
+        self.second = BackwardGru(hidden, (2 * width + 2) // 3)
         self.bands = BackwardGru(channels, channels)
 
 
 def _double_bands(values: Tensor) -> Tensor:
+    """Upsample (batch, T, bands, 2 * channels) to (batch, T, 2 * bands, channels)."""
     return values.reshape(*values.shape[:2], 2 * values.shape[2], -1)
 
 
@@ -117,23 +126,23 @@ class GainNetwork(nn.Module):
     def __init__(self, channels: int = 32, hidden: int = 256, backward: int = 0) -> None:
         super().__init__()
         self.channels = channels
-        waist = channels * BANDS // 4
+        bottleneck = channels * BANDS // 4
         self.encode_fine = BandConv(FEATURES, channels, frames=2)
         self.position = nn.Parameter(torch.zeros(1, BANDS, channels))
         self.encode_middle = BandConv(channels, channels, stride=2)
         self.encode_coarse = BandConv(channels, channels, frames=2, stride=2)
-        self.squeeze = nn.Linear(waist, hidden)
+        self.squeeze = nn.Linear(bottleneck, hidden)
         self.norm = nn.LayerNorm(hidden)
         self.recurrence = nn.GRU(hidden, hidden, batch_first=True)
-        self.expand = nn.Linear(hidden, waist)
+        self.expand = nn.Linear(hidden, bottleneck)
         self.decode_coarse = BandConv(channels, 2 * channels, frames=2)
         self.decode_middle = BandConv(channels, 2 * channels)
         self.decode_fine = BandConv(channels, GAINS)
         with torch.no_grad():
             self.decode_fine.weight.mul_(0.05)
-        self.second = Memory(hidden, (hidden + 1) // 2)
-        self.bands = Memory(channels, channels)
-        self.backward = FileLayers(channels, hidden, backward) if backward else None
+        self.second = ResidualGru(hidden, (hidden + 1) // 2)
+        self.bands = ResidualGru(channels, channels)
+        self.backward = NonCausalLayers(channels, hidden, backward) if backward else None
         self.register_buffer("keep_flags", torch.zeros(len(KEEP)))
         self.keeps = ("voices", "wearer")
         self.register_load_state_dict_pre_hook(_grow_format_1)
@@ -173,31 +182,38 @@ class GainNetwork(nn.Module):
         It is causal unless each clip's `lengths`, (batch, 1), are given. Then a frame draws on all
         that follow. The last `ahead` frames serve only for that, and enter neither result.
         """
-        later = None if lengths is None else self.backward
+        non_causal = None if lengths is None else self.backward
 
         def after(earlier: Tensor, values: Tensor) -> Tensor:
             return torch.cat([earlier.to(values.dtype), values], dim=1)
 
         fine = self.encode_fine(after(state.features, features))
-        fine = fine + later.features(features, lengths) if later else fine
+        fine = fine + non_causal.features(features, lengths) if non_causal else fine
         fine = (fine + self.position.to(fine.dtype)).relu_()
         middle = self.encode_middle(fine).relu()
         coarse = self.encode_coarse(after(state.middle, middle)).relu()
+
         summary = self.norm(self.squeeze(coarse.flatten(2)))
-        summary = later.first(summary, lengths) if later else summary
+        summary = non_causal.first(summary, lengths) if non_causal else summary
         memory, hidden = _recur(self.recurrence, summary, state.hidden, ahead)
         memory, second = self.second(memory + 0.5 * summary.relu(), state.second, ahead)
-        memory = later.second(memory, lengths) if later else memory
+        memory = non_causal.second(memory, lengths) if non_causal else memory
         by_band = (self.expand(memory).view(coarse.shape) + coarse).transpose(1, 2)
-        recalled, bands = self.bands(by_band.flatten(0, 1), state.bands, ahead)
-        if later and lengths is not None:
-            recalled = later.bands(recalled, lengths.expand(-1, BANDS // 4).reshape(-1, 1))
-        waist = recalled.reshape(by_band.shape).transpose(1, 2).contiguous().relu()
-        rising = (_double_bands(self.decode_coarse(after(state.waist, waist))) + middle).relu_()
-        rising = rising + later.rising(rising, lengths) if later else rising
+        band_memory, bands = self.bands(by_band.flatten(0, 1), state.bands, ahead)
+        if non_causal and lengths is not None:
+            band_memory = non_causal.bands(
+                band_memory, lengths.expand(-1, BANDS // 4).reshape(-1, 1)
+            )
+        bottleneck = band_memory.reshape(by_band.shape).transpose(1, 2).contiguous().relu()
+
+        rising = (
+            _double_bands(self.decode_coarse(after(state.bottleneck, bottleneck))) + middle
+        ).relu_()
+        rising = rising + non_causal.rising(rising, lengths) if non_causal else rising
         rising = (_double_bands(self.decode_middle(rising)) + fine).relu_()
+
         kept = features.shape[1] - ahead
-        last = (each[:, kept - 1 : kept] for each in (features, middle, waist))
+        last = (each[:, kept - 1 : kept] for each in (features, middle, bottleneck))
         gains = self.decode_fine(rising)[:, :kept].mT
         return gains, NetworkState._make([*last, hidden, second, bands])
 

@@ -1,4 +1,11 @@
-"""Running level and RTF, and the features they give the network.
+"""Recursive estimates of the level and of the RTF, and the features that they give the network.
+
+With A the acoustic and B the contact spectrum, the inverse RTF of a bin is a weighted regression,
+
+    G = ⟨w A B*⟩ / ⟨w |B|²⟩,
+
+where ⟨·⟩ is an exponential average over frames, and w is the sensor's voice activity over the noise
+power in A. G·B predicts the acoustic speech.
 
 Complex values are real pairs on the second-last axis, so that the step exports to ONNX.
 """
@@ -19,15 +26,15 @@ BANDS = 96
 FEATURES = 24
 PREDICTIONS = 3
 WEARER_FEATURE = FEATURES - 1
-VOICE_BINS = slice(4, 28)
+VOICE_BINS = slice(4, 28)  # 125 to 875 Hz.
 
 LEVEL_DECAY = frame_decay(0.8)
 FAST_DECAY = frame_decay(0.3)
 SLOW_DECAY = frame_decay(1.6)
-TINY = 1e-18
-SILENT = 1e-8
-FLOOR = 1e-7
-LOG_SCALE = 0.2
+TINY = 1e-18  # Keeps running averages from becoming denormal numbers.
+SILENT = 1e-8  # An amplitude under this is digital silence.
+FLOOR = 1e-7  # Of a power, against the level: the features span 70 dB.
+LOG_SCALE = 0.2  # Brings log powers to about unit size.
 PEAK_FALL = 2**-10  # Per frame, in log power: 16 dB a minute.
 PEAK_OFFSET = 100.0  # Keeps a log power positive, so that a state of zeros means "nothing yet".
 _SOFTEST = 2.5  # In log power: 11 dB.
@@ -37,6 +44,8 @@ _STEEPEST_ONSET = 100.0  # Of speech in a sensor, times its mean amplitude.
 
 
 class TrackerState(NamedTuple):
+    """The running averages after the last frame."""
+
     levels: Tensor  # (batch, 1, channel, 2 + BANDS): weight, amplitude, log band powers
     fast: Tensor  # (batch, 1, 3, LOW_BINS): Re and Im of A B*, then |B|²
     slow: Tensor  # (batch, 1, 4, LOW_BINS): the same, then |A|²
@@ -54,6 +63,7 @@ def band_weights() -> Tensor:
 
 
 def pair_power(pairs: Tensor) -> Tensor:
+    """Map real pairs, (..., 2, bins), to their squared magnitude, (..., 1, bins)."""
     return (pairs * pairs).sum(-2, keepdim=True)
 
 
@@ -94,7 +104,7 @@ class Tracker(nn.Module):
         return TrackerState._make([*means, self.blur.new_zeros(batch, 2 * _BURST_FRAMES, 2, 1)])
 
     def primed_state(self, spectra: Tensor) -> TrackerState:
-        """Run backwards over the opening frames, so that the first frame starts informed."""
+        """Return a state that knows the opening frames, by running backwards over them."""
         fresh = self.initial_state(len(spectra))
         return self.forward(spectra.flip(1), fresh)[2]._replace(phases=fresh.phases)
 
@@ -103,13 +113,13 @@ class Tracker(nn.Module):
         spectra: Tensor,
         state: TrackerState,
         wearer: Tensor | float = 0.0,
-        trust: Tensor | None = None,
+        gate: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, TrackerState]:
         """Advance over `spectra`, (batch, T, channel, 2, 257).
 
         Args:
             wearer: 1 to keep the wearer alone, 0 to keep all voices; a number or (batch, 1, 1, 1)
-            trust: (batch, T, 1, 1); where it is 0, the results are as if there were no sensor.
+            gate: (batch, T, 1, 1); where it is 0, the results are as if there were no sensor.
                 To silence the sensor instead would look like a pause.
 
         Returns:
@@ -125,13 +135,14 @@ class Tracker(nn.Module):
         observed = torch.cat([alive, _without_bursts(amplitudes), alive * logs], dim=-1)
         levels = running_mean(observed, state.levels, LEVEL_DECAY)
         means = levels[..., 1:] / levels[..., :1]
-        # The frames that cannot be judged yet count as they are.
+        # The frames that cannot be tested for a burst yet count as they are.
         newest = amplitudes[:, _BURST_FRAMES + 1 :].unfold(1, _BURST_FRAMES, 1) * self.recency
         settled = LEVEL_DECAY**_BURST_FRAMES * means[..., :1]
         level = (settled + newest.sum(-1) / levels[..., :1]).square()
         contrast = (logs - means[..., 1:]).clamp(-15, 15)
 
-        low, low_power = spectra[..., :LOW_BINS], powers[..., :LOW_BINS]
+        low = spectra[..., :LOW_BINS]
+        low_power = powers[..., :LOW_BINS]
         acoustic, contact = low.unbind(2)
         acoustic_power, contact_power = low_power[:, :, :1], low_power[:, :, 1:]
         moments = torch.cat([times_conjugate(acoustic, contact), contact_power], dim=2)
@@ -154,13 +165,13 @@ class Tracker(nn.Module):
         broad = slow[:, :, :3] @ self.blur
         broad_speech = times(broad[:, :, :2] / (broad[:, :, 2:] + 1e-14), contact)
 
-        excess, pauses = _over_pauses(logs, contrast, alive, state.pauses)
-        recall, loudest = _under_loudest(levels, means[..., 1:], state.loudest)
-        if trust is not None:
-            both = pad(trust, (0, 0, 1, 0), value=1.0)
+        excess, pauses = _excess_over_pauses(logs, contrast, alive, state.pauses)
+        peak_drop, loudest = _drop_from_peak(levels, means[..., 1:], state.loudest)
+        if gate is not None:
+            both = pad(gate, (0, 0, 1, 0), value=1.0)
             powers, logs, contrast, excess = (both * x for x in (powers, logs, contrast, excess))
-            slow_speech, fast_speech, broad_speech, coherence, recall = (
-                trust * x for x in (slow_speech, fast_speech, broad_speech, coherence, recall)
+            slow_speech, fast_speech, broad_speech, coherence, peak_drop = (
+                gate * x for x in (slow_speech, fast_speech, broad_speech, coherence, peak_drop)
             )
             low = low * both.unsqueeze(-1)
 
@@ -188,7 +199,7 @@ class Tracker(nn.Module):
             1.5 * LOG_SCALE * contrast,
             pad(torch.cat(low_features, dim=2), (0, BANDS - LOW_BINS)),
             1.5 * LOG_SCALE * excess,
-            wearer * recall,
+            wearer * peak_drop,
         ]
         tracked = levels, fast, slow, phases, pauses, loudest
         following = [*(part[:, -1:] for part in tracked), amplitudes[:, -2 * _BURST_FRAMES :]]
@@ -202,12 +213,12 @@ def _without_bursts(amplitudes: Tensor) -> Tensor:
     """
     span = _BURST_FRAMES
     around = amplitudes[:, : -2 * span].maximum(amplitudes[:, 2 * span :])
-    judged = amplitudes[:, span:-span]
-    burst = (judged > _BURST_SIZE * around).to(judged.dtype)
-    return (1 - burst) * judged + burst * around
+    tested = amplitudes[:, span:-span]
+    burst = (tested > _BURST_SIZE * around).to(tested.dtype)
+    return (1 - burst) * tested + burst * around
 
 
-def _over_pauses(
+def _excess_over_pauses(
     logs: Tensor, contrast: Tensor, alive: Tensor, state: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return how far each band lies over its level in the pauses, which the sensor marks."""
@@ -217,14 +228,15 @@ def _over_pauses(
     return (logs - pauses[..., 1:] / pauses[..., :1]).clamp(-15, 15), pauses
 
 
-def _under_loudest(levels: Tensor, mean_logs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+def _drop_from_peak(levels: Tensor, mean_logs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
     """Return how far the sensor lies under its loudest of the last minutes; 0 if never heard.
 
     Every other feature forgets the level within seconds. In a long pause, only this one tells
     another voice that leaks into the sensor from the wearer's. When the wearer goes on softly, the
     microphone falls as far as the sensor, so that much does not count.
     """
-    weight, present = levels[..., :1], mean_logs + PEAK_OFFSET
+    weight = levels[..., :1]
+    present = mean_logs + PEAK_OFFSET
     # A mean of few frames may be a click, and is marked down.
     loudest = running_peak((present + 2 * weight.log()).relu(), state, PEAK_FALL)
     heard = (loudest[:, :, 1:].amax(-1, keepdim=True) > 10).to(loudest.dtype)
