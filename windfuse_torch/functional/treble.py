@@ -5,19 +5,14 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.running import frame_decay, running_mean
-from windfuse_torch.functional.spectral import SAMPLE_RATE, power
+from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 TOP_BAND = slice(192, 240)  # 6 to 7.5 kHz
 FLOOR_DECAY = frame_decay(0.8)
 
 
-def top_power(spectra: Tensor) -> Tensor:
-    """Map complex (batch, F, T) to the top band's power, (batch, T)."""
-    return power(spectra[:, TOP_BAND]).sum(-2)
-
-
 def top_gain(kept: Tensor, heard: Tensor) -> Tensor:
-    """Return the gain that turned one top-band power into the other."""
+    """Return the amplitude gain that turned the top band's power `heard` into `kept`."""
     return (kept / (heard + 1e-20)).clamp(1e-12, 1).sqrt()
 
 
