@@ -1,7 +1,7 @@
 """`WindFuse`, the module that users import."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from os import PathLike
 from pathlib import Path
@@ -29,6 +29,7 @@ from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.combined import CombinedFrames
 from windfuse_torch.methods.dictionaries import Dictionaries
 from windfuse_torch.methods.drivers import LONGEST_BLOCK, same_duration
+from windfuse_torch.methods.loading import load_model
 from windfuse_torch.methods.protocol import Context, Method
 from windfuse_torch.methods.settings import (
     SOLVER_SETTINGS,
@@ -37,14 +38,11 @@ from windfuse_torch.methods.settings import (
     ignored_settings,
 )
 from windfuse_torch.storage import (
-    DICTIONARIES,
     ModelPaths,
     Parts,
-    Source,
-    gather_parts,
+    default_keep,
     load_combiner,
     new_combiner,
-    read_sources,
     save_parts,
 )
 from windfuse_torch.streaming.inputs import (
@@ -115,7 +113,7 @@ class WindFuse(nn.Module):
         method: str,
         settings: FusionSettings | None = None,
         max_attenuation: float | None = None,
-        keep: str = "voices",
+        keep: str | None = None,
     ) -> None:
         super().__init__()
         self.dictionaries = Dictionaries(parts.dictionaries, parts.pricing)
@@ -133,11 +131,11 @@ class WindFuse(nn.Module):
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
         self.register_buffer("_anchor", anchor, persistent=False)
         self._clean_treble = False
-        self._choose_treble(None)
+        self._follow_network()
         self.register_state_dict_post_hook(_add_settings)
         self.register_load_state_dict_pre_hook(_take_settings)
         self.register_load_state_dict_pre_hook(_take_combiner)
-        self.register_load_state_dict_post_hook(WindFuse._choose_treble)
+        self.register_load_state_dict_post_hook(WindFuse._follow_network)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in SOLVER_SETTINGS and isinstance(value, Tensor):
@@ -149,7 +147,8 @@ class WindFuse(nn.Module):
         if name == "method":
             if "network" in method_named(value).parts and self.learned is None:
                 raise WindFuseError(f"the method {value} needs a network; use from_pretrained")
-            self._wearer_input(value, self.keep)
+            if value != "learned":
+                wearer_input(self.keep, None)
         super().__setattr__(name, value)
 
     @property
@@ -158,12 +157,12 @@ class WindFuse(nn.Module):
         return self._keep
 
     @keep.setter
-    def keep(self, keep: str) -> None:
-        self._wearer = self._wearer_input(self.method, keep)
-        self._keep = keep
-
-    def _wearer_input(self, method: str, keep: str) -> float:
-        return wearer_input(keep, self.learned if method == "learned" else None)
+    def keep(self, keep: str | None) -> None:
+        network = self.learned if self.method == "learned" else None
+        chosen = default_keep(network) if keep is None else keep
+        self._wearer = wearer_input(chosen, network)
+        self._keep = chosen
+        self._keep_was_chosen = keep is not None
 
     @property
     def frame(self) -> int:
@@ -177,10 +176,16 @@ class WindFuse(nn.Module):
             raise WindFuseError(f"this model's weights are for frame={self.frame}, not {frame}")
         self._frame = frame
 
-    def _choose_treble(self, _: object) -> None:
-        """Note whether to clean the treble. In a call, the weights may have no values to read."""
-        if self.learned is not None and has_values(self.learned.network.position):
-            self._clean_treble = self.learned.network.trained_outdoors
+    def _follow_network(self, _: object = None) -> None:
+        """Read what the network was trained for. In a call, its weights may have no values."""
+        if self.learned is None or not has_values(self.learned.network.position):
+            return
+        self._clean_treble = self.learned.network.trained_outdoors
+        if self.method == "learned" and self.keep not in self.learned.network.keeps:
+            if self._keep_was_chosen:
+                notice = f"keep={self.keep} does nothing with the network that was loaded"
+                _warn_of_ignored([f"{notice}; keep={default_keep(self.learned)} is used"], 2)
+            self.keep = None
 
     @classmethod
     def from_pretrained(
@@ -188,7 +193,7 @@ class WindFuse(nn.Module):
         path: ModelPaths = None,
         method: str | None = None,
         *,
-        keep: str = "voices",
+        keep: str | None = None,
         max_attenuation: float | None = None,
         trainable: bool = False,
         lam: float | None = None,
@@ -207,7 +212,8 @@ class WindFuse(nn.Module):
             path: model files, folders of them, or a shipped model's name, such as "wind-only";
                 the default model fills in what they lack
             method: by default "learned", or for dictionaries alone "wiener" or their file's
-            keep: "voices" keeps anyone's speech; "wearer" also removes other people
+            keep: "voices" keeps anyone's speech, "wearer" also removes other people, and
+                "background" removes wind alone; by default "voices", where the network serves it
             max_attenuation: in dB; keeps that much of the input in the output
             trainable: whether the dictionaries or the network take gradients
             lam: λ, the weight of sparsity
@@ -223,30 +229,17 @@ class WindFuse(nn.Module):
         FusionSettings().overridden(**options)  # Refuses a bad value, whatever the method.
         frame = None if frame is None else check_frame(frame)
         with making_on_cpu():
-            sources = read_sources(path)
-        method = _default_method(sources) if method is None else method
-        needed = method_named(method).parts
-        fallback = METHODS[METHODS[method].without_contact].parts
-        spare = [name for name in fallback if name in sources and name not in needed]
-        wanted = [*needed, *spare, *(["combiner"] if "combiner" in sources else [])]
-        with making_on_cpu():
-            parts = gather_parts(sources, wanted, frame)
-            spares = {name: parts.dictionaries.pop(name) for name in spare}
-            model = cls(parts, method, None, max_attenuation, keep)
-        for name, pairs in spares.items():
+            loaded = load_model(path, method, keep, frame, lam)
+            model = cls(loaded.parts, loaded.method, None, max_attenuation, keep)
+        for name, pairs in loaded.spares.items():
             model.dictionaries.hold_spare(name, pairs)
         model.frame = frame or model.frame
         model._settings.arguments = given_settings(options)
 
         notices = model._ignored(options)
-        held = [name for name in sources if name != "combiner"]
-        if held and not set(held) & set(needed or spare):
-            notices.append(f"{method} uses nothing from {path}, which holds {', '.join(held)}")
-        if trainable and not needed:
-            notices.append(f"trainable does nothing with the method {method}, which has no weights")
+        if trainable and not METHODS[model.method].parts:
+            notices.append(f"trainable does nothing with {model.method}, which has no weights")
         _warn_of_ignored(notices, stacklevel=2)
-        if lam is None:
-            _warn_of_other_lambda({n: sources[n] for n in needed if n in sources}, model.lam)
 
         # Like any new module, it takes torch's default device and type.
         model.to(torch.empty(0)).requires_grad_(trainable)
@@ -501,33 +494,9 @@ class WindFuse(nn.Module):
         return self._shipped_combiners[place]
 
 
-def _default_method(sources: Mapping[str, Source]) -> str:
-    if "network" in sources or not any(name in sources for name in DICTIONARIES):
-        return "learned"
-    named = sources["speech"].parts.method if "speech" in sources else None
-    return named or "wiener"
-
-
 def _warn_of_ignored(notices: Sequence[str], stacklevel: int) -> None:
     for notice in notices:
         warnings.warn(notice, IgnoredSettingWarning, stacklevel=stacklevel + 1)
-
-
-def _warn_of_other_lambda(sources: Mapping[str, Source], lam: float) -> None:
-    """Say which λ is used, where a dictionary was trained with another."""
-    trained = {
-        f"{source.path} was trained with λ={source.parts.trained_lam:.3g}": None
-        for name, source in sources.items()
-        if name in DICTIONARIES and source.parts.trained_lam not in (None, lam)
-    }
-    if trained:
-        stores_lam = "speech" in sources and sources["speech"].parts.trained_lam == lam
-        reason = "stores it" if stores_lam else "stores no λ for enhancing"
-        notice = (
-            f"{', '.join(trained)}, but λ={lam:.3g} is used, because the speech dictionary's file "
-            f"{reason}; lam= in Python, or lambda= in a sweep, chooses another"
-        )
-        warnings.warn(notice, WindFuseWarning, stacklevel=3)
 
 
 def _add_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, _: Any) -> None:
@@ -542,15 +511,7 @@ def _take_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, *_: A
         return
     notices = []
     if (saved := state.pop(prefix + _SETTINGS_KEY, None)) is not None:
-        model._settings.load_state(saved)
-        stored = model._settings.stored or FusionSettings()
-        for name, value in model._settings.arguments.items():
-            own = stored.steps_per_update if name == "steps" else getattr(stored, name)
-            if name != "precision" and own != value:
-                notices.append(
-                    f"the state_dict's {name}={own} is not used, "
-                    f"because from_pretrained was given {name}={value}"
-                )
+        notices = model._settings.load_state(saved)
     elif f"{prefix}dictionaries.pricing" in state and model.solver != SPLIT:
         notices.append(
             f"this state_dict holds no solver settings, and its atoms were trained for {SPLIT}, "

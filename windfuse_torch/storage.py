@@ -15,7 +15,7 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.files import atomic_path, identity, refuse_input
 from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.modes import making_on_cpu
+from windfuse_torch.functional.modes import has_values, making_on_cpu
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
 from windfuse_torch.functional.spectral import (
     FRAME,
@@ -321,10 +321,20 @@ def read_sources(paths: ModelPaths) -> dict[str, Source]:
     return sources
 
 
+def shipped_file(part: str, keep: str | None = None) -> Path:
+    """Return the file that fills in a part. To keep the background takes a network of its own."""
+    if part == "network" and keep == "background":
+        return ASSETS / "named" / f"background{SUFFIX}"
+    return ASSETS / f"{part}{SUFFIX}"
+
+
 def gather_parts(
-    sources: Mapping[str, Source], needed: Sequence[str], frame: int | None = None
+    sources: Mapping[str, Source],
+    needed: Sequence[str],
+    frame: int | None = None,
+    keep: str | None = None,
 ) -> Parts:
-    """Take the `needed` parts from `sources`, or else the shipped ones.
+    """Take the `needed` parts from `sources`, or else the shipped ones for this `keep`.
 
     The speech dictionary's file decides the levels and the settings. All parts must have one
     frame length, which is `frame` if that is given.
@@ -332,7 +342,7 @@ def gather_parts(
     result = Parts()
     wanted = f"frame={frame} was asked for"
     for name in needed:
-        parts = sources[name].parts if name in sources else read_parts(ASSETS / f"{name}{SUFFIX}")
+        parts = sources[name].parts if name in sources else read_parts(shipped_file(name, keep))
         noun = f"{name} dictionary" if name in DICTIONARIES else name
         origin = f"the {noun} in {sources[name].path}" if name in sources else f"the shipped {noun}"
         own_frame = f"{origin} is for frame={parts.frame_of(name)}"
@@ -374,12 +384,20 @@ def fusion_settings(paths: ModelPaths, **options: Any) -> FusionSettings:
     return (stored or FusionSettings()).overridden(**options)
 
 
-def load_network(paths: ModelPaths) -> LearnedFilter:
-    """Return the network in `paths`, or the shipped one when they hold at most a combiner."""
-    parts, given = load_parts(paths, ["network"])
-    if parts.network is None or ("network" not in given and set(given) & set(DICTIONARIES)):
+def load_network(paths: ModelPaths, keep: str | None = None) -> LearnedFilter:
+    """Return the network in `paths`, or where they hold none, the shipped one for `keep`."""
+    sources = read_sources(paths)
+    network = gather_parts(sources, ["network"], keep=keep).network
+    if network is None or ("network" not in sources and sources.keys() & DICTIONARIES):
         raise WindFuseError(f"{paths}: holds dictionaries, but no network")
-    return parts.network
+    return network
+
+
+def default_keep(network: LearnedFilter | None) -> str:
+    """Return "voices", unless the network was trained only for another value of `keep`."""
+    if network is None or not has_values(network.network.keep_flags):
+        return "voices"
+    return next(iter(network.network.keeps), "voices")
 
 
 def save_combiner(path: Path, combiner: Combiner, training: Mapping[str, Any]) -> None:

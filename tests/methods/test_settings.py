@@ -16,7 +16,7 @@ from windfuse_torch.errors import IgnoredSettingWarning
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.methods import METHODS
 from windfuse_torch.methods.settings import SOLVER_SETTINGS, ignored_settings
-from windfuse_torch.storage import Parts, read_tensors, save_parts, write_tensors
+from windfuse_torch.storage import Parts, load_network, read_tensors, save_parts, write_tensors
 
 CLIP = windy(1)[:, 6000:10_000]
 BASE = {"solver": "admm", "steps": 2, "rtf_updates": 2, "precision": "float32"}
@@ -155,6 +155,28 @@ def test_keep_is_an_attribute_too():
     model.keep = "wearer"
     assert "keep='wearer'" in repr(model)
     assert torch.equal(model(*CLIP), WindFuse.from_pretrained("small", keep="wearer")(*CLIP))
+
+
+def test_a_network_for_the_background_alone_needs_no_keep(tmp_path):
+    model = WindFuse.from_pretrained("small")
+    model.learned.network.keeps = ["background"]
+    model.save(tmp_path / "mine.safetensors")
+    assert WindFuse.from_pretrained(tmp_path).keep == "background"
+    with pytest.raises(WindFuseError, match="serves keep=background"):
+        WindFuse.from_pretrained(tmp_path, keep="voices")
+
+    unchosen, wearer = (WindFuse.from_pretrained("small", keep=keep) for keep in (None, "wearer"))
+    unchosen.load_state_dict(model.state_dict())
+    with pytest.warns(IgnoredSettingWarning, match="keep=wearer does nothing.*keep=background"):
+        wearer.load_state_dict(model.state_dict())
+    assert unchosen.keep == wearer.keep == "background"
+    assert torch.equal(wearer(*CLIP), unchosen(*CLIP))
+
+
+def test_keeping_the_background_takes_its_own_shipped_network():
+    model = WindFuse.from_pretrained(keep="background")
+    assert torch.equal(model(*CLIP), WindFuse.from_pretrained("background")(*CLIP))
+    assert "background" in load_network(None, "background").network.keeps
 
 
 def test_a_copy_has_settings_of_its_own(small):

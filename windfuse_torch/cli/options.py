@@ -3,12 +3,14 @@
 import argparse
 from typing import NoReturn
 
-from windfuse_torch.learned.filter import KEEP
+from windfuse_torch.learned.network import KEEP
 from windfuse_torch.methods import METHODS
 from windfuse_torch.storage import NAMED
 
 
 class Parser(argparse.ArgumentParser):
+    """The parser of one command: its errors take one line, and it can add the shared flags."""
+
     def __init__(self, command: str, description: str | None, epilog: str | None = None) -> None:
         super().__init__(
             f"windfuse {command}",
@@ -43,8 +45,8 @@ class Parser(argparse.ArgumentParser):
             "--model",
             action="append",
             metavar="PATH",
-            help=f"a model file, a folder of them, or a shipped one: {', '.join(NAMED)}; "
-            "repeatable, and the default model fills in the rest",
+            help=f"a model or combiner file, a folder of them, or a shipped model: "
+            f"{', '.join(NAMED)}; repeatable, and the default model fills in the rest",
         )
 
     def add_keep(self) -> None:
@@ -52,7 +54,8 @@ class Parser(argparse.ArgumentParser):
             "--keep",
             choices=KEEP,
             default="voices",
-            help="voices (the default) keeps anyone's speech; wearer also removes other people",
+            help="voices (the default) keeps anyone's speech; wearer also removes other people; "
+            "background removes wind alone, and keeps every other sound",
         )
 
     def add_overwrite(self) -> None:
@@ -60,6 +63,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def positive(text: str) -> int:
+    """Parse a flag's value as a whole number from 1 up."""
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, got {text!r}")
     return int(text)

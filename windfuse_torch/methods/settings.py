@@ -1,7 +1,7 @@
 """The settings of a model in effect, and which of them a method ignores."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import torch
@@ -116,8 +116,8 @@ class ModelSettings:
         cues = cue_table(self.cues or DEFAULT_CUES).flatten()
         return torch.cat([cues.new_tensor(numbers), cues])
 
-    def load_state(self, state: Tensor) -> None:
-        """Take what `state` returned, in any type. Nothing changes if it is damaged."""
+    def load_state(self, state: Tensor) -> list[str]:
+        """Take what `state` returned, and return a sentence for each setting that is overruled."""
         damaged = "the solver settings in the state_dict are damaged"
         if state.shape != (sum(_STATE_SIZES),) or not (state.isfinite() & (state >= 0)).all():
             raise WindFuseError(damaged)
@@ -138,3 +138,10 @@ class ModelSettings:
         self.cues = None if cues == DEFAULT_CUES else cues
         # The precision belongs to the machine, and not to the model.
         self.assigned = {key: value for key, value in self.assigned.items() if key == "precision"}
+        saved = asdict(stored) | {"steps": stored.steps_per_update}
+        return [
+            f"the state_dict's {name}={saved[name]} is not used, "
+            f"because from_pretrained was given {name}={value}"
+            for name, value in self.arguments.items()
+            if name != "precision" and saved[name] != value
+        ]
