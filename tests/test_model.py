@@ -159,16 +159,33 @@ def test_attenuation_is_limited(limit):
     assert float(20 * (wind.std() / left.std()).log10()) == pytest.approx(limit, abs=1)
 
 
+def full_band_speech():
+    """Return a pair at 48 kHz whose treble is noise over 12 kHz that follows the speech."""
+    wide = resample(calm(), RATE, 48_000)
+    noise = torch.fft.rfft(torch.randn(wide.shape[1]))
+    noise[: len(noise) // 2] = 0
+    wide[0] += 0.1 * wide[0] * torch.fft.irfft(noise)
+    return wide
+
+
 def test_treble_follows_the_top_band(learned):
     def treble(waveform):
         return torch.fft.rfft(waveform)[4 * 9000 :].abs().square().sum()
 
-    # Speech mirrored above 8 kHz, and hiss where nobody speaks.
-    wide = resample(calm(), RATE, 48_000)
-    wide[0] += 0.1 * wide[0] * (torch.arange(wide.shape[1]) * 2 * torch.pi / 3).cos()
+    wide = full_band_speech()
     assert treble(learned(*wide, 48_000)) > 0.8 * treble(wide[0])
     gusts = resample(windy(snr=-20) - calm(), RATE, 48_000) + 2e-3 * torch.randn(2, wide.shape[1])
     assert treble(learned(*gusts, 48_000)) < 0.3 * treble(gusts[0])
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_a_whine_in_the_treble_does_not_ride_on_the_words(live):
+    model, wide = WindFuse.from_pretrained("small"), full_band_speech()
+    whine = 0.002 * (torch.arange(wide.shape[1]).double() * 2 * torch.pi * 11_025 / 48_000).sin()
+    wide[0] += whine
+    speech = stream_through(model.stream(48_000), wide, 4801) if live else model(*wide, 48_000)
+    late = slice(2 * 48_000, None)
+    assert (speech[late].double() @ whine[late]).abs() < 0.03 * whine[late].square().sum()
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from windfuse_torch.functional.spectral import (
     window,
 )
 from windfuse_torch.functional.treble import TOP_BAND, speech_share, top_gain, treble_filter
+from windfuse_torch.streaming.tones import ToneFinder
 
 _TOP_HERTZ = TOP_BAND.start * SAMPLE_RATE / FRAME, TOP_BAND.stop * SAMPLE_RATE / FRAME
 
@@ -95,7 +96,7 @@ class Pipeline:
         rate: of the input and the output, in hertz
         max_attenuation: in dB; that much of the dry signal stays in the output
         like: gives the type and the device
-        clean_treble: whether to weigh the treble by how far it stands over its noise floor
+        clean_treble: whether to free the treble of steady tones, and weigh it against its floor
         frame: the frame length, in samples at 16 kHz
     """
 
@@ -111,6 +112,7 @@ class Pipeline:
         self.up = Resampler(SAMPLE_RATE, rate)
         self.full_band = rate > SAMPLE_RATE
         self.meter = _TrebleMeter(rate, like) if self.full_band and clean_treble else None
+        self.tone_finder = ToneFinder(rate, like) if self.meter else None
         self.dry_share = 0.0 if max_attenuation is None else 10 ** (-max_attenuation / 20)
         self.frame = frame
         self.window = window(like, frame)
@@ -119,6 +121,7 @@ class Pipeline:
         self.dry = _Queue()
         self.dry_narrow = _Queue()
         self.dry_top = _Queue()
+        self.tones = _Queue()
         self.join_speech = _OverlapAdder()
         self.join_gain = _OverlapAdder()
         self.owed = self.owed_narrow = 0  # Samples that have come in, and not yet gone out.
@@ -135,6 +138,8 @@ class Pipeline:
         channels = chunk.shape[1]
         if self.full_band or self.dry_share:
             self.dry.push(chunk[:, 0])
+        if self.tone_finder:
+            self.tones.push(self.tone_finder.process(chunk[:, 0], last))
         if self.meter:  # As one more channel, the squares get the same frames.
             chunk = torch.cat([chunk, self.meter.squares(chunk[:, :1])], dim=1)
         narrow = self.down.process(chunk, last)
@@ -186,7 +191,9 @@ class Pipeline:
             return wet
         dry = self.dry.pop(wet.shape[-1])
         if self.full_band:
-            wet = wet[0] + wet[1] * dry
+            correction, gain = wet
+            toneless = dry - self.tones.pop(dry.shape[-1]) if self.tone_finder else dry
+            wet = correction + gain * toneless
         return torch.lerp(wet, dry, self.dry_share) if self.dry_share else wet
 
     def _with_treble_gain(self, narrow: Tensor, speech: Tensor) -> Tensor:
