@@ -42,6 +42,7 @@ from windfuse_torch.simulation.shaping import (
     rms,
 )
 from windfuse_torch.simulation.talking import (
+    USUAL_SPEEDS,
     babble,
     insert_pause,
     intone,
@@ -52,13 +53,13 @@ from windfuse_torch.simulation.talking import (
     vary_voice,
     whisper,
 )
-from windfuse_torch.simulation.vocalising import simulate_cry, simulate_laughter
+from windfuse_torch.simulation.vocalising import simulate_cry, simulate_laughter, simulate_scream
 from windfuse_torch.simulation.wind import bottom_out, simulate_open_wind, simulate_wind, vary_wind
 
 Option = TypeVar("Option")
 
 # How often a scene has (wind, other noise).
-_CONDITIONS = {(False, False): 0.07, (True, False): 0.44, (False, True): 0.33, (True, True): 0.16}
+_CONDITIONS = {(False, False): 0.085, (True, False): 0.43, (False, True): 0.325, (True, True): 0.16}
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
@@ -66,6 +67,7 @@ _NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
 _NOISE_SNRS_IN_WIND = {(-6, 9): 0.7, (8, 25): 0.3}
 _RECORDED, _RUMBLING, _OPEN = range(3)
 _WIND_KINDS = 0.58, 0.09, 0.33
+_VOCALISATIONS = {simulate_cry: 0.35, simulate_laughter: 0.35, simulate_scream: 0.3}
 _SIMULATED_NOISES = {
     simulate_hiss: 0.26,
     simulate_impacts: 0.24,
@@ -239,11 +241,14 @@ class SceneMaker:
         return torch.stack([speech, contact * (0.1 if whispered else 1)]), sensor_noise
 
     def _voice(self, rng: Generator, samples: int, windy: bool, calm: bool) -> Tensor:
-        """Return (samples,) of dry speech, or at times a cry or a laugh."""
-        if rng.random() < (0.1 if calm else 0.006 if windy else 0.025):
-            vocalise = simulate_cry if rng.random() < 0.55 else simulate_laughter
-            return remove_rumble(vocalise(rng, samples))
-        speech = vary_voice(rng, pick(rng, self.speech), samples)
+        """Return (samples,) of dry speech, or at times a cry, a scream or a laugh."""
+        if rng.random() < (0.22 if calm else 0.006 if windy else 0.035):
+            return remove_rumble(_choose(rng, _VOCALISATIONS)(rng, samples))
+        # Faster speech stands in for the high voices of small children and of excitement.
+        high = rng.random() < (0.1 if calm else 0.0 if windy else 0.03)
+        speech = vary_voice(
+            rng, pick(rng, self.speech), samples, (1.2, 2.2) if high else USUAL_SPEEDS
+        )
         if rng.random() < 0.2:
             speech = intone(rng, speech)
         if rng.random() < (0.25 if calm else 0.4 if windy else 0.85):
@@ -395,7 +400,7 @@ def _presence(
     """Return a gain for the wearer, who may go on softly, start, stop, or say nothing."""
     if rng.random() < (0.15 if wearer_only else 0.04):
         return from_db(rng.uniform(-14, -5)) ** random_fade(rng, samples)
-    if rng.random() < (0.35 if other_talker else 0.2 if noise_alone else 0.05):
+    if rng.random() < (0.35 if other_talker else 0.16 if noise_alone else 0.05):
         return random_fade(rng, samples, 200) if rng.random() < 0.55 else 0.0
     return 1.0
 

@@ -24,6 +24,7 @@ from windfuse_torch.simulation.shaping import (
     white,
 )
 
+USUAL_SPEEDS = 0.85, 1.2
 _DIRECT_SAMPLES = 40
 _LONGEST_COUNTED = 60 * SAMPLE_RATE
 _LOUDEST_PAUSE = 10**-2.6  # Of the mean power. A louder frame is taken for speech.
@@ -37,12 +38,14 @@ def pick(rng: Generator, clips: Sequence[Tensor]) -> Tensor:
             return clip
 
 
-def vary_voice(rng: Generator, clip: Tensor, samples: int) -> Tensor:
+def vary_voice(
+    rng: Generator, clip: Tensor, samples: int, speeds: tuple[float, float] = USUAL_SPEEDS
+) -> Tensor:
     """Return (..., samples) of a (..., time) clip at another speed and colour, with unit RMS."""
     colour = ripple(rng, rng.uniform(0, 4), knots=7) * highpass(60, 8)
     if rng.random() < 0.04:
         colour = colour * lowpass(rng.uniform(3400, 7000), 20)
-    voice = replay(rng, clip, samples, log_uniform(rng, 0.85, 1.2), colour)
+    voice = replay(rng, clip, samples, log_uniform(rng, *speeds), colour)
     return voice / rms(voice)
 
 

@@ -1,4 +1,4 @@
-"""Voices that are not speech, and of which there are few recordings: cries and laughter."""
+"""Voices that are not speech, and of which there are few recordings: cries, screams, laughter."""
 
 import math
 
@@ -26,6 +26,17 @@ def simulate_cry(rng: Generator, samples: int) -> Tensor:
     hertz = log_uniform(rng, 280, 520) * (arch + tremor).exp()
     breath = from_db(rng.uniform(-28, -8))
     return _voice(rng, hertz, loudness, breath * loudness, tract_scale=rng.uniform(1.25, 1.8))
+
+
+def simulate_scream(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: shouts or screams, held at one pitch and rough."""
+    loudness, progress = _bursts(rng, samples, log_uniform(rng, 0.6, 3), rng.uniform(0.6, 0.95))
+    glide = rng.uniform(0.1, 0.6) * (math.pi * progress).sin().relu() ** rng.uniform(0.15, 0.5)
+    tremor = rng.uniform(0.005, 0.04) * wander(rng, samples, log_uniform(rng, 0.05, 0.4))
+    hertz = log_uniform(rng, 180, 2200) * (glide - glide.max() + tremor).exp()
+    roughness = (rng.uniform(0.1, 0.9) * wander(rng, samples, log_uniform(rng, 0.003, 0.012))).exp()
+    breath = from_db(rng.uniform(-22, 0)) * loudness
+    return _voice(rng, hertz, loudness * roughness, breath, tract_scale=rng.uniform(0.9, 1.6))
 
 
 def simulate_laughter(rng: Generator, samples: int) -> Tensor:
