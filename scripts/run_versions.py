@@ -76,7 +76,7 @@ def passes(name: str, pytest_arguments: list[str]) -> bool:
         except subprocess.CalledProcessError as error:
             print(f"{name}: could not run {error.cmd}", file=sys.stderr)
             return False
-        installed = subprocess.check_output([*UV[:-1], "pip", "freeze", "--python", python])
+        installed = subprocess.check_output([*UV, "pip", "freeze", "--python", python])
         pins = installed.decode().split()
         declared = str([PROJECT["dependencies"], PROJECT["optional-dependencies"]])
         shown = [pin for pin in pins if f"'{pin.partition('==')[0]}>=" in declared]

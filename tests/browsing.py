@@ -1,11 +1,13 @@
-"""Headless Chromium, and a server on loopback."""
+"""Headless Chromium and Firefox, and a server on loopback."""
 
 import json
 import os
 import select
 import shutil
 import subprocess
+import tempfile
 import threading
+import time
 from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -19,12 +21,34 @@ FLAGS = (
     "--autoplay-policy=no-user-gesture-required"
 ).split() + ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
+FIREFOX_PREFERENCES = {
+    "network.dns.disabled": True,  # It is to reach nothing but the test's server.
+    "network.captive-portal-service.enabled": False,
+    "network.connectivity-service.enabled": False,
+    "media.autoplay.default": 0,
+    "media.navigator.permission.disabled": True,
+}
+PATIENCE = 120  # Seconds.
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
-class Browser:
+
+class _Tab:
+    """What the browsers share. Each has `open`, `run`, `choose` and `complaints`."""
+
+    def until(self, condition):
+        """Wait for a JavaScript expression to be true, and return its value."""
+        pause = "await new Promise(resolve => setTimeout(resolve, 20))"
+        return self.run(f"(async () => {{ while (!({condition})) {pause}; return {condition} }})()")
+
+
+class Chromium(_Tab):
     """One tab of Chromium, driven by the DevTools protocol over a pipe."""
 
     def __init__(self, process):
-        self.process, self.unread, self.events, self.session = process, b"", [], {}
+        self.process = process
+        self.unread = b""
+        self.events = []
+        self.session = {}
         target = self.call("Target.createTarget", url="about:blank")
         self.session = self.call("Target.attachToTarget", flatten=True, **target)
         for domain in ("Page", "Network", "Log", "Runtime"):
@@ -32,7 +56,7 @@ class Browser:
 
     def _receive(self):
         while b"\0" not in self.unread:
-            assert select.select([self.process.stdout], [], [], 120)[0], "Chromium hangs"
+            assert select.select([self.process.stdout], [], [], PATIENCE)[0], "Chromium hangs"
             received = os.read(self.process.stdout.fileno(), 1 << 20)
             assert received, "Chromium has quit"
             self.unread += received
@@ -73,11 +97,6 @@ class Browser:
         assert "exceptionDetails" not in reply, reply
         return reply["result"].get("value")
 
-    def until(self, condition):
-        """Wait for a JavaScript expression to be true, and return its value."""
-        pause = "await new Promise(resolve => setTimeout(resolve, 20))"
-        return self.run(f"(async () => {{ while (!({condition})) {pause}; return {condition} }})()")
-
     def press(self, key, code):
         for kind, text in (("keyDown", {"Enter": "\r"}.get(key, "")), ("keyUp", "")):
             self.call(
@@ -99,6 +118,50 @@ class Browser:
         entries = [each["entry"] for each in self._seen("Log.entryAdded")]
         errors = [each["text"][:200] for each in entries if each["level"] == "error"]
         return errors + self._seen("Runtime.exceptionThrown")
+
+
+class Firefox(_Tab):
+    """One tab of Firefox, driven by WebDriver BiDi over a WebSocket."""
+
+    def __init__(self, socket):
+        self.socket = socket
+        self.events = []
+        self.call("session.new", capabilities={})
+        self.call("session.subscribe", events=["log.entryAdded"])
+        self.context = self.call("browsingContext.create", type="tab")["context"]
+
+    def call(self, method, **params):
+        self.socket.send(json.dumps({"id": 1, "method": method, "params": params}))
+        while (message := json.loads(self.socket.recv(PATIENCE)))["type"] == "event":
+            self.events.append(message["params"])
+        assert message["type"] == "success", message
+        return message["result"]
+
+    def open(self, address):
+        self.events.clear()
+        self.call("browsingContext.navigate", context=self.context, url=address, wait="complete")
+
+    def _evaluate(self, script):
+        target = {"context": self.context}
+        reply = self.call("script.evaluate", expression=script, target=target, awaitPromise=True)
+        assert reply["type"] == "success", reply
+        return reply["result"]
+
+    def run(self, script):
+        """Return the script's value: a number, a string, a boolean, None, or a list of these."""
+
+        def plain(remote):
+            value = remote.get("value")
+            return list(map(plain, value)) if remote["type"] == "array" else value
+
+        return plain(self._evaluate(script))
+
+    def choose(self, selector, path):
+        element = {"sharedId": self._evaluate(f"document.querySelector('{selector}')")["sharedId"]}
+        self.call("input.setFiles", context=self.context, element=element, files=[str(path)])
+
+    def complaints(self):
+        return [event["text"] for event in self.events if event["level"] == "error"]
 
 
 class _QuietHandler(SimpleHTTPRequestHandler):
@@ -129,6 +192,61 @@ def chromium(profile, *extra_flags):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, **pipes) as process:
         try:
-            yield Browser(process)
+            yield Chromium(process)
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def sound_server(speaker_rate, microphone_rate):
+    """Run a private PulseAudio, whose microphone gives a tone, and yield its address."""
+    if not shutil.which("pulseaudio"):
+        pytest.skip("needs pulseaudio on PATH")
+    with tempfile.TemporaryDirectory() as folder:  # A socket's path must be short.
+        socket = Path(folder, "socket")
+        modules = [
+            f"native-protocol-unix socket={socket} auth-anonymous=1",
+            f"null-sink rate={speaker_rate}",
+            f"sine-source rate={microphone_rate}",
+        ]
+        command = ["pulseaudio", "-n", "--daemonize=no", "--exit-idle-time=-1", "--disable-shm"]
+        command += [f"--load=module-{each}" for each in modules]
+        variables = {"PATH": os.environ["PATH"], "HOME": folder, "XDG_RUNTIME_DIR": folder}
+        with subprocess.Popen(command, env=variables, **QUIET) as process:
+            try:
+                _wait_for(socket.exists, process)
+                yield f"unix:{socket}"
+            finally:
+                process.kill()
+
+
+def _wait_for(condition, process):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert process.poll() is None, f"{process.args[0]} has quit"
+        assert time.monotonic() < deadline, f"{process.args[0]} hangs"
+        time.sleep(0.1)
+
+
+@contextmanager
+def firefox(profile, sound_address):
+    """Without a sound server, Firefox starts no AudioContext."""
+    program = shutil.which("firefox-esr") or shutil.which("firefox")
+    if not program:
+        pytest.skip("needs firefox on PATH")
+    client = pytest.importorskip("websockets.sync.client")
+    settings = FIREFOX_PREFERENCES.items()
+    lines = [f'user_pref("{name}", {json.dumps(value)});\n' for name, value in settings]
+    (profile / "user.js").write_text("".join(lines))
+    command = [program, "--headless", "--no-remote", "--remote-debugging-port=0"]
+    variables = os.environ | {"HOME": str(profile), "PULSE_SERVER": sound_address}
+    with subprocess.Popen([*command, "--profile", profile], env=variables, **QUIET) as process:
+        try:
+            server = profile / "WebDriverBiDiServer.json"
+            _wait_for(lambda: server.exists() and server.stat().st_size, process)
+            address = f"ws://127.0.0.1:{json.loads(server.read_text())['ws_port']}/session"
+            options = {"proxy": None, "max_size": None, "ping_interval": None}
+            with client.connect(address, open_timeout=PATIENCE, **options) as socket:
+                yield Firefox(socket)
         finally:
             process.terminate()

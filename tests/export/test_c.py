@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -206,4 +207,43 @@ def test_a_prefix_that_would_not_compile_is_refused(prefix, cli, tmp_path):
     cli("export", "--model", "small", "--format", "c", "--prefix", prefix).assert_refused(
         "--prefix"
     )
+    assert not list(tmp_path.iterdir())
+
+
+def exported_library(cli, *flags):
+    assert cli("export", "--format", "c", *flags).status == 0
+    files = {path.name: path.read_text() for path in Path("windfuse_c").iterdir()}
+    del files["example.c"]
+    return load_library(files, ["-O1"])
+
+
+def test_the_users_own_combiner_is_exported(cli, untrained, tmp_path):
+    WindFuse(Parts(network=untrained), "learned").save(tmp_path / "network.safetensors")
+    own = [tmp_path / "network.safetensors", ROOT / "tests/release/0.3.0/combiner.safetensors"]
+    stream = CStream(exported_library(cli, "--model", own[0], "--model", own[1]), RATE, 1)
+    channels = torch.cat([windy(1), windy(1, 10)[:1]])
+    found = torch.from_numpy(stream.process(channels)[stream.latency :])
+    with_own, with_shipped = (
+        WindFuse.from_pretrained(paths).stream().process(*channels[:2], others=channels[2:])
+        for paths in (own, own[0])
+    )
+    assert snr_db(with_own[: len(found)], found) > 60 > snr_db(with_shipped[: len(found)], found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flag", ["--keep", "--model"])
+def test_the_background_is_kept_as_in_python_and_the_wearer_is_refused(cli, flag):
+    library = exported_library(cli, flag, "background")
+    stream = CStream(library, 48_000)
+    assert library.windfuse_keep_wearer(stream.handle, 1) == -1
+    found = stream.process(rough(48_000))[stream.latency :]
+    network = load_network(None, "background")
+    assert_matches(network, rough(48_000), 48_000, found, keep="background")
+
+
+@pytest.mark.parametrize(
+    ("model", "keep"), [("small", "background"), ("background", "voices"), ("wind-only", "wearer")]
+)
+def test_what_a_network_cannot_keep_is_refused(cli, tmp_path, model, keep):
+    cli("export", "--format", "c", "--model", model, "--keep", keep).assert_refused(f"keep={keep}")
     assert not list(tmp_path.iterdir())

@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import torch
 
-from support import snr_db, windy, write
+from support import read, snr_db, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.cli.main import main
 from windfuse_torch.storage import Parts
@@ -87,6 +87,27 @@ def test_a_host_gives_what_python_does(host, label, rate, limit, keep, folder, t
         expected = model.stream(rate).process(channels[own], contact, others=channels[others])
         found = found[latency:] if host is in_ffmpeg else found
         assert snr_db(expected[: rate - latency], found[: rate - latency]) > 60
+
+
+@pytest.mark.parametrize(
+    ("label", "wearer", "count"),
+    [("windfuse_mono", 1, 1), ("windfuse_mono", 0, 0), ("windfuse", 1, 0)],
+)
+def test_the_wearer_without_a_sensor_is_warned_of_once(label, wearer, count, folder, tmp_path):
+    source = write(tmp_path / "in.wav", 0.3 * windy(1)[INPUTS[label]])
+    done = hosted(in_ffmpeg, folder / "windfuse.so", label, source, tmp_path / "o.wav", 100, wearer)
+    assert done.stderr.count("has no effect: this plug-in has no sensor") == count
+
+
+@pytest.mark.slow
+def test_the_background_is_kept_and_the_wearer_is_warned_of(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-O0")
+    assert cli("export", "--format", "ladspa", "--keep", "background").status == 0
+    source = write(tmp_path / "in.wav", 0.3 * windy(1), subtype="FLOAT")
+    done = hosted(in_sox, tmp_path / "windfuse.so", "windfuse", source, tmp_path / "o.wav", 100, 1)
+    assert done.stderr.count("has no effect: the exported network was not trained for it") == 1
+    expected = WindFuse.from_pretrained(keep="background").stream().process(*0.3 * windy(1))
+    assert snr_db(expected[:14_000], read(tmp_path / "o.wav")[:14_000]) > 60
 
 
 def test_a_rate_that_it_cannot_serve_is_refused(folder, tmp_path):

@@ -83,6 +83,20 @@ def test_flags_that_do_not_fit_are_refused(arguments, cause, cli):
     cli("export", *arguments).assert_refused(cause)
 
 
+@pytest.mark.slow
+def test_the_background_is_kept_and_a_combiner_is_warned_of(cli):
+    combiner = ROOT / "tests/release/0.3.0/combiner.safetensors"
+    done = cli("export", "--keep", "background", "--model", combiner)
+    assert done.status == 0
+    assert "leaves out these parts of --model: combiner" in done.err
+    metadata = {each.key: each.value for each in onnx.load("windfuse.onnx").metadata_props}
+    assert metadata["keep"] == "background"
+    enhance = runpy.run_path(ROOT / "scripts" / "run_onnx.py")["enhance"]
+    found = torch.from_numpy(enhance("windfuse.onnx", windy(2).numpy()))
+    stream = WindFuse.from_pretrained(keep="background").stream()
+    assert snr_db(stream_through(stream, windy(2), 4000), found) > 40
+
+
 def test_the_file_holds_no_local_path_and_is_not_replaced(exported, cli):
     assert str(ROOT).encode() not in exported.read_bytes()
     cli("export", "-o", exported).assert_refused("exists already")

@@ -4,17 +4,28 @@ onnx    one 16 ms step on spectra, RTF tracking included, as a file
 c       a C99 library from samples to samples, with an example, as a folder
 ladspa  a plug-in for PipeWire, ffmpeg and sox; it is compiled with $CC and $CFLAGS
 web     a page that cleans recordings and the microphone, and its JavaScript module, as a folder
+
+With --keep background, each holds the network that removes the wind alone. Without --model, a web
+export offers that one too.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
+from windfuse_torch.errors import IgnoredSettingWarning
 from windfuse_torch.export.c_source import export_c
 from windfuse_torch.export.ladspa import TARGETS, export_ladspa
 from windfuse_torch.export.onnx import export_onnx
 from windfuse_torch.export.web import export_web
-from windfuse_torch.storage import load_network, refuse_model_as_output
+from windfuse_torch.storage import (
+    default_keep,
+    load_combiner,
+    load_network,
+    read_sources,
+    refuse_model_as_output,
+)
 
 FORMATS: dict[str, tuple[Callable[..., None], str]] = {
     "onnx": (export_onnx, "windfuse.onnx"),
@@ -25,7 +36,7 @@ FORMATS: dict[str, tuple[Callable[..., None], str]] = {
 _FORMATS_BY_FLAG = {"int8": ("onnx", "c", "ladspa"), "prefix": ("c",), "target": ("ladspa",)}
 
 
-def main(arguments: Sequence[str]) -> int:
+def _parser() -> Parser:
     parser = Parser("export", __doc__)
     names = ", ".join(name for _, name in FORMATS.values())
     parser.add_argument("-o", "--output", type=Path, metavar="PATH", help=f"by format: {names}")
@@ -38,6 +49,11 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_model()
     parser.add_keep()
     parser.add_overwrite()
+    return parser
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = _parser()
     args = parser.parse_args(arguments)
     options = {flag: vars(args)[flag] for flag in _FORMATS_BY_FLAG if vars(args)[flag] is not None}
     for flag in options:
@@ -48,6 +64,17 @@ def main(arguments: Sequence[str]) -> int:
     if args.format == "onnx" and output.suffix in (".so", ".dll"):
         parser.error(f"{output} would be an ONNX file; for a plug-in, add --format ladspa")
     refuse_model_as_output(output, args.model)
-    export(load_network(args.model), output, args.overwrite, args.keep, **options)
+    network = load_network(args.model, args.keep)
+    keep = args.keep or default_keep(network)
+    given = read_sources(args.model)
+    exported = ["network"] if args.format == "onnx" else ["network", "combiner"]
+    if unused := [part for part in given if part not in exported]:
+        message = f"--format {args.format} leaves out these parts of --model: {', '.join(unused)}"
+        warnings.warn(message, IgnoredSettingWarning, stacklevel=1)
+    if "combiner" in exported:
+        options["combiner"] = load_combiner(args.model)
+    if args.format == "web" and "network" not in given and keep != "background":
+        options["background"] = load_network(None, "background")
+    export(network, output, args.overwrite, keep, **options)
     print(f"Wrote {output}")
     return 0

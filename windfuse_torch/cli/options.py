@@ -53,7 +53,6 @@ class Parser(argparse.ArgumentParser):
         self.add_argument(
             "--keep",
             choices=KEEP,
-            default="voices",
             help="voices (the default) keeps anyone's speech; wearer also removes other people; "
             "background removes wind alone, and keeps every other sound",
         )

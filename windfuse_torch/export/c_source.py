@@ -14,6 +14,7 @@ from windfuse_torch.files import atomic_path, check_writable
 from windfuse_torch.functional.resampling import KAISER_BETA, ROLLOFF, ZERO_CROSSINGS
 from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE, window
 from windfuse_torch.functional.treble import TOP_BAND, speech_share, top_gain
+from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.learned.step import trace_network
 from windfuse_torch.native.c_step import PANEL, StepWriter
@@ -28,9 +29,8 @@ _FIXED = ("windfuse.h", "windfuse.c", "kernels.h", "fft.h", "resampling.h")
 _FILE_SCOPE = re.compile(r"^[a-z#}][^(/\"\n]*", re.MULTILINE)
 
 
-def _combiner_graph() -> Graph:
+def _combiner_graph(combiner: Combiner) -> Graph:
     """Trace the step that combines one frame of two microphones."""
-    combiner = load_combiner()
     spectra = torch.zeros(1, 1, 2, 2, BINS)
     return trace(combiner, {"spectra": spectra}, combiner.initial_state(1))
 
@@ -70,8 +70,16 @@ def library_files(
     keep: str = "voices",
     int8: bool = False,
     writer: StepWriter | None = None,
+    combiner: Combiner | None = None,
 ) -> dict[str, str]:
-    """Return the library's sources, by file name. `keep` is what a new stream starts with."""
+    """Return the library's sources, by file name.
+
+    Args:
+        keep: what a new stream starts with
+        int8: whether most weights have 8 bits
+        writer: another way to store the tables
+        combiner: of further microphones; by default the shipped one
+    """
     wearer = wearer_input(keep, network)
     outdoors = network.network.trained_outdoors
     writer = writer or StepWriter()
@@ -95,7 +103,7 @@ def library_files(
         "KEEP_WEARER": int(wearer),
     }
     graphs = {
-        "combiner": _combiner_graph(),
+        "combiner": _combiner_graph(combiner or load_combiner()),
         "network": trace_network(network),
         "treble": _treble_graph(outdoors),
     }
@@ -145,7 +153,8 @@ def export_c(
     keep: str = "voices",
     int8: bool = False,
     prefix: str = "windfuse",
+    combiner: Combiner | None = None,
 ) -> None:
     """Write the library and example.c into a folder. `prefix` starts each public name."""
-    files = library_files(network, keep, int8) | fixed_files("example.c")
+    files = library_files(network, keep, int8, combiner=combiner) | fixed_files("example.c")
     write_files(files if prefix == "windfuse" else _renamed(files, prefix), folder, overwrite)

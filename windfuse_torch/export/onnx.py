@@ -124,6 +124,7 @@ def export_onnx(
     wearer = wearer_input(keep, network)
     with atomic_path(path, overwrite) as partial, _quietly():
         model = _model(network, wearer)
+        model.metadata_props.add(key="keep", value=keep)
         if int8:
             quantise(model, partial)
         else:

@@ -1,43 +1,83 @@
-// Reading, writing and drawing an AudioBuffer.
+// Reading, measuring, writing and drawing an AudioBuffer.
 
+import { isTruncated, readHeaders } from "./truncation.js";
 import { channelsOf } from "./windfuse.js";
 
+const LOWEST_RATE = 8000;
+const HIGHEST_RATE = 192000;
+const DEFAULT_RATE = 48000;
+const FRAME_SECONDS = 0.032;
+const WIND_HERTZ = 1000; // Most of the wind's power lies below.
+// In wind down to -5 dB, envelopes mostly correlate by over 0.9 for one talker, and by under 0.8
+// for two, even with crosstalk at -12 dB.
+const SAME_TALKER = 0.85;
 const TOP_HERTZ = 8000;
 const RANGE_DB = 70;
 const COLOURS = [[8, 8, 24], [80, 18, 123], [183, 55, 121], [252, 137, 97], [252, 253, 191]];
 
-/** Returns the rate and the length in bytes that a WAV or FLAC file states, where it does. */
-function readHeader(bytes) {
-  const view = new DataView(bytes);
-  const tag = (at) => String.fromCharCode(...new Uint8Array(bytes.slice(at, at + 4)));
-  if (tag(0) === "fLaC") return { rate: view.getUint32(18) >>> 12 };
-  const found = {};
-  for (let at = 12; tag(8) === "WAVE" && at + 16 <= bytes.byteLength; ) {
-    const size = view.getUint32(at + 4, true);
-    if (tag(at) === "fmt ") found.rate = view.getUint32(at + 12, true);
-    // A file that was written to a pipe has a size of 2 GB or more in place of its own.
-    if (tag(at) === "data") return { ...found, end: size < 0x7fff0000 ? at + 8 + size : 0 };
-    at += 8 + size + (size % 2);
-  }
-  return found;
-}
-
-/** Browsers resample what they decode, so this asks for the file's own rate where it is known. */
+/**
+ * Returns a file's `sound` as an AudioBuffer, and whether it `isCutOff`.
+ * Browsers resample what they decode, so this asks for the file's own rate where it is known.
+ */
 export async function decode(file) {
   const bytes = await file.arrayBuffer();
-  const { rate, end } = readHeader(bytes);
-  const context = new OfflineAudioContext(1, 1, rate >= 8000 && rate <= 192000 ? rate : 48000);
-  return { sound: await context.decodeAudioData(bytes), isCutOff: end > file.size };
+  const headers = readHeaders(new Uint8Array(bytes));
+  const isUsable = headers.rate >= LOWEST_RATE && headers.rate <= HIGHEST_RATE;
+  const context = new OfflineAudioContext(1, 1, isUsable ? headers.rate : DEFAULT_RATE);
+  const sound = await context.decodeAudioData(bytes);
+  return { sound, isCutOff: isTruncated(headers, file.size, sound) };
 }
 
-/** 32-bit floats, which neither clip nor add noise. */
+/** Returns the mean square of all samples of an AudioBuffer. */
+export function meanPower(sound) {
+  let energy = 0;
+  for (const channel of channelsOf(sound)) {
+    for (let n = 0; n < channel.length; n++) energy += channel[n] ** 2;
+  }
+  return energy / (sound.length * sound.numberOfChannels);
+}
+
+/** Returns the RMS of each frame, after a second-order high-pass that takes out most wind. */
+function envelope(samples, sampleRate) {
+  const frame = Math.round(FRAME_SECONDS * sampleRate);
+  const smoothing = 1 - Math.exp((-2 * Math.PI * WIND_HERTZ) / sampleRate);
+  const energies = new Float64Array(Math.ceil(samples.length / frame));
+  let firstLow = 0;
+  let secondLow = 0;
+  for (let n = 0; n < samples.length; n++) {
+    firstLow += smoothing * (samples[n] - firstLow);
+    secondLow += smoothing * (samples[n] - firstLow - secondLow);
+    energies[Math.floor(n / frame)] += (samples[n] - firstLow - secondLow) ** 2;
+  }
+  return energies.map((energy) => Math.sqrt(energy / frame));
+}
+
+/** Returns Pearson's correlation coefficient. It is NaN if either is constant. */
+function correlation(first, second) {
+  const dot = (x, y) => x.reduce((sum, value, n) => sum + value * y[n], 0);
+  const [x, y] = [first, second].map((values) => {
+    const mean = values.reduce((sum, value) => sum + value, 0) / values.length;
+    return values.map((value) => value - mean);
+  });
+  return dot(x, y) / Math.sqrt(dot(x, x) * dot(y, y));
+}
+
+/** Guesses whether these channels hear the same talker, by how alike their envelopes are. */
+export function hearSameTalker(sound, channels) {
+  const envelopes = channels.map((each) => envelope(sound.getChannelData(each), sound.sampleRate));
+  return envelopes.slice(1).every((each) => correlation(envelopes[0], each) > SAME_TALKER);
+}
+
+/** Returns a Blob with a WAV file of 32-bit floats, which neither clip nor add noise. */
 export function encodeWav(sound) {
   const channels = channelsOf(sound);
   const samples = new Float32Array(sound.length * channels.length);
   channels.forEach((channel, index) => {
     for (let n = 0; n < channel.length; n++) samples[n * channels.length + index] = channel[n];
   });
-  const [rate, frameBytes, size] = [sound.sampleRate, 4 * channels.length, samples.byteLength];
+  const rate = sound.sampleRate;
+  const frameBytes = 4 * channels.length;
+  const size = samples.byteLength;
   const longs = (...values) => new Uint32Array(values);
   const shorts = (...values) => new Uint16Array(values);
   const format = [shorts(3, channels.length), longs(rate, rate * frameBytes), shorts(frameBytes, 32, 0)];
@@ -45,7 +85,7 @@ export function encodeWav(sound) {
   return new Blob([...header, samples], { type: "audio/wav" });
 }
 
-/** In place, for a power of two. The result's order is that of the reversed bits of its index. */
+/** A radix-2 FFT in place, by decimation in frequency. The result is in bit-reversed order. */
 function fft(real, imaginary) {
   for (let half = real.length / 2; half >= 1; half /= 2) {
     for (let k = 0; k < half; k++) {
@@ -64,7 +104,7 @@ function fft(real, imaginary) {
 
 /** Returns decibels, row by row. Wind lies under 1 kHz, which a linear axis would hide. */
 function spectrogram(sound, { width, height }) {
-  const bits = Math.round(Math.log2(0.032 * sound.sampleRate));
+  const bits = Math.round(Math.log2(FRAME_SECONDS * sound.sampleRate));
   const size = 2 ** bits;
   const window = Float32Array.from({ length: size }, (_, n) => Math.sin((Math.PI * n) / size) ** 2);
   const places = Array.from({ length: height }, (_, row) => {

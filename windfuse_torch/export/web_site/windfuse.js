@@ -1,25 +1,64 @@
-// Wind and noise reduction for the browser. Keep windfuse.wasm beside this file.
+// Wind and noise reduction for the browser. Keep the .wasm files beside this one.
 // The same file runs on the page and, loaded by createNode, in the AudioWorklet.
+
+/** The values of `keep` that this export serves. The first is the default. */
+export const KEEP = ["voices", "wearer"];
 
 const BLOCK = 4096; // Samples in each of the buffers that the C library reads and writes.
 const MOST_OTHERS = 7;
-let download;
+const MOST_NODE_CHANNELS = 32; // What the Web Audio API promises, and browsers give.
+const DEFAULTS = { microphones: [0], contact: null, combine: true, keep: undefined, maxAttenuation: null };
+const downloads = new Map();
 
-/** Fetches the WebAssembly module's bytes, once. */
-export function load() {
-  download ??= fetch(new URL("windfuse.wasm", import.meta.url))
-    .then((reply) => {
-      if (!reply.ok) throw new Error(`windfuse.wasm did not load: status ${reply.status}`);
+/** Fetches the bytes of the WebAssembly module that serves `keep`, once. */
+export function load(keep) {
+  const isSecond = keep === "background" && KEEP.indexOf(keep) > 0;
+  const name = isSecond ? "windfuse-background.wasm" : "windfuse.wasm";
+  if (!downloads.has(name)) {
+    const download = fetch(new URL(name, import.meta.url)).then((reply) => {
+      if (!reply.ok) throw new Error(`${name} did not load: status ${reply.status}`);
       return reply.arrayBuffer();
-    })
-    .catch((error) => {
-      download = undefined;
-      throw error;
     });
-  return download;
+    downloads.set(name, download);
+    download.catch(() => downloads.delete(name));
+  }
+  return downloads.get(name);
 }
 
-/** Cleans each of `microphones` with the help of the others, and of the sensor on `contact`. */
+/** Returns the options with their defaults, and the `channels` that they use, the sensor's last. */
+function checked(options) {
+  const settings = { ...DEFAULTS };
+  for (const [name, value] of Object.entries(options)) {
+    if (!Object.hasOwn(DEFAULTS, name)) {
+      throw new RangeError(`there is no option "${name}"; there are ${Object.keys(DEFAULTS).join(", ")}`);
+    }
+    if (value !== undefined) settings[name] = value;
+  }
+  const { microphones, contact, combine } = settings;
+  if (!Array.isArray(microphones) && !ArrayBuffer.isView(microphones)) {
+    throw new RangeError(`microphones must be a list of channels, got ${microphones}`);
+  }
+  if (!microphones.length) throw new RangeError("at least one channel must be a microphone");
+  const channels = contact === null ? [...microphones] : [...microphones, contact];
+  for (const channel of channels) {
+    if (!Number.isInteger(channel) || channel < 0) {
+      throw new RangeError(`a channel must be a whole number from 0 up, got ${JSON.stringify(channel)}`);
+    }
+  }
+  if (new Set(channels).size < channels.length) throw new RangeError("a channel can have only one role");
+  if (typeof combine !== "boolean") throw new RangeError(`combine must be true or false, got ${combine}`);
+  return { ...settings, microphones: [...microphones], channels };
+}
+
+/** Sets what a C stream keeps, and returns whether its network can do that. */
+function setKeep(c, stream, keep) {
+  if (keep === undefined) return true;
+  if (c.keeps_background()) return keep === "background";
+  const wearer = ["voices", "wearer"].indexOf(keep);
+  return wearer >= 0 && c.windfuse_keep_wearer(stream, wearer) === 0;
+}
+
+/** A running enhancement of each of `microphones`, with the help of the sensor on `contact`. */
 export class Stream {
   #c;
   #streams;
@@ -27,28 +66,26 @@ export class Stream {
   #others;
   #output;
 
-  constructor(bytes, sampleRate, { microphones = [0], contact = null, keep, maxAttenuation } = {}) {
-    this.channels = contact === null ? [...microphones] : [...microphones, contact];
-    if (!microphones.length) throw new RangeError("at least one channel must be a microphone");
-    if (new Set(this.channels).size < this.channels.length) {
-      throw new RangeError("a channel can have only one role");
-    }
+  constructor(bytes, sampleRate, options = {}) {
+    const { microphones, contact, channels, combine, keep, maxAttenuation } = checked(options);
+    /** The input channels that it reads. */
+    this.channels = channels;
     // An instance of its own, so that the garbage collector frees all of a stream's memory.
     const c = (this.#c = new WebAssembly.Instance(new WebAssembly.Module(bytes)).exports);
     c._initialize();
-    const others = Math.min(MOST_OTHERS, microphones.length - 1);
+    const others = combine ? Math.min(MOST_OTHERS, microphones.length - 1) : 0;
     this.#streams = microphones.map(() => {
       const stream = Number.isInteger(sampleRate) && c.windfuse_create_with(sampleRate, others);
       if (!stream) throw new RangeError(`cannot run at ${sampleRate} Hz`);
-      const wearer = ["voices", "wearer"].indexOf(keep);
-      if (keep !== undefined && (wearer < 0 || c.windfuse_keep_wearer(stream, wearer))) {
-        throw new RangeError(`this model cannot keep "${keep}"`);
-      }
+      if (!setKeep(c, stream, keep)) throw new RangeError(`this model cannot keep "${keep}"`);
       if (c.windfuse_set_max_attenuation(stream, maxAttenuation ?? Infinity)) {
         throw new RangeError(`maxAttenuation must be 0 dB or more, got ${maxAttenuation}`);
       }
       return stream;
     });
+    if ((keep ?? KEEP[0]) === "wearer" && contact === null && !globalThis.registerProcessor) {
+      console.warn('windfuse: without `contact`, keep: "wearer" cannot tell the wearer from others');
+    }
     this.#inputs = this.channels.map(() => c.malloc(4 * BLOCK));
     this.#others = microphones.map((_, own) => {
       const pointers = this.#inputs.filter((_, index) => index !== own).slice(0, others);
@@ -85,9 +122,9 @@ export async function enhance(sound, { onProgress, signal, ...options } = {}) {
   const { length, sampleRate } = sound;
   const inputs = channelsOf(sound);
   options.microphones ??= [...inputs.keys()].filter((channel) => channel !== options.contact);
-  const stream = new Stream(await load(), sampleRate, options);
-  const absent = stream.channels.find((channel) => !inputs[channel]);
+  const absent = checked(options).channels.find((channel) => !inputs[channel]);
   if (absent !== undefined) throw new RangeError(`the sound has no channel ${absent}`);
+  const stream = new Stream(await load(options.keep), sampleRate, options);
 
   const numberOfChannels = options.microphones.length;
   const result = new AudioBuffer({ length, sampleRate, numberOfChannels });
@@ -98,46 +135,81 @@ export async function enhance(sound, { onProgress, signal, ...options } = {}) {
     const ahead = slice(inputs, start + stream.latency);
     stream.process(ahead, slice(channelsOf(result), start, start + BLOCK));
     onProgress?.(Math.min(1, (start + BLOCK) / length));
-    await breathe();
+    await yieldToPage();
     signal?.throwIfAborted();
   }
   return result;
 }
 
+/** Returns the Float32Array of each channel of an AudioBuffer. */
 export function channelsOf(sound) {
   return Array.from({ length: sound.numberOfChannels }, (_, index) => sound.getChannelData(index));
 }
 
-/** Lets the page draw. A timer would slow to once a second in a hidden tab. */
-function breathe() {
+/** Yields to the event loop, so that the page can draw. A timer would slow to once a second in a hidden tab. */
+function yieldToPage() {
   const { port1, port2 } = new MessageChannel();
   port2.postMessage(null);
   return new Promise((resolve) => (port1.onmessage = resolve)).then(() => port1.close());
 }
 
-/** Returns an AudioWorkletNode with an output channel for each microphone, `latency` s late. */
+/**
+ * Returns an AudioWorkletNode with an output channel for each microphone, `latency` s late.
+ * Its `close()` ends it. It fires an "error" event if its input lacks a channel that it needs.
+ */
 export async function createNode(context, options = {}) {
-  const [bytes] = await Promise.all([load(), context.audioWorklet.addModule(import.meta.url)]);
+  const { microphones, channels } = checked(options);
+  if (Math.max(...channels) >= MOST_NODE_CHANNELS) {
+    throw new RangeError(`a node has no channel ${Math.max(...channels)}`);
+  }
+  const [bytes] = await Promise.all([load(options.keep), context.audioWorklet.addModule(import.meta.url)]);
   // A mistake is thrown here, since in the worklet it would only be silence.
   const { latency } = new Stream(bytes, context.sampleRate, options);
   const node = new AudioWorkletNode(context, "windfuse", {
-    outputChannelCount: [options.microphones?.length ?? 1],
+    outputChannelCount: [microphones.length],
     processorOptions: { bytes, options },
   });
-  return Object.assign(node, { latency: latency / context.sampleRate });
+  node.port.onmessage = ({ data: message }) => {
+    const error = new RangeError(message);
+    const event = new ErrorEvent("error", { error, message, cancelable: true });
+    if (node.dispatchEvent(event)) reportError(error); // Unless a listener has dealt with it.
+  };
+  const close = () => {
+    node.port.postMessage("close");
+    node.disconnect();
+  };
+  return Object.assign(node, { latency: latency / context.sampleRate, close });
 }
 
 globalThis.registerProcessor?.(
   "windfuse",
   class extends AudioWorkletProcessor {
+    #stream;
+    #hasReported = false;
+
     constructor({ processorOptions: { bytes, options } }) {
       super();
-      this.stream = new Stream(bytes, sampleRate, options);
+      this.#stream = new Stream(bytes, sampleRate, options);
+      this.port.onmessage = () => {
+        this.#stream = undefined;
+        this.port.close();
+      };
     }
 
+    /** Returning false lets the browser stop calling, and collect the node. */
     process([inputs], [outputs]) {
-      this.stream.process(inputs, outputs);
+      if (!this.#stream) return false;
+      if (!this.#hasReported) this.#reportAbsentChannel(inputs);
+      this.#stream.process(inputs, outputs);
       return true;
+    }
+
+    /** A source that has not started, or has ended, gives one silent channel, which is no fault. */
+    #reportAbsentChannel(inputs) {
+      const absent = this.#stream.channels.find((channel) => !inputs[channel]);
+      if (absent === undefined || !inputs.some((samples) => samples.some(Boolean))) return;
+      this.port.postMessage(`the input has no channel ${absent}; its last is ${inputs.length - 1}`);
+      this.#hasReported = true;
     }
   },
 );

@@ -51,6 +51,7 @@ struct plugin {
     struct shape shape;
     windfuse *streams[MOST_MICROPHONES];
     float *ports[MOST_PORTS], **outputs, **controls;
+    int has_warned;
 };
 
 static void cleanup(void *handle)
@@ -97,16 +98,26 @@ static void activate(void *handle)
     report_latency(plugin);
 }
 
+/* A host cannot be told that a control is refused, so its user is, once. */
+static void warn_of_wearer(struct plugin *plugin, const char *cause)
+{
+    if (!plugin->has_warned) fprintf(stderr, "windfuse: \"Wearer alone\" has no effect: %s\n", cause);
+    plugin->has_warned = 1;
+}
+
 static void run(void *handle, unsigned long count)
 {
     struct plugin *plugin = handle;
     const struct shape shape = plugin->shape;
     float **inputs = plugin->ports, limit = *plugin->controls[ATTENUATION];
     limit = limit < 0.0f ? 0.0f : limit < NO_LIMIT ? limit : INFINITY;
+    const int wearer_alone = *plugin->controls[WEARER] > 0.0f;
     for (int n = 0; n < shape.outputs; n++) {
         windfuse_set_max_attenuation(plugin->streams[n], limit);
-        windfuse_keep_wearer(plugin->streams[n], *plugin->controls[WEARER] > 0.0f);
+        if (windfuse_keep_wearer(plugin->streams[n], wearer_alone))
+            warn_of_wearer(plugin, "the exported network was not trained for it");
     }
+    if (wearer_alone && !shape.sensors) warn_of_wearer(plugin, "this plug-in has no sensor");
     const float *sensor = shape.sensors ? inputs[shape.microphones] : NULL;
     for (unsigned long at = 0; at < count; at += CHUNK) {
         /* An output may be an input's memory, which the second stream has yet to read. */

@@ -49,7 +49,8 @@ void windfuse_reset(windfuse *stream);
 /* Keeps that much of the input, from 0 dB up. INFINITY, the default, is no limit. */
 int windfuse_set_max_attenuation(windfuse *stream, float decibels);
 
-/* 1 removes other people's voices too, if the network was trained for that. 0 keeps them. */
+/* 1 removes other people's voices too, and needs a sensor. 0 keeps them. A network that was not
+ * trained for it refuses 1. Whether the background stays is fixed by the export. */
 int windfuse_keep_wearer(windfuse *stream, int wearer_alone);
 
 #ifdef __cplusplus
