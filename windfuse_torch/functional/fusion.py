@@ -1,6 +1,15 @@
-"""Speech enhancement by dictionaries: the paper's Algorithm 3 and its one-microphone forms."""
+"""Speech enhancement by dictionaries: the paper's Algorithm 3, for any number of channels.
 
-from collections.abc import Mapping, Sequence
+With the speech X = Dₓ Cₓ, the wind Dᴬ Cᴬ, and for each contact sensor j a noise Dᴮ Cⱼ and a
+diagonal relative transfer function Hⱼ, it minimises (11):
+
+    ½ η ‖Yᴬ − X − Dᴬ Cᴬ‖² + ½ (1 − η) Σⱼ ‖Yⱼ − Hⱼ X − Dᴮ Cⱼ‖² + λ‖C‖₁
+
+Each round takes some steps of sparse coding, and then updates every Hⱼ by least squares. Channel 0
+is the acoustic microphone, and the channels from 1 up are the sensors.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,20 +21,31 @@ from windfuse_torch.functional import paper
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.functional.solvers.base import Solver
-from windfuse_torch.functional.solvers.checks import check_count, check_lambda
+from windfuse_torch.functional.solvers.checks import check_count, check_lambda, is_number
 from windfuse_torch.functional.solvers.coding import frame_scale
-from windfuse_torch.functional.solvers.composite import Atoms, Channel, Composite
+from windfuse_torch.functional.solvers.composite import (
+    Atoms,
+    Channel,
+    Composite,
+    Lambda,
+    detached,
+)
+from windfuse_torch.functional.solvers.implicit import with_implicit_gradient
 from windfuse_torch.functional.solvers.rounds import Rounds
 from windfuse_torch.functional.solvers.table import SOLVERS, solver_named
-from windfuse_torch.functional.spectral import BINS
 
+# The paper's F^-0.5, for its 257 bins. It serves any F, because a coding level fixes the mean power
+# in a bin, and with it the size of a unit atom's correlation with noise.
+DEFAULT_LAMBDA = 257**-0.5
 SPLIT = "split"  # The solver of framewise.py. It serves Algorithm 3 alone.
 _STEPS_PER_UPDATE = {name: kind.steps_per_round for name, kind in SOLVERS.items()} | {SPLIT: 8}
 
 
 @dataclass(frozen=True)
 class FusionSettings:
-    lam: float = BINS**-0.5
+    """The settings of Algorithm 3, checked. `steps` of None are the solver's own."""
+
+    lam: float = DEFAULT_LAMBDA
     eta: float = 0.4
     solver: str = "adaptive"
     steps: int | None = None
@@ -34,8 +54,7 @@ class FusionSettings:
 
     def __post_init__(self) -> None:
         check_lambda(self.lam)
-        real = isinstance(self.eta, int | float) and not isinstance(self.eta, bool)
-        if not (real and 0 <= self.eta <= 1):
+        if not (is_number(self.eta) and 0 <= self.eta <= 1):
             raise WindFuseError(f"eta must be a number from 0 to 1, got {self.eta!r}")
         if str(self.solver) not in _STEPS_PER_UPDATE:
             names = ", ".join(_STEPS_PER_UPDATE)
@@ -47,6 +66,15 @@ class FusionSettings:
     @property
     def steps_per_update(self) -> int:
         return _STEPS_PER_UPDATE[self.solver] if self.steps is None else self.steps
+
+    def product_precision(self, live: bool = False) -> str:
+        """Return `precision`, or "float32" where bfloat16 does not suit the solver.
+
+        It would round differently for each cut of a stream, and momentum piles rounding up.
+        """
+        printed = self.solver == "paper" and not live
+        sensitive = live or self.solver == "fista"
+        return "float32" if printed or (sensitive and self.precision == "auto") else self.precision
 
     def overridden(self, **options: Any) -> "FusionSettings":
         """Take the `options` that are not None. One solver's counts do not pass to another."""
@@ -64,38 +92,49 @@ class Estimate(NamedTuple):
     rtf: Tensor
 
 
+class Decomposition(NamedTuple):
+    """What `alternate` finds. Its lists hold the speech, and then each coded channel's noise."""
+
+    spectra: list[Tensor]  # Complex (batch, F, T).
+    rtf: Tensor  # Complex (batch, sensors, F).
+    codes: Callable[[], list[Tensor]]  # Complex (batch, atoms, T), made only on request.
+
+
 def leftovers(spectra: Tensor, speech: Tensor, rtf: Tensor) -> Estimate:
     """Call noise whatever the speech leaves over in (batch, 2, F, T) spectra."""
     return Estimate(speech, spectra[:, 0] - speech, spectra[:, 1] - rtf[..., None] * speech, rtf)
 
 
 def channel_weights(channels: tuple[int, ...], eta: float) -> tuple[float, float]:
-    return (eta, 1 - eta) if len(channels) == 2 else (1.0, 1.0)
+    """Return the weights of the microphone's squared error and of a sensor's."""
+    return (eta, 1 - eta) if len(channels) > 1 else (1.0, 1.0)
 
 
 def composite_for(
-    atoms: Mapping[str, Atoms], channels: tuple[int, ...], eta: float, rtf: Tensor
+    atoms: Mapping[str, Atoms], channels: tuple[int, ...], eta: float | Tensor, rtf: Tensor
 ) -> Composite:
-    """Model the acoustic microphone (0), the contact microphone (1), or both (equation 8)."""
-    weights = channel_weights(channels, eta)
+    """Return the dictionary of (8) for these channels; `rtf` is (batch, [sensors,] F)."""
+    acoustic_weight, contact_weight = (eta, 1 - eta) if len(channels) > 1 else (1.0, 1.0)
+    rtf = rtf.reshape(len(rtf), -1, rtf.shape[-1])
     models = [
-        Channel(weights[1], rtf, atoms["contact_noise"])
+        Channel(contact_weight, rtf[:, channel - 1], atoms["contact_noise"])
         if channel
-        else Channel(weights[0], None, atoms["wind"])
+        else Channel(acoustic_weight, None, atoms["wind"])
         for channel in channels
     ]
     return Composite(atoms["speech"], models)
 
 
 def stacked_rows(spectra: Tensor, channels: tuple[int, ...]) -> Tensor:
-    """Turn complex (batch, 2, F, T) into the rows that a `Composite` of `channels` models."""
+    """Turn complex (batch, all channels, F, T) into the rows of a `Composite` of `channels`."""
     return torch.cat([to_rows(spectra[:, channel]) for channel in channels], dim=-1)
 
 
 def components(spectra: Sequence[Tensor], channels: tuple[int, ...], rtf: Tensor) -> Estimate:
     """Name the speech and each channel's noise. A noise that is not modelled is zero."""
     speech, *noises = spectra
-    modelled, absent = dict(zip(channels, noises, strict=True)), torch.zeros_like(speech)
+    modelled = dict(zip(channels, noises, strict=True))
+    absent = torch.zeros_like(speech)
     return Estimate(speech, modelled.get(0, absent), modelled.get(1, absent), rtf)
 
 
@@ -107,7 +146,7 @@ def fuse(
     channels: tuple[int, ...] = (0, 1),
     kind: type[Solver] | None = None,
 ) -> Estimate:
-    """Alternate sparse coding and RTF updates.
+    """Run Algorithm 3 on one microphone and one sensor, or on either alone.
 
     Args:
         spectra: complex (batch, 2, F, T), each channel at its coding level
@@ -115,19 +154,61 @@ def fuse(
         rtf: (batch, F), the first estimate
         kind: stands in for the solver that `settings` names
     """
+    counts = settings.rtf_updates, settings.steps_per_update
     if settings.solver == "paper" and len(channels) == 2:
         matrices = [atoms[name].matrix for name in ("speech", "wind", "contact_noise")]
-        counts = settings.rtf_updates, settings.steps_per_update
         return Estimate(*paper.enhance(spectra, matrices, rtf, settings.eta, settings.lam, *counts))
-    rows = stacked_rows(spectra, channels)
-    scale = frame_scale(rows * composite_for(atoms, channels, settings.eta, rtf).weights.sqrt())
-    rounds = Rounds(
-        kind or solver_named(settings.solver), settings.lam, scale, settings.rtf_updates
+    kind = kind or solver_named(settings.solver)
+    found = alternate(
+        spectra, atoms, rtf[:, None], channels, settings.eta, settings.lam, kind, *counts
     )
-    for _ in range(settings.rtf_updates):
-        dictionary = composite_for(atoms, channels, settings.eta, rtf)
-        solver, state = rounds.advance(dictionary, rows, settings.steps_per_update)
-        estimate = components([from_rows(each) for each in solver.spectra(state)], channels, rtf)
-        if 1 in channels:
-            rtf = least_squares_rtf(spectra[:, 1] - estimate.contact_noise, estimate.speech)
-    return estimate._replace(rtf=rtf)
+    return components(found.spectra, channels, found.rtf[:, 0])
+
+
+def alternate(
+    spectra: Tensor,
+    atoms: Mapping[str, Atoms],
+    rtf: Tensor,
+    channels: tuple[int, ...],
+    eta: float | Tensor,
+    lam: Lambda,
+    kind: type[Solver],
+    updates: int,
+    steps: int,
+    gradient_steps: int | None = None,
+) -> Decomposition:
+    """Alternate `steps` of sparse coding with an update of each H, `updates` times.
+
+    Args:
+        spectra: complex (batch, 1 + sensors, F, T)
+        rtf: (batch, sensors, F), the first estimate
+        channels: those to code: all, or the microphone or the sensors alone
+        eta, lam: numbers, or tensors with no axes
+        gradient_steps: if given, each round's code gets an implicit gradient, with so many steps
+    """
+    rows = stacked_rows(spectra, channels)
+    scale = frame_scale(rows * composite_for(atoms, channels, eta, rtf).weights.sqrt())
+    if gradient_steps:
+        rounds = Rounds(kind, detached(lam), scale.detach(), updates)
+    else:
+        rounds = Rounds(kind, lam, scale, updates)
+    sensors = sum(channel > 0 for channel in channels)
+    for _ in range(updates):
+        dictionary = composite_for(atoms, channels, eta, rtf)
+        if gradient_steps:
+            solver, state = rounds.advance(dictionary.detached(), rows.detach(), steps)
+            codes = solver.codes(state)
+            codes = with_implicit_gradient(dictionary, lam, rows, codes, gradient_steps)
+            sources = list(map(Atoms.reconstruct, dictionary.blocks, codes))
+        else:
+            solver, state = rounds.advance(dictionary, rows, steps)
+            sources = solver.spectra(state)
+        speech, *noises = map(from_rows, sources)
+        if sensors:
+            pairs = zip(spectra[:, 1:].unbind(1), noises[-sensors:], strict=True)
+            rtf = torch.stack([least_squares_rtf(each - noise, speech) for each, noise in pairs], 1)
+
+    def final_codes() -> list[Tensor]:
+        return list(map(from_rows, codes if gradient_steps else solver.codes(state)))
+
+    return Decomposition([speech, *noises], rtf, final_codes)

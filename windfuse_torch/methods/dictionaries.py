@@ -3,22 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from windfuse_torch.functional.modes import is_constant, making_on_cpu, on_host
+from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.products import product_dtype
 from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
 from windfuse_torch.functional.spectral import frame_length
+from windfuse_torch.nn.prepared import PreparedAtoms
 from windfuse_torch.storage import DICTIONARIES, is_dictionary_shape, load_parts
-
-
-def _prepare(pairs: Tensor, dtype: torch.dtype) -> Atoms:
-    """Return a complex copy. Empty bins at the top take no gradient, so a bandwidth stays."""
-    occupied = pairs.detach().flatten(1).any(1).flip(0).cumsum(0).flip(0) > 0
-    matrix = torch.complex(*(pairs * occupied[:, None, None]).unbind(-1))
-    return Atoms(matrix, dtype, int(occupied.sum()) if on_host(pairs) else None)
 
 
 def _shipped(name: str, signal: Tensor) -> Tensor:
@@ -44,7 +37,7 @@ class Dictionaries(nn.Module):
         for name, value in pairs.items():
             self.register_parameter(name, nn.Parameter(value, requires_grad=False))
         self._spare: tuple[str, ...] = ()
-        self._prepared: dict[str, tuple[Tensor, Atoms]] = {}
+        self._prepared = PreparedAtoms()
         self.register_load_state_dict_pre_hook(_resize_for_state_dict)
 
     def hold_spare(self, name: str, pairs: Tensor) -> None:
@@ -58,9 +51,6 @@ class Dictionaries(nn.Module):
         held = self.names + self._spare
         return frame_length(getattr(self, held[0]).shape[0]) if held else None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_prepared": {}}
-
     def prepared(self, names: Sequence[str], precision: str, signal: Tensor) -> dict[str, Atoms]:
         """Return atoms for coding `signal`. A dictionary that was never held is the shipped one."""
         held = self.names + self._spare
@@ -70,22 +60,7 @@ class Dictionaries(nn.Module):
             if name in DICTIONARIES
         }
         dtype = product_dtype(precision, signal, *pairs.values())
-        return {name: self._atoms(name, value, dtype) for name, value in pairs.items()}
-
-    def _atoms(self, name: str, pairs: Tensor, dtype: torch.dtype) -> Atoms:
-        if not is_constant(pairs):
-            return _prepare(pairs, dtype)
-        # Only the values can tell: a write through `.data` leaves no other trace.
-        source, atoms = self._prepared.get(name, (pairs, None))
-        same = source.dtype == pairs.dtype and torch.equal(source, pairs)
-        if atoms is None or atoms.dtype != dtype or not same:
-            # A later call may take gradients, and could not use tensors made in inference mode.
-            with torch.inference_mode(False), torch.no_grad():
-                source = pairs.detach().clone()
-                atoms = _prepare(source, dtype)
-                _ = atoms.gram
-            self._prepared[name] = source, atoms
-        return atoms
+        return {name: self._prepared.get(name, value, dtype) for name, value in pairs.items()}
 
 
 def _resize_for_state_dict(

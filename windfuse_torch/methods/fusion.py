@@ -11,7 +11,7 @@ from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 from windfuse_torch.functional.wiener import between_knots
 from windfuse_torch.methods.drivers import Classical, RecursiveFrames
-from windfuse_torch.native.admm import COMPILED, is_worthwhile
+from windfuse_torch.native.admm import compiled_solver
 from windfuse_torch.native.split import is_one_frame, solver_for_one_frame
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.streaming.pipeline import FrameProcessor
@@ -73,6 +73,5 @@ class Fusion(Classical):
         rtf = initial_rtf(*spectra.unbind(1))[0]
         atoms = self.context.atoms
         settings = self.context.settings
-        compiled = settings.solver in COMPILED and is_worthwhile(spectra, atoms.values())
-        kind = COMPILED[settings.solver] if compiled else None
+        kind = compiled_solver(settings.solver, spectra, atoms.values())
         return fuse(spectra, atoms, rtf, settings, self.channels, kind)

@@ -104,3 +104,8 @@ class CompiledAdaptive(CompiledAdmm, Adaptive):
 
 
 COMPILED: dict[str, type[Admm]] = {"admm": CompiledAdmm, "adaptive": CompiledAdaptive}
+
+
+def compiled_solver(name: str, spectra: Tensor, blocks: Iterable[Atoms]) -> type[Admm] | None:
+    """Return the compiled twin of the solver `name`, if it has one that is worthwhile here."""
+    return COMPILED[name] if name in COMPILED and is_worthwhile(spectra, blocks) else None

@@ -1,1 +1,6 @@
 """The paper's method as torch layers, on complex spectrograms. See docs/layers.md."""
+
+from windfuse_torch.nn.coder import SparseCoder
+from windfuse_torch.nn.fusion import DictionaryFusion, FusionParts
+
+__all__ = ["DictionaryFusion", "FusionParts", "SparseCoder"]

@@ -31,7 +31,9 @@ def check_attenuation(decibels: float | None) -> None:
         raise WindFuseError(f"max_attenuation must be 0 dB or more, got {decibels!r}")
 
 
-def check_lengths(lengths: Tensor | Sequence[int], shape: torch.Size) -> list[int]:
+def check_lengths(
+    lengths: Tensor | Sequence[int], shape: torch.Size, unit: str = "samples"
+) -> list[int]:
     """Return the lengths of the items in a (..., time) batch of this `shape`, as a flat list."""
     try:
         counts = torch.as_tensor(lengths, device="cpu")
@@ -39,7 +41,7 @@ def check_lengths(lengths: Tensor | Sequence[int], shape: torch.Size) -> list[in
         raise WindFuseError(f"lengths must be a tensor of integers, got {lengths!r}") from error
     fractional = counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool
     if fractional and counts.numel():
-        raise WindFuseError(f"lengths must be whole numbers of samples, got {counts.dtype}")
+        raise WindFuseError(f"lengths must be whole numbers of {unit}, got {counts.dtype}")
     if counts.shape != shape[:-1]:
         raise WindFuseError(
             f"lengths must have the batch shape {tuple(shape[:-1])}, got {tuple(counts.shape)}"
@@ -47,7 +49,7 @@ def check_lengths(lengths: Tensor | Sequence[int], shape: torch.Size) -> list[in
     flat: list[int] = counts.flatten().tolist()
     for count in flat:
         if not 0 <= count <= shape[-1]:
-            raise WindFuseError(f"lengths must be from 0 to {shape[-1]} samples, got {count}")
+            raise WindFuseError(f"lengths must be from 0 to {shape[-1]} {unit}, got {count}")
     return flat
 
 

@@ -102,11 +102,11 @@ def sparse_code(
     tensor([[2.],
             [0.]])
     """
-    shape = _code_shape(signal, dictionary)
+    shape = code_shape(signal, dictionary)
     common = torch.promote_types(signal.dtype, dictionary.dtype)
     check_lambda_fits("lambda", lam, _CODE, shape, signal.device)
     if init is not None:
-        _check_init(init, shape, common, signal.device)
+        check_init(init, shape, common, signal.device)
     check_options(solver, steps, precision, tolerance, gradient, gradient_steps)
     kind = solver_named(solver)
     steps = steps or kind.default_steps
@@ -181,7 +181,7 @@ def _lambda_rows(lam: Tensor, batch: tuple[int, ...]) -> Tensor:
     return _flat_batch(torch.atleast_2d(lam), batch).mT[:, :, None].contiguous()
 
 
-def _code_shape(signal: Tensor, dictionary: Tensor) -> tuple[int, ...]:
+def code_shape(signal: Tensor, dictionary: Tensor) -> tuple[int, ...]:
     """Check both, and return (..., N, T)."""
     check_floats("signal", signal)
     check_floats("dictionary", dictionary)
@@ -200,7 +200,7 @@ def _code_shape(signal: Tensor, dictionary: Tensor) -> tuple[int, ...]:
     return (*batch, dictionary.shape[-1], signal.shape[-1])
 
 
-def _check_init(
+def check_init(
     init: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> None:
     """Check it against the code's shape, type and device."""
