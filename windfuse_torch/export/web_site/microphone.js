@@ -37,7 +37,7 @@ async function start() {
 /** Plays the cleaned microphone with the chosen settings, in a new context. */
 async function connect() {
   currentContext?.close();
-  // It takes the device's rate: Firefox connects no microphone to a context at any other.
+  // It takes the device's rate. At any other, Firefox may refuse the microphone (its bug 1674892).
   const context = (currentContext = new AudioContext({ latencyHint: "balanced" }));
   const fail = (error) => {
     if (context === currentContext) say($("live-status"), `Cannot clean it: ${error.message}.`, true);
