@@ -13,7 +13,6 @@ wind: null            # wind recordings, used beside simulated wind
 noise: null           # recordings of other noise; null trains for wind alone
 pairs: null           # calm two-channel recordings, used beside simulated sensors
 pair_share: 0.2
-exclude: []           # patterns of files to hold out of training, such as [tram_*]
 init: null            # dictionaries to start from, such as tuned, in place of Algorithm 1's
 atoms: 320            # of speech
 wide_atoms: 0         # further speech atoms, which span all frequencies

@@ -7,7 +7,6 @@ import torch
 from support import calm, windy
 from windfuse_torch import WindFuse
 from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.spectral import stft
 from windfuse_torch.functional.wiener import DEFAULT_CUES
 from windfuse_torch.storage import DICTIONARIES, load_parts, read_parts
 from windfuse_torch.training.dictionaries.unrolled import TunedModel, Tuner, TuningSchedule
@@ -55,7 +54,7 @@ def test_steps_lower_both_losses_and_move_every_weight():
     tuner = Tuner(
         model, TuningSchedule(12, 1, 1, 0.03, 0.05, 0.05, 0.01), LossWeights(1, 1, 1, 0.3), 0
     )
-    noisy, clean = (stft(each[None] / calm(1)[0].std()) for each in (windy(1), calm(1)[0]))
+    noisy, clean = (each[None] / calm(1)[0].std() for each in (windy(1), calm(1)[0]))
     losses = [tuner._update(noisy, clean) for _ in range(12)]
     assert all(losses[10][key] < 0.97 * losses[0][key] for key in losses[0])
     assert not any(map(torch.equal, before, model.parameters()))

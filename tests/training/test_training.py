@@ -1,91 +1,16 @@
-import csv
-import tarfile
-
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from runs import interrupt_after, log
 
-from support import calm, complex_noise, read, windy, write
+from support import calm, complex_noise, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional import stft
-from windfuse_torch.training import checkpoints
 from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
 from windfuse_torch.training.network.adaptation import split_pairs
 
-SMALL = "atoms=24", "updates=4"
 TINY_NETWORK = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
-
-
-def log(path):
-    with open(path, encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
-
-
-def interrupt_after(monkeypatch, saves):
-    save, calls = checkpoints.Checkpoint.save, []
-
-    def interrupting(self, *arguments):
-        save(self, *arguments)
-        calls.append(1)
-        if len(calls) == saves:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(checkpoints.Checkpoint, "save", interrupting)
-    return calls
-
-
-def test_all_three_train_and_go_straight_into_enhance(cli, tmp_path):
-    result = cli("train", "-m", *SMALL, "output=run")
-    assert result.status == 0
-    assert "only a demo" in result.out
-    costs = [float(row["cost"]) for row in log("run/0_speech/speech_log.csv")]
-    assert len(costs) == 4
-    assert costs[-1] < costs[0]
-    assert len(list(tmp_path.glob("run/*/*.png"))) == 6
-    model = WindFuse.from_pretrained("run")
-    assert [each.shape for each in model.parameters()] == [(257, 24, 2)] * 3
-    source = write(tmp_path / "a.wav", windy(1), subtype="FLOAT")
-    assert cli("enhance", source, "--model", "run", "-o", "b.wav").status == 0
-    torch.testing.assert_close(read("b.wav"), model(*windy(1)), atol=2e-3, rtol=0)
-
-
-@pytest.mark.parametrize("form", ["mes données (1)", "mes*/*.flac", "list.txt", "['x.wav']"])
-def test_data_takes_every_form_a_channel_and_a_cap(form, cli, tmp_path):
-    tone = 0.5 * (torch.arange(64_000) * 2 * torch.pi / 16).sin()
-    audio = torch.stack([windy()[0], tone])
-    write(tmp_path / "mes données (1)" / "a.flac", audio, 44_100)
-    (tmp_path / "list.txt").write_text(write(tmp_path / "x.wav", audio).name)
-    result = cli("train", *SMALL, f"data={form}", "channel=1", "minutes=0.02", "output=run")
-    assert "76 frames" in result.out
-    assert WindFuse.from_pretrained("run").dictionaries.speech.square().sum((1, 2)).argmax() == 32
-
-
-def test_dictionary_training_resumes(cli, monkeypatch):
-    cli("train", *SMALL, "output=whole")
-    calls = interrupt_after(monkeypatch, 2)
-    assert cli("train", *SMALL, "output=run").status == 130
-    cli("train", *SMALL, "seed=5", "output=run").assert_refused("seed=0, not 5")
-    assert "Resuming after update 2" in cli("train", *SMALL, "output=run").out
-    assert len(calls) == 4
-    resumed, whole = (float(log(f"{name}/speech_log.csv")[3]["cost"]) for name in ("run", "whole"))
-    assert resumed == pytest.approx(whole, rel=0.03)
-    assert "finished already" in cli("train", *SMALL, "output=run").out
-
-
-def test_libritts_is_fetched_through_torchaudio(cli, tmp_path, monkeypatch):
-    corpus = pytest.importorskip("torchaudio.datasets.libritts", exc_type=(ImportError, OSError))
-    write(tmp_path / "source" / "dev-clean" / "1" / "2" / "1_2_0_0.wav", calm(1)[:1], 24_000)
-    asked = []
-
-    def download(url, archive, **_):
-        asked.append(url)
-        with tarfile.open(archive, "w:gz") as file:
-            file.add(tmp_path / "source", "LibriTTS")
-
-    monkeypatch.setattr(corpus, "download_url_to_file", download)
-    assert "64 frames" in cli("train", *SMALL, "data=libritts", "output=run").out
-    assert [url.rsplit("/")[-1] for url in asked] == ["dev-clean.tar.gz"]
 
 
 @pytest.mark.parametrize(

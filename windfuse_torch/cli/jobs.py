@@ -11,7 +11,8 @@ from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.sweep import SweepSettings, write_job
 from windfuse_torch.training import combiner, process_group, roles
-from windfuse_torch.training.dictionaries import frames, joint, single
+from windfuse_torch.training.dictionaries import joint, single
+from windfuse_torch.training.dictionaries.settings import DictionarySettings
 from windfuse_torch.training.network import job
 
 
@@ -22,7 +23,7 @@ def sweep(arguments: Sequence[str]) -> int:
 
 def train(arguments: Sequence[str]) -> None:
     named: Kinds = {"joint": joint.JointSettings}
-    launch("train", frames.DictionarySettings, _train_dictionaries, arguments, named)
+    launch("train", DictionarySettings, _train_dictionaries, arguments, named)
 
 
 def _train_dictionaries(settings: Any, folder: Path, config: dict[str, Any]) -> None:
@@ -44,4 +45,4 @@ def train_combiner(arguments: Sequence[str]) -> None:
 
 
 def train_roles(arguments: Sequence[str]) -> None:
-    launch("train_roles", roles.JudgeSettings, roles.train, arguments)
+    launch("train_roles", roles.RoleSettings, roles.train, arguments)

@@ -3,20 +3,20 @@
 import math
 import random
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from windfuse_torch.audio.finding import Source, find_audio
+from windfuse_torch.audio.finding import Source
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import check_channels, in_blocks, resampled
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.recordings.alignment.following import FARTHEST_SECONDS
 from windfuse_torch.recordings.alignment.measuring import find_alignment
-from windfuse_torch.recordings.corpus import Entry
+from windfuse_torch.recordings.corpus import Entry, find_corpus
 from windfuse_torch.storage import ASSETS
 
 SAMPLE_SPEECH = ASSETS / "synthetic_speech"
@@ -32,7 +32,9 @@ def load_clip(
     audio = path.open() if isinstance(path, Entry) else open_audio(path)
     paired = align and len(channels) == 2
     check_channels(path, audio.channels, channels)
-    wanted, parts, samples = seconds + FARTHEST_SECONDS * paired, [], 0
+    wanted = seconds + FARTHEST_SECONDS * paired  # The alignment may shift this much in.
+    parts = []
+    samples = 0
     chosen = (block[list(channels)] for block in audio.blocks())
     for part in resampled(chosen, audio.rate, SAMPLE_RATE):
         parts.append(part)
@@ -48,7 +50,9 @@ def load_clip(
 
 
 def _in_step(path: Path | Entry, pair: Tensor) -> Tensor:
-    alignment, samples = find_alignment([pair[0]], [pair[1]]), pair.shape[-1]
+    """Shift the sensor of a (2, time) pair into step with the microphone, with a warning."""
+    alignment = find_alignment([pair[0]], [pair[1]])
+    samples = pair.shape[-1]
     if alignment is None or alignment.in_step:
         return pair
     warnings.warn(f"{path}: {alignment.describe()}", WindFuseWarning, stacklevel=3)
@@ -64,17 +68,24 @@ def load_clips(
     source: Source, channels: Sequence[int], minutes: float | None = None, seed: int = 0
 ) -> list[Tensor]:
     """Load every clip that is not silent, or a random choice of them that lasts `minutes`."""
-    paths, clips = find_audio(source), []
-    remaining = math.inf if minutes is None else 60 * minutes
-    if minutes is not None:
-        random.Random(seed).shuffle(paths)
-    for path in paths:
-        clip = load_clip(path, channels, remaining)
-        if clip.any(-1).all():
-            clips.append(clip)
-            remaining -= clip.shape[-1] / SAMPLE_RATE
-        if remaining < 0.01:
-            break
+    clips = list(sounding_clips(find_corpus(source), channels, minutes, seed))
     if not clips:
         raise WindFuseError(f"{source}: all of this audio is silent")
     return clips
+
+
+def sounding_clips(
+    entries: Sequence[Entry], channels: Sequence[int], minutes: float | None = None, seed: int = 0
+) -> Iterator[Tensor]:
+    """Yield the clips of `load_clips` one by one, from a corpus that is listed already."""
+    order = list(entries)
+    remaining = math.inf if minutes is None else 60 * minutes
+    if minutes is not None:
+        random.Random(seed).shuffle(order)
+    for entry in order:
+        clip = load_clip(entry, channels, remaining)
+        if clip.any(-1).all():
+            yield clip
+            remaining -= clip.shape[-1] / SAMPLE_RATE
+        if remaining < 0.01:
+            break

@@ -15,7 +15,13 @@ from windfuse_torch.storage import Parts, read_tensors, save_parts, write_tensor
 logger = logging.getLogger(__name__)
 _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every", "validate_every"}
 # Settings that older files do not record, at the values that they were made with.
-_IMPLIED = {"exclude": [], "init_share": 0, "schedule.echo": 1, "network.lookahead": 1}
+_IMPLIED = {
+    "frame": 512,
+    "exclude": [],
+    "init_share": 0,
+    "schedule.echo": 1,
+    "network.lookahead": 1,
+}
 _IMPLIED |= {"network.backward": 0, "loss.recogniser": 0, "loss.residual": 0}
 _IMPLIED |= {"keep": "voices", "loss.pauses": 0, "wide_atoms": 0, "schedule.pricing_rate": 0}
 

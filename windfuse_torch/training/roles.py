@@ -60,9 +60,6 @@ class RoleSettings(Corpus):
         self.check_corpus(self.responses)
 
 
-JudgeSettings = RoleSettings
-
-
 class RoleScenes:
     """Mixes two microphones on a wearer, one on another talker, and the wearer's sensor.
 

@@ -1,82 +1,25 @@
-"""The settings of each of the three dictionaries, and the spectra that it is trained on."""
+"""The spectra that one dictionary is trained on, from recordings and from the simulators."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from windfuse_torch.audio.finding import find_audio
-from windfuse_torch.audio.reading import open_audio
-from windfuse_torch.errors import WindFuseError, check_range, one_line
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
-from windfuse_torch.functional.products import check_precision
+from windfuse_torch.errors import WindFuseError, one_line
 from windfuse_torch.functional.rtf import channel_level, detect_voice
-from windfuse_torch.functional.solvers.coding import check_lambda
-from windfuse_torch.functional.solvers.table import solver_named
-from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, stft, without_rumble
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.functional.spectral import SAMPLE_RATE, frames_in, stft, without_rumble
+from windfuse_torch.recordings.loading import SAMPLE_SPEECH, sounding_clips
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
 from windfuse_torch.simulation.wind import vary_wind
-from windfuse_torch.storage import DICTIONARIES
+from windfuse_torch.training.dictionaries.settings import LIBRITTS, DictionarySettings
 
-LIBRITTS = "libritts"
-_CLIP_SECONDS = 2
-
-
-@dataclass
-class TrainSettings:
-    """conf/train.yaml explains each, and holds the defaults."""
-
-    name: str
-    data: Any
-    minutes: float | None
-    download_to: str
-    atoms: int
-    lam: float | None
-    updates: int
-    solver: str
-    steps: int | None
-    precision: str
-    seed: int
-    device: str
-    output: str
-
-
-@dataclass
-class DictionarySettings(TrainSettings):
-    """The dictionary's file in conf/dict adds these."""
-
-    channel: int
-    bandwidth: float
-    level: float
-    pauses_only: bool = False
-    simulated_minutes: float = 0
-    leak: Any = None
-
-    @property
-    def bins(self) -> int:
-        return round(self.bandwidth * FRAME / SAMPLE_RATE) + 1
-
-    def check(self) -> None:
-        if self.name not in DICTIONARIES:
-            raise WindFuseError(f"name must be one of {', '.join(DICTIONARIES)}")
-        check_range(self, "atoms updates steps", 1)
-        check_range(self, "channel seed", 0)
-        check_range(self, "level", 1e-4, 100)
-        check_range(self, "bandwidth", 250, SAMPLE_RATE // 2)
-        check_range(self, "minutes", 0.001)
-        check_range(self, "simulated_minutes", 0, 600)
-        check_lambda(self.lam or 0)
-        solver_named(self.solver)
-        check_precision(self.precision)
-        for source in (self.data, self.leak):
-            if source not in (None, LIBRITTS):
-                find_audio(source)
+_CLIP_SECONDS = 2  # Of simulated sound.
+_VOICE_MARGIN_SECONDS = 0.032  # A pause begins this far from any speech.
+_RECORDED_LEAK_SHARE = 0.7
 
 
 def download_libritts(root: Path) -> Path:
@@ -98,52 +41,56 @@ def download_libritts(root: Path) -> Path:
 
 def training_frames(settings: DictionarySettings) -> Tensor:
     """Return complex (bins, T) frames, up to the bandwidth, with each clip at the same level."""
-    parts, simulated = [], [(clip, False) for clip in _simulated(settings)]
-    for clip, has_speech in [
-        *_recorded(settings),
-        *simulated,
-    ]:
-        spectrum = without_rumble(stft(clip, keep_offset=False))
-        if has_speech:
-            near_voice = max_pool1d(detect_voice(spectrum)[None].float(), 5, 1, 2)[0]
-            spectrum = spectrum[:, near_voice == 0]
-        if spectrum.numel():
-            scale = settings.level / channel_level(spectrum)
-            parts.append(spectrum[: settings.bins].mT * scale)
-    if not parts:
-        raise WindFuseError(f"{settings.data}: has no pauses to train on")
+    pauses_only = settings.pauses_only or settings.source_key == "pairs"
+    parts = [_frames(clip, settings, pauses_only) for clip in _recorded(settings)]
+    parts += [_frames(clip, settings, pauses_only=False) for clip in _simulated(settings)]
+    if not any(map(len, parts)):
+        raise WindFuseError(f"{settings.source}: has no pauses to train on")
     return torch.cat(parts).mT
 
 
-def _recorded(settings: DictionarySettings) -> list[tuple[Tensor, bool]]:
-    source, channel = settings.data, settings.channel
+def _frames(clip: Tensor, settings: DictionarySettings, pauses_only: bool) -> Tensor:
+    """Map a (time,) clip to complex (T, bins) frames at the dictionary's level."""
+    spectrum = without_rumble(stft(clip, frame=settings.frame, keep_offset=False))
+    if pauses_only:
+        margin = frames_in(_VOICE_MARGIN_SECONDS, settings.frame)
+        near_voice = max_pool1d(detect_voice(spectrum)[None].float(), 2 * margin + 1, 1, margin)
+        spectrum = spectrum[:, near_voice[0] == 0]
+    frames = spectrum[: settings.bins].mT
+    return frames * (settings.level / channel_level(spectrum)) if len(frames) else frames
+
+
+def _recorded(settings: DictionarySettings) -> Iterator[Tensor]:
+    """Yield (time,) clips of the dictionary's channel."""
+    source = settings.source
     if source == LIBRITTS:
         source = download_libritts(Path(settings.download_to))
     elif source is None:
         if settings.name != "speech":
-            return []
+            return
         source = SAMPLE_SPEECH
-    if settings.name == "contact_noise" and open_audio(find_audio(source)[0]).channels == 1:
-        channel = 0
-    clips = load_clips(source, [channel], settings.minutes, settings.seed)
-    return [(clip[0], settings.pauses_only) for clip in clips]
+    entries = settings.reader.entries(source, settings.sensor_source)
+    sensor_alone = settings.name == "contact_noise" and entries[0].open().channels == 1
+    channel = 0 if sensor_alone else settings.channel
+    clip = None
+    for clip in sounding_clips(entries, [channel], settings.minutes, settings.seed):
+        yield clip[0]
+    if clip is None:
+        raise WindFuseError(f"{source}: all of this audio is silent")
 
 
-def _simulated(settings: DictionarySettings) -> list[Tensor]:
-    if settings.name == "speech":
-        return []
-    minutes = settings.simulated_minutes or (0 if settings.data else 0.5)
-    rng, samples = np.random.default_rng(settings.seed), _CLIP_SECONDS * SAMPLE_RATE
-    recordings = load_clips(settings.leak, [0]) if settings.leak else []
-    clips = []
-    for _ in range(round(60 * minutes / _CLIP_SECONDS)):
-        if recordings and rng.random() < 0.7:
-            clip = vary_wind(rng, recordings[rng.integers(len(recordings))][0], samples)
+def _simulated(settings: DictionarySettings) -> Iterator[Tensor]:
+    """Yield (time,) clips of wind, or of a sensor's own noise with wind that leaks into it."""
+    rng = np.random.default_rng(settings.seed)
+    samples = _CLIP_SECONDS * SAMPLE_RATE
+    recordings = settings.reader.mono(settings.leak)
+    for _ in range(round(60 * settings.minutes_to_simulate / _CLIP_SECONDS)):
+        if recordings and rng.random() < _RECORDED_LEAK_SHARE:
+            clip = vary_wind(rng, recordings[rng.integers(len(recordings))], samples)
         else:
             clip = simulate_wind(samples, rng)
         if settings.name == "contact_noise":
             leak = remove_rumble(clip)
             hiss = simulate_contact_noise(samples, rng)
             clip = hiss + leak * (from_db(rng.uniform(-15, 20)) / rms(leak))
-        clips.append(clip)
-    return clips
+        yield clip

@@ -18,17 +18,16 @@ from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
-from windfuse_torch.functional.spectral import BINS, RUMBLE_BINS, power
+from windfuse_torch.functional.spectral import frame_length, power, rumble_bins
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import DICTIONARIES, Parts, load_parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import Corpus, kept_files, load_scenes
-from windfuse_torch.training.dictionaries.frames import (
+from windfuse_torch.training.corpus import Corpus, load_scenes
+from windfuse_torch.training.dictionaries.frames import download_libritts, training_frames
+from windfuse_torch.training.dictionaries.settings import (
     LIBRITTS,
+    AlgorithmSettings,
     DictionarySettings,
-    TrainSettings,
-    download_libritts,
-    training_frames,
 )
 from windfuse_torch.training.dictionaries.single import run_updates
 from windfuse_torch.training.dictionaries.unrolled import RATES, TunedModel, Tuner, TuningSchedule
@@ -36,6 +35,7 @@ from windfuse_torch.training.loss import LossWeights
 
 logger = logging.getLogger(__name__)
 _ATOMS_PER_BAND = 8
+_BINS_PER_BAND = 4  # At least, on average.
 
 
 @dataclass
@@ -44,8 +44,8 @@ class Unrolling:
     rtf_updates: int
 
 
-@dataclass
-class JointSettings(Corpus, TrainSettings):
+@dataclass(kw_only=True)
+class JointSettings(Corpus, AlgorithmSettings):
     """conf/dict/joint.yaml explains each, and holds the defaults."""
 
     init: Any
@@ -59,14 +59,20 @@ class JointSettings(Corpus, TrainSettings):
 
     def first_stage(self, name: str) -> DictionarySettings:
         """Return the settings of Algorithm 1 for one dictionary."""
-        source = {"speech": self.speech, "wind": self.wind, "contact_noise": self.pairs}[name]
-        files = source if source in (None, LIBRITTS) else kept_files(source, self.exclude)
-        shared = {field.name: getattr(self, field.name) for field in fields(TrainSettings)}
-        shared |= {"data": files, "atoms": self.atoms if name == "speech" else self.noise_atoms}
+        shared = {field.name: getattr(self, field.name) for field in fields(AlgorithmSettings)}
+        shared |= {"data": None, "atoms": self.atoms if name == "speech" else self.noise_atoms}
+        own = dict(self.start[name])
+        if name == "contact_noise" and self.contact_noise is not None:
+            own["pauses_only"] = False
+        elif name == "contact_noise":  # As `data`, so that pauses_only decides.
+            shared |= {"data": self.pairs, "pairs": None}
         try:
-            return DictionarySettings(**shared | self.start[name])
+            return DictionarySettings(**shared | own)
         except TypeError as error:
             raise WindFuseError(f"start.{name}: {error}") from error
+
+    def sources(self) -> list[Any]:
+        return []
 
     def check(self) -> None:
         check_range(self, "noise_atoms unroll.steps unroll.rtf_updates checkpoint_every", 1)
@@ -82,8 +88,12 @@ class JointSettings(Corpus, TrainSettings):
             self.first_stage(name).check()
         if self.noise is not None:
             find_audio(self.noise)
-        if self.init is not None and not set(load_parts(self.init, [])[1]) & set(DICTIONARIES):
-            raise WindFuseError(f"{self.init}: holds no dictionary to start from")
+        if self.init is not None:
+            if not set(load_parts(self.init, [])[1]) & set(DICTIONARIES):
+                raise WindFuseError(f"{self.init}: holds no dictionary to start from")
+            speech = load_parts(self.init, DICTIONARIES)[0].dictionaries["speech"]
+            if (frame := frame_length(len(speech))) != self.frame:
+                raise WindFuseError(f"{self.init}: has frame={frame}, not {self.frame}")
 
 
 def _in_bands(stage: DictionarySettings, wide: int) -> Tensor:
@@ -93,18 +103,24 @@ def _in_bands(stage: DictionarySettings, wide: int) -> Tensor:
     solver narrows such atoms only slowly, so it starts from narrow ones. The further `wide`
     atoms span all bands, and fill the holes that narrow ones leave.
     """
-    frames, columns = training_frames(stage).to(resolve_device(stage.device)), []
-    usual = power(frames).mean().sqrt()
-    count = max(1, min(stage.atoms // _ATOMS_PER_BAND, stage.bins // 4))
+    frames = training_frames(stage).to(resolve_device(stage.device))
+    level = power(frames).mean().sqrt()
+    all_bins = stage.frame // 2 + 1
+    lowest = rumble_bins(all_bins)
+    count = max(1, min(stage.atoms // _ATOMS_PER_BAND, stage.bins // _BINS_PER_BAND))
     places = torch.linspace(0, 1, count + 1)
     # The lowest bands are half as wide as the highest, and so have more atoms than bins.
-    edges = RUMBLE_BINS + (stage.bins - RUMBLE_BINS) * places * (2 + places) / 3
+    edges = lowest + (stage.bins - lowest) * places * (2 + places) / 3
     shares = map(len, torch.arange(stage.atoms).tensor_split(count))
     bands = list(zip(pairwise(edges.round().int().tolist()), shares, strict=True))
-    for (low, high), atoms in bands + [((RUMBLE_BINS, stage.bins), wide)] * bool(wide):
-        band = frames[low:high] * (usual / power(frames[low:high]).mean().sqrt().clamp_min(1e-20))
+    if wide:
+        bands.append(((lowest, stage.bins), wide))
+    columns = []
+    for (low, high), atoms in bands:
+        band = frames[low:high]
+        band = band * (level / power(band).mean().sqrt().clamp_min(1e-20))
         *_, last = run_updates(band, replace(stage, atoms=atoms))
-        columns.append(pad(last.dictionary, (0, 0, low, BINS - high)))
+        columns.append(pad(last.dictionary, (0, 0, low, all_bins - high)))
     logger.info("%s: %d atoms in %d bands", stage.name, stage.atoms, count)
     return torch.cat(columns, dim=1).cpu()
 

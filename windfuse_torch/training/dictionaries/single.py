@@ -1,4 +1,4 @@
-"""Trains one dictionary, with checkpoints, a log and figures."""
+"""Trains one dictionary by Algorithm 1, with checkpoints, a log and figures."""
 
 import logging
 from collections.abc import Iterator
@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm import tqdm
-from tqdm.contrib.logging import logging_redirect_tqdm
 
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate, learn_dictionary
-from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import Parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.dictionaries.frames import DictionarySettings, training_frames
+from windfuse_torch.training.dictionaries.frames import training_frames
+from windfuse_torch.training.dictionaries.settings import DictionarySettings
+from windfuse_torch.training.progress import show_progress
 
 logger = logging.getLogger(__name__)
 
@@ -25,14 +25,17 @@ logger = logging.getLogger(__name__)
 def run_updates(
     frames: Tensor, settings: DictionarySettings, resume: DictionaryUpdate | None = None
 ) -> Iterator[DictionaryUpdate]:
-    """Run Algorithm 1, and yield the result of each remaining update."""
-    options = "updates", "solver", "steps", "precision", "seed"
+    """Run Algorithm 1 on complex (F, T) frames, and yield the result of each remaining update."""
     return learn_dictionary(
         frames,
         settings.atoms,
-        BINS**-0.5 if settings.lam is None else settings.lam,
+        FusionSettings().lam if settings.lam is None else settings.lam,
+        updates=settings.updates,
+        solver=settings.solver,
+        steps=settings.steps,
+        precision=settings.precision,
+        seed=settings.seed,
         resume=resume,
-        **{key: getattr(settings, key) for key in options},
     )
 
 
@@ -42,7 +45,7 @@ def train(settings: DictionarySettings, folder: Path, config: dict[str, Any]) ->
     checkpoint = Checkpoint(folder, name, config)
     if checkpoint.finished():
         return
-    if settings.data is None:
+    if settings.source is None:
         logger.warning("This is only a demo, on synthetic audio. Pass data=PATH for real use.")
     tensors, log = checkpoint.load()
     resume = None
@@ -52,17 +55,21 @@ def train(settings: DictionarySettings, folder: Path, config: dict[str, Any]) ->
         logger.info("Resuming after update %d", len(log))
     frames = training_frames(settings).to(resolve_device(settings.device))
     logger.info("%s: %d frames. To resume, add output=%s", name, frames.shape[1], settings.output)
-    updates = run_updates(frames, settings, resume)
-    with logging_redirect_tqdm():
-        for latest in tqdm(updates, name, settings.updates, initial=len(log), disable=None):
+    with show_progress(folder, name, len(log), settings.updates) as progress:
+        for latest in run_updates(frames, settings, resume):
             dictionary = latest.dictionary
-            log.append({"update": latest.number, "cost": latest.cost, "density": latest.density})
+            values = {"cost": latest.cost, "density": latest.density}
+            progress.advance(latest.number, values)
+            log.append({"update": latest.number, **values})
             checkpoint.save({"dictionary": torch.view_as_real(dictionary)}, log)
             logger.info(
                 "update %d: cost %.4f per frame, %.1f %% of codes not zero",
                 *(latest.number, latest.cost, 100 * latest.density),
             )
-    dictionary = pad(dictionary, (0, 0, 0, BINS - len(frames)))
+    dictionary = pad(dictionary, (0, 0, 0, settings.frame // 2 + 1 - len(frames)))
     save_figure(dictionaries_figure({name: dictionary}), folder / f"{name}_atoms.png")
     parts = Parts({name: torch.view_as_real(dictionary)})
+    if name == "speech" and settings.lam is not None:
+        parts.settings = FusionSettings(lam=settings.lam)
+        logger.info("This model enhances with lambda=%g too", settings.lam)
     checkpoint.finish(parts, log, ["update", "cost", "density"])

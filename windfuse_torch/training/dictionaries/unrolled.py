@@ -12,14 +12,21 @@ from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.products import has_native_bfloat16
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, istft, stft, without_rumble
+from windfuse_torch.functional.spectral import (
+    HOP,
+    SAMPLE_RATE,
+    frame_length,
+    istft,
+    stft,
+    without_rumble,
+)
 from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
-    assess,
     between_knots,
     cue_table,
     cue_weights,
+    sensor_reliability,
 )
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.storage import DICTIONARIES, LEVELS, Parts
@@ -33,7 +40,7 @@ from windfuse_torch.training.optimisers import (
 from windfuse_torch.training.recogniser import Recogniser
 
 _WIDEST_SCALE = 2.0  # An atom's norm stays within e to this power of 1.
-_SPREAD_BINS = 4
+_SPREAD_HERTZ = 156.25
 RATES = "learning_rate", "constants_rate", "wiener_rate", "pricing_rate"
 
 
@@ -60,7 +67,7 @@ class TunedAtoms(nn.Module):
     def __init__(self, pairs: Tensor) -> None:
         super().__init__()
         norms = _norms(pairs)
-        nearby = BlockStatistics().across_bins((pairs / norms).square().sum(-1), _SPREAD_BINS)
+        nearby = BlockStatistics().smooth_frequency((pairs / norms).square().sum(-1), _SPREAD_HERTZ)
         audible = without_rumble(nearby * pairs.flatten(1).any(1)[:, None])
         self.register_buffer("envelope", audible.sqrt()[..., None])
         self.direction = nn.Parameter(pairs / norms / self.envelope.clamp_min(1e-6))
@@ -85,6 +92,7 @@ class TunedModel(nn.Module):
     def __init__(self, start: Parts, settings: FusionSettings) -> None:
         super().__init__()
         self.settings = settings
+        self.bins = len(start.dictionaries["speech"])
         self.blocks = {name: TunedAtoms(start.dictionaries[name]) for name in DICTIONARIES}
         self.atoms = nn.ModuleDict(self.blocks)
         self.levels = start.levels  # To train them too would only repeat λ and η.
@@ -107,7 +115,7 @@ class TunedModel(nn.Module):
             torch.stack([eta, 1 - eta])[:, None],
             self.settings.steps_per_update,
             self.settings.rtf_updates,
-            between_knots(self.pricing) if reweighted else None,
+            between_knots(self.pricing, self.bins) if reweighted else None,
         )
 
     def forward(
@@ -118,9 +126,9 @@ class TunedModel(nn.Module):
         Returns:
             the (batch, F, T) speech of `fusion` and of `wiener`, and each sensor's reliability
         """
-        recipe, cues = self.recipe(), cue_weights(self.log_cues.exp())
+        recipe, cues = self.recipe(), cue_weights(self.log_cues.exp(), self.bins)
         spectra = statistics.admit(spectra, recipe.levels)
-        reliability, gain = assess(spectra, statistics), statistics.gains[:, 0]
+        reliability, gain = sensor_reliability(spectra, statistics), statistics.gains[:, 0]
         coded, filtered = code_and_filter(spectra, statistics, recipe, reliability, cues)
         return coded.speech / gain, filtered / gain, reliability.contact.mean((1, 2))
 
@@ -168,14 +176,19 @@ class Tuner:
             drawn = [scenes.draw(np.random.default_rng(seed), samples) for seed in seeds]
             noisy = torch.stack([scene.noisy for scene in drawn]).to(self.device)
             clean = torch.stack([scene.clean for scene in drawn]).to(self.device)
-            yield self._update(stft(noisy, keep_offset=False), stft(clean, keep_offset=False))
+            yield self._update(noisy, clean)
 
     def _update(self, noisy: Tensor, clean: Tensor) -> dict[str, float]:
+        spectra = stft(noisy, frame=frame_length(self.model.bins), keep_offset=False)
         *results, reliability = self.model(
-            noisy, RecursiveStatistics() if self.step % 2 else BlockStatistics()
+            spectra, RecursiveStatistics() if self.step % 2 else BlockStatistics()
         )
-        target = with_residual(clean.mT, noisy[:, 0].mT, self.loss.weights.residual)
-        losses = self._losses([istft(each) for each in results], target)
+        target = with_residual(
+            stft(clean, keep_offset=False).mT,
+            stft(noisy[:, 0], keep_offset=False).mT,
+            self.loss.weights.residual,
+        )
+        losses = self._losses([istft(each, clean.shape[-1]) for each in results], target)
         # `fusion` has no answer to a dead sensor, so it is scored where the sensor works.
         fusion, wiener = (
             (losses[0] * reliability).sum() / (reliability.sum() + 0.01),
