@@ -6,6 +6,9 @@ responses: null       # impulse responses of two microphones, used beside simula
 exclude: []           # patterns of files to hold out of training
 pairs: null           # unused: sensors are simulated
 pair_share: 0.0
+validation: null      # calm pairs to score the model on; never trained on
+validation_contact: null   # the sensor's own folder for those, paired by name
+columns: null         # in Parquet shards: [acoustic, contact]
 network: small        # the model that enhances what the combiner gives; it is not changed
 transfer_steps: 10    # these come first, and learn the voice's transfer alone
 steps: 10             # a demo
@@ -18,9 +21,11 @@ loss:                 # as in train_network.yaml
   colour: 0.17
   envelope: 2.4
   snr: 0.04
+checkpoint_every: 100
+validate_every: 400
 seed: 0
 device: auto
-output: outputs/combiner/${now:%Y-%m-%d_%H-%M-%S}
+output: outputs/combiner/${now:%Y-%m-%d_%H-%M-%S}   # name an earlier one to resume it
 
 hydra:
   job:

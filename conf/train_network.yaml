@@ -2,11 +2,17 @@
 speech: null          # clean speech; null is the demo sample
 wind: null            # wind recordings, used beside simulated wind
 noise: null           # recordings of other noise, used beside simulated engines and sirens
+noise_channels: null  # the microphone and any sensor in those two; null is [0,1], and [0] suits stereo
 rooms: null           # impulse responses of rooms, for some of the voices
 exclude: []           # patterns of files to hold out of training, such as [tram_*]
 pairs: null           # calm two-channel recordings, used beside simulated sensors
 pair_share: 0.08
-validation: null      # calm pairs to score each checkpoint on; never trained on
+validation: null      # calm pairs to score the model on; never trained on
+contact: null         # the sensor's own folder for `pairs`, paired by name; likewise the next three
+wind_contact: null
+noise_contact: null
+validation_contact: null
+columns: null         # in Parquet shards: [acoustic, contact]
 keep: voices          # voices, which also teaches wearer; or background, for a network that removes wind alone
 init: null            # a model to start from
 init_share: 0.0       # how much of its weights the result keeps

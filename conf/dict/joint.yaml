@@ -11,8 +11,13 @@ name: joint
 speech: ${data}       # clean speech; null is the demo sample
 wind: null            # wind recordings, used beside simulated wind
 noise: null           # recordings of other noise; null trains for wind alone
+noise_channels: null  # the microphone and any sensor in those two; null is [0,1], and [0] suits stereo
+wind_contact: null    # the sensor's own folders for those two, paired by name
+noise_contact: null
 pairs: null           # calm two-channel recordings, used beside simulated sensors
 pair_share: 0.2
+validation: null      # calm pairs to score the model on; never trained on
+validation_contact: null   # the sensor's own folder for those, paired by name
 init: null            # dictionaries to start from, such as tuned, in place of Algorithm 1's
 atoms: 320            # of speech
 wide_atoms: 0         # further speech atoms, which span all frequencies
@@ -48,5 +53,7 @@ loss:                 # weights beside the compressed spectral error, which says
   envelope: 30.0
   snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
   recogniser: 0.0     # the distance in whisper-tiny's features; needs the extra `asr`
+  pauses: 0.0         # the log power that is left where nobody speaks
   residual: 0.0       # the noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 10
+validate_every: 200

@@ -4,13 +4,15 @@ import tarfile
 
 import pytest
 import torch
-from corpora import COLUMNS, write_shard
 from runs import interrupt_after, log
 
+from corpora import COLUMNS, write_shard
 from support import calm, read, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.storage import read_parts
 
+# Matplotlib copies a tensor in a way that NumPy deprecates.
+pytestmark = pytest.mark.filterwarnings("ignore:__array__ implementation")
 TINY = "atoms=4", "updates=1"
 SMALL = "atoms=24", "updates=4"
 

@@ -1,5 +1,4 @@
 import csv
-import sys
 
 import pytest
 import torch
@@ -8,9 +7,14 @@ from support import calm, windy
 from windfuse_torch import WindFuse
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.wiener import DEFAULT_CUES
+from windfuse_torch.nn import SpeechLoss
 from windfuse_torch.storage import DICTIONARIES, load_parts, read_parts
-from windfuse_torch.training.dictionaries.unrolled import TunedModel, Tuner, TuningSchedule
-from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.dictionaries.unrolled import (
+    Batch,
+    TunedModel,
+    TuningSchedule,
+    joint_trainer,
+)
 
 TINY = (
     *("dict=joint", "atoms=16", "noise_atoms=4", "updates=2", "checkpoint_every=2"),
@@ -20,7 +24,7 @@ TINY = (
 )
 
 
-def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, monkeypatch):
+def test_it_writes_a_model_with_a_log_and_figures(cli, tmp_path):
     assert cli("train", *TINY, "output=whole").status == 0
     for name in ("joint_atoms.png", "joint_learning.png"):
         assert (tmp_path / "whole" / name).read_bytes().startswith(b"\x89PNG")
@@ -28,17 +32,7 @@ def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, m
         assert [row["step"] for row in csv.DictReader(file)] == ["2", "4"]
     assert WindFuse.from_pretrained("whole")(*windy(1)).isfinite().all()
 
-    update = Tuner._update
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            Tuner, "_update", lambda own, *a: update(own, *a) if own.step < 3 else sys.exit(1)
-        )
-        assert cli("train", *TINY, "output=cut").status != 0
-    assert "Starting at step 2" in cli("train", *TINY, "output=cut").out
-    whole, cut = (read_parts(tmp_path / each / "joint.safetensors") for each in ("whole", "cut"))
-    torch.testing.assert_close(cut.dictionaries, whole.dictionaries)
-    assert cut.settings == whole.settings
-    torch.testing.assert_close(cut.pricing, whole.pricing)
+    whole = read_parts(tmp_path / "whole" / "joint.safetensors")
     spans = whole.dictionaries["speech"].any(-1).sum(0)
     assert spans[:16].max() < 200 < spans[16:].min()
     assert whole.cues["severity"] != pytest.approx(DEFAULT_CUES["severity"])
@@ -46,16 +40,22 @@ def test_it_writes_a_model_and_resumes_as_if_it_had_not_stopped(cli, tmp_path, m
     assert not whole.dictionaries["wind"][60:].any()
 
 
+def test_another_frame_length_is_trained_and_used(cli, tmp_path):
+    assert cli("train", *TINY, "schedule.steps=2", "frame=160", "output=run").status == 0
+    atoms = read_parts(tmp_path / "run" / "joint.safetensors").dictionaries
+    assert [len(each) for each in atoms.values()] == [81] * 3
+    assert WindFuse.from_pretrained("run")(*windy(1)).isfinite().all()
+
+
 def test_steps_lower_both_losses_and_move_every_weight():
     start = load_parts(None, DICTIONARIES)[0]
     start.dictionaries = {name: pairs[:, :24] for name, pairs in start.dictionaries.items()}
     model = TunedModel(start, FusionSettings(solver="split", steps=2, rtf_updates=2))
     before = [weight.detach().clone() for weight in model.parameters()]
-    tuner = Tuner(
-        model, TuningSchedule(12, 1, 1, 0.03, 0.05, 0.05, 0.01), LossWeights(1, 1, 1, 0.3), 0
-    )
+    loss = SpeechLoss(lost_speech=1, disturbance=1, envelope=1, colour=0, pauses=0, snr=0.3)
+    trainer = joint_trainer(model, None, TuningSchedule(12, 1, 1, 0.03, 0.05, 0.05, 0.01), loss)
     noisy, clean = (each[None] / calm(1)[0].std() for each in (windy(1), calm(1)[0]))
-    losses = [tuner._update(noisy, clean) for _ in range(12)]
+    losses = [trainer.update(Batch(noisy, clean)) for _ in range(12)]
     assert all(losses[10][key] < 0.97 * losses[0][key] for key in losses[0])
     assert not any(map(torch.equal, before, model.parameters()))
 
@@ -77,9 +77,10 @@ def test_a_tuned_model_is_taken_up_unchanged():
         ("+start.wind.colour=1", "colour"),
         ("init=small", "no dictionary"),
         ("wind=missing", "missing"),
+        ("init=tuned frame=256", "has frame=512, not 256"),
         ("noise_atom=3", "noise_atoms"),
     ],
 )
 def test_a_bad_setting_is_refused_before_any_work(cli, tmp_path, setting, phrase):
-    cli("train", "dict=joint", setting).assert_refused(phrase)
+    cli("train", "dict=joint", *setting.split()).assert_refused(phrase)
     assert not list(tmp_path.iterdir())

@@ -4,31 +4,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import calm
+from windfuse_torch.data import Scenes
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.simulation.scenes import SceneMaker
-from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.nn import SpeechLoss
+from windfuse_torch.training.muon import orthogonalise
 from windfuse_torch.training.network import batches
 from windfuse_torch.training.network.batches import Batches, Schedule
-from windfuse_torch.training.network.muon import orthogonalise
-from windfuse_torch.training.network.recurrence import QuickGru
-from windfuse_torch.training.network.trainer import NetworkTrainer
+from windfuse_torch.training.network.trainer import network_trainer
 
 sizes = st.integers(1, 6)
-
-
-@given(batch=sizes, frames=sizes, inputs=sizes, hidden=sizes)
-def test_the_quick_gru_has_the_values_and_gradients_of_torchs(batch, frames, inputs, hidden):
-    plain = torch.nn.GRU(inputs, hidden, batch_first=True).double()
-    values = torch.randn(batch, frames, inputs).double().requires_grad_()
-    start = torch.randn(1, batch, hidden).double().requires_grad_()
-
-    def results(layer):
-        states, last = layer(values, start)
-        total = states.sin().sum() + last.sum()
-        return states, last, *torch.autograd.grad(total, [values, start, *plain.parameters()])
-
-    torch.testing.assert_close(results(QuickGru(plain)), results(plain))
 
 
 @given(rows=sizes, columns=sizes)
@@ -49,23 +33,24 @@ def test_echoed_batches_are_made_once_and_resume_in_order(steps, echo, first):
             return [np.array(number)] * len(batches.Batch._fields)
 
     schedule = Schedule(steps, 1, 1, 0, 0, 0, echo)
-    order = [int(each.clean) for each in Numbered(None, schedule, None).from_step(first, 0, _same)]
+    order = [int(each.target) for each in Numbered(None, schedule, None).from_step(first, 0, _same)]
     assert order == [schedule.batch_at(step) for step in range(first, steps)]
     assert sorted(made) == sorted(set(order))
     assert all(order.count(number) <= echo for number in made)
 
 
-def _same(batch):
+def _same(batch, step):
     return batch
 
 
 def test_a_teacher_adds_its_own_error():
     def first_loss(teacher):
         torch.manual_seed(1)
-        model, weights = LearnedFilter(4, 8, lookahead=0), LossWeights(1, 0.1, 1, 0.02)
+        model = LearnedFilter(4, 8, lookahead=0)
+        loss = SpeechLoss(disturbance=0.1, envelope=1, colour=0, snr=0.02)
         teacher = model if teacher == "itself" else teacher
-        trainer = NetworkTrainer(model, Schedule(1, 2, 1, 0, 0, 0), weights, teacher)
-        return next(trainer.run(SceneMaker([calm()[0]], [], [], 0)))
+        trainer = network_trainer(model, Scenes(), Schedule(1, 2, 1, 0, 0, 0), loss, teacher)
+        return next(trainer.steps())["loss"]
 
     mute = LearnedFilter(4, 8).requires_grad_(False)
     mute.network.decode_fine.bias[:2] = -9
@@ -79,7 +64,7 @@ def test_muon_works_in_full_precision():
 
 
 def test_batches_from_a_worker_take_no_shared_memory():
-    source = Batches(SceneMaker([calm()[0]], [], [], 0), Schedule(1, 1, 0.5, 0, 0, 0), range(1))
+    source = Batches(Scenes(), Schedule(1, 1, 0.5, 0, 0, 0), range(1))
     (batch,) = source.from_step(0, 1, _same)
     assert batch.features.any()
     assert not any(part.is_shared() for part in batch)

@@ -9,12 +9,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import ROOT, calm
+from support import ROOT
 from windfuse_torch import WindFuse, WindFuseError
+from windfuse_torch.data import Scenes
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.nn import SpeechLoss
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.loss import LossWeights
 from windfuse_torch.training.network import trainer as training
 from windfuse_torch.training.network.batches import Schedule
 from windfuse_torch.training.process_group import ProcessGroup
@@ -43,7 +43,7 @@ def test_a_lost_process_takes_one_line(monkeypatch):
 
     monkeypatch.setattr(torch.distributed, "all_reduce", closed)
     with pytest.raises(WindFuseError, match="lost another process.*closed by peer"):
-        ProcessGroup(0, 2).add_up([torch.ones(2)])
+        ProcessGroup(0, 2).all_reduce([torch.ones(2)])
 
 
 def torchrun(script, *arguments):
@@ -64,6 +64,7 @@ def weights(folder):
     return torch.nn.utils.parameters_to_vector(WindFuse.from_pretrained(folder).parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="names the loopback interface")
 def test_two_processes_train_as_one_does_under_torchrun_and_ddp(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "has_native_bfloat16", lambda _: False)
@@ -94,15 +95,13 @@ def test_two_processes_train_as_one_does_under_torchrun_and_ddp(cli, tmp_path, m
 
 def new_trainer(device):
     torch.manual_seed(1)
-    model, loss = LearnedFilter(4, 8).to(device), LossWeights(1, 0.1, 1, 0.02)
-    return training.NetworkTrainer(
-        model, Schedule(1, 3, 0.5, 0.01, 0, 0), loss, LearnedFilter(4, 8)
-    )
+    model, teacher = LearnedFilter(4, 8).to(device), LearnedFilter(4, 8)
+    schedule = Schedule(1, 3, 0.5, 0.01, 0, 0)
+    return training.network_trainer(model, Scenes(), schedule, SpeechLoss(), teacher)
 
 
 def test_a_batch_that_does_not_fit_is_taken_in_parts(device, monkeypatch, caplog):
     monkeypatch.setattr(training, "has_native_bfloat16", lambda _: False)
-    scenes = SceneMaker([calm()[0]], [], [], 0)
 
     def first_step(room):
         def run_out_part_way(_, inputs, output):
@@ -113,8 +112,8 @@ def test_a_batch_that_does_not_fit_is_taken_in_parts(device, monkeypatch, caplog
             raise torch.OutOfMemoryError("CUDA out of memory")
 
         trainer = new_trainer(device)
-        trainer.worker.encode_middle.register_forward_hook(run_out_part_way)
-        return next(trainer.run(scenes)), [weight.grad for weight in trainer.model.parameters()]
+        trainer.model.network.encode_middle.register_forward_hook(run_out_part_way)
+        return next(trainer.steps()), [weight.grad for weight in trainer.model.parameters()]
 
     torch.testing.assert_close(first_step(room=2), first_step(room=3), atol=1e-5, rtol=1e-3)
     assert caplog.messages == ["Out of memory: taking each batch in parts of 2"]
@@ -128,9 +127,9 @@ def test_every_copied_gru_is_flattened(device, monkeypatch):
         torch.nn.GRU, "flatten_parameters", lambda gru: flattened.append(gru) or flatten(gru)
     )
     trainer = new_trainer(device)
-    copies = torch.nn.ModuleList([trainer.average, trainer.worker, trainer.teacher])
+    copies = torch.nn.ModuleList([trainer.result, trainer.loss.teacher])
     grus = [layer for layer in copies.modules() if isinstance(layer, torch.nn.GRU)]
-    assert len(grus) == 9
+    assert len(grus) == 6
     assert all(gru in flattened for gru in grus)
     if device.type == "cuda":
         for gru in grus:

@@ -1,4 +1,4 @@
-"""What each process does that test_team.py starts with torchrun."""
+"""What each process does that test_process_group.py starts with torchrun."""
 
 import os
 import sys

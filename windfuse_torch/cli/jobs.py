@@ -33,7 +33,7 @@ def _train_dictionaries(settings: Any, folder: Path, config: dict[str, Any]) -> 
 
 def train_network(arguments: Sequence[str]) -> None:
     with process_group.joined() as place, ExitStack() as stack:
-        if not place.leads:  # Hydra writes a folder and a log for every process.
+        if not place.is_main:  # Hydra writes a folder and a log for every process.
             scratch = stack.enter_context(TemporaryDirectory())
             folders = f"hydra.run.dir={scratch}", f"hydra.sweep.dir={scratch}"
             arguments = [*arguments, *folders, "hydra/job_logging=disabled"]

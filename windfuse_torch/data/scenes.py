@@ -19,13 +19,13 @@ from windfuse_torch.data.sources import Reader, Recordings, is_paths
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.learned.network import KEEP
 from windfuse_torch.recordings.loading import SAMPLE_SPEECH
 from windfuse_torch.simulation.scenes import SceneMaker
 
 SHORTEST_SECONDS = 0.5
 LONGEST_SECONDS = 60
 PAIR_SHARE = 0.08
-_TARGETS = ("voices", "wearer", "background")
 
 
 class Scenes(Dataset[tuple[Tensor, Tensor]]):
@@ -51,7 +51,8 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         seconds: the length of a scene, from 0.5 to 60
         seed: another seed gives other scenes
         length: the number of scenes
-        keep: what `clean` holds: all "voices", the "wearer" alone, or the "background" too
+        keep: what `clean` holds: all "voices", the "wearer" alone, or the "background" too. None
+            takes one of the first two for each scene, as for our networks, which are told which
         pair_share: how often the wearer comes from `pairs` and not from `speech`; 0.08 by default
         rooms: impulse responses, for some of the voices
         contact: the sensor's files for `pairs`, where each sensor has a folder
@@ -72,7 +73,7 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         seconds: float = 3.0,
         seed: int = 0,
         length: int = 10_000,
-        keep: str = "voices",
+        keep: str | None = "voices",
         pair_share: float | None = None,
         rooms: Recordings | None = None,
         contact: Source | None = None,
@@ -85,8 +86,8 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         _check_number("seconds", seconds, Real, SHORTEST_SECONDS, LONGEST_SECONDS)
         _check_number("seed", seed, Integral, 0)
         _check_number("length", length, Integral, 1)
-        if keep not in _TARGETS:
-            raise WindFuseError(f"keep must be one of {', '.join(_TARGETS)}, got {keep!r}")
+        if keep is not None and keep not in KEEP:
+            raise WindFuseError(f"keep must be one of {', '.join(KEEP)}, got {keep!r}")
         if pair_share is not None:
             _check_number("pair_share", pair_share, Real, 0, 1)
             if speech is None or pairs is None:
@@ -109,7 +110,7 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
                 pair_share=PAIR_SHARE if pair_share is None else pair_share,
                 noise=reader.noise(noise, noise_contact, noise_channels),
                 rooms=reader.mono(rooms),
-                keep_background=keep == "background",
+                keep=keep,
             )
 
     def __len__(self) -> int:
@@ -121,11 +122,8 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
             raise IndexError(f"there are {self.length} scenes, got the index {index}")
         rng = self.generator(index % self.length)
         with making_on_cpu(), _one_thread():
-            # Our networks are told whose voice is to stay. Here that is the same for all items.
-            while True:
-                scene = self.maker.draw(rng, round(self.seconds * SAMPLE_RATE))
-                if scene.wearer_only == (self.keep == "wearer"):
-                    return scene.noisy.float(), scene.clean.float()
+            scene = self.maker.draw(rng, round(self.seconds * SAMPLE_RATE))
+        return scene.noisy.float(), scene.clean.float()
 
     def __repr__(self) -> str:
         settings = ("seconds", "seed", "length", "keep")

@@ -2,5 +2,6 @@
 
 from windfuse_torch.nn.coder import SparseCoder
 from windfuse_torch.nn.fusion import DictionaryFusion, FusionParts
+from windfuse_torch.nn.loss import SpeechLoss
 
-__all__ = ["DictionaryFusion", "FusionParts", "SparseCoder"]
+__all__ = ["DictionaryFusion", "FusionParts", "SparseCoder", "SpeechLoss"]

@@ -163,7 +163,7 @@ class SceneMaker:
         noisy, clean = talk + unwanted, talk[0]
         if other_talker:
             snr = rng.uniform(-4, 8 if quiet_sensor else 14)
-            other = from_db(-snr) * airborne(rng, self.bystander(rng, samples))
+            other = from_db(-snr) * airborne(rng, self.other_talker(rng, samples))
             noisy = noisy + other
             clean = clean if wearer_only else clean + other[0]
         acoustic = overload(rng, noisy[0]) if windy else noisy[0]
@@ -196,7 +196,9 @@ class SceneMaker:
             level = from_db(rng.uniform(-22, 5)) if has_speech else 1.0
             kept = kept + level * self._noise_on_both(rng, samples, outdoors=rng.random() < 0.7)
         if has_noise and rng.random() < 0.1:
-            kept = kept + from_db(rng.uniform(-15, 0)) * airborne(rng, self.bystander(rng, samples))
+            kept = kept + from_db(rng.uniform(-15, 0)) * airborne(
+                rng, self.other_talker(rng, samples)
+            )
         if kept.any():
             kept = kept / rms(kept[0])
         noisy = kept + _on_sensor(sensor_noise)
@@ -257,7 +259,7 @@ class SceneMaker:
             speech = quieten_pauses(rng, speech)
         return insert_pause(rng, speech) if rng.random() < 0.5 else speech
 
-    def bystander(self, rng: Generator, samples: int) -> Tensor:
+    def other_talker(self, rng: Generator, samples: int) -> Tensor:
         """Return (samples,) of another person's voice, with about unit RMS."""
         clip = pick(rng, self.speech) if self.speech else pick(rng, self.pairs)[0]
         voice = quieten_pauses(rng, vary_voice(rng, clip, samples))
@@ -283,11 +285,11 @@ class SceneMaker:
         if recording is not None and recording.ndim == 2:
             wind, leak = remove_rumble(vary_wind(rng, recording, samples))
         else:
-            wind = self.blow(rng, samples, kind)
+            wind = self.wind_at_microphone(rng, samples, kind)
             if rng.random() < 0.15:  # The head turns, or the recording was cut.
-                other = from_db(rng.normal(0, 5)) * self.blow(rng, samples)
+                other = from_db(rng.normal(0, 5)) * self.wind_at_microphone(rng, samples)
                 wind = torch.lerp(wind, other, random_fade(rng, samples, 300))
-            leak = self.blow(rng, samples, kind) if rng.random() < 0.5 else wind
+            leak = self.wind_at_microphone(rng, samples, kind) if rng.random() < 0.5 else wind
             if rng.random() > 0.1:
                 leak = leak.roll(int(rng.uniform(0.25, 0.75) * samples))
             if rng.random() < 0.35:
@@ -296,7 +298,7 @@ class SceneMaker:
         lull = random_fade(rng, samples) if rng.random() < 0.06 else 1.0
         return from_db(-snr) * lull * torch.stack([wind, from_db(-shielding) * leak / rms(leak)])
 
-    def blow(self, rng: Generator, samples: int, kind: int | None = None) -> Tensor:
+    def wind_at_microphone(self, rng: Generator, samples: int, kind: int | None = None) -> Tensor:
         """Return (samples,) of wind with unit RMS: recorded, rumbling, or around things."""
         kind = rng.choice(3, p=_WIND_KINDS) if kind is None else kind
         if kind == _RECORDED and self.wind:
@@ -339,10 +341,10 @@ class SceneMaker:
             shielding = torch.tensor([[1.0], [from_db(-rng.uniform(6, 30))]])
             return shielding * noise / rms(noise)
         if outdoors or rng.random() < 0.15:
-            return airborne(rng, self.din(rng, samples))
+            return airborne(rng, self.outdoor_noise(rng, samples))
         return airborne(rng, self._everyday_noise(rng, samples))
 
-    def din(self, rng: Generator, samples: int) -> Tensor:
+    def outdoor_noise(self, rng: Generator, samples: int) -> Tensor:
         """Return (samples,) with unit RMS of outdoor noise: traffic, machines, crowds, sirens."""
         if self.speech and rng.random() < 0.17:
             noise = self._babble(rng, samples)

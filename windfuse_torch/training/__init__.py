@@ -1,1 +1,1 @@
-"""Training of the dictionaries and the network, and adaptation to one device."""
+"""Training of the dictionaries, the network, the combiner and the roles, and adaptation."""

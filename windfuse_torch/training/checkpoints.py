@@ -1,53 +1,68 @@
-"""The state that lets an interrupted training go on."""
+"""The state that lets an interrupted training go on, and the files that a finished one leaves."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.reporting.figures import curves_figure, save_figure
 from windfuse_torch.reporting.tables import write_csv
-from windfuse_torch.storage import Parts, read_tensors, save_parts, write_tensors
+from windfuse_torch.storage import read_tensors, write_tensors
 
 logger = logging.getLogger(__name__)
+Log = list[dict[str, float]]  # The first value of each row counts the steps or the updates.
 _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every", "validate_every"}
-# Settings that older files do not record, at the values that they were made with.
+# Settings that older files do not record, at the values that they were made with, if not null.
 _IMPLIED = {
-    "frame": 512,
     "exclude": [],
+    "frame": FRAME,
     "init_share": 0,
-    "schedule.echo": 1,
+    "keep": "voices",
+    "loss.pauses": 0,
+    "loss.recogniser": 0,
+    "loss.residual": 0,
+    "network.backward": 0,
     "network.lookahead": 1,
+    "schedule.echo": 1,
+    "schedule.pricing_rate": 0,
+    "wide_atoms": 0,
 }
-_IMPLIED |= {"network.backward": 0, "loss.recogniser": 0, "loss.residual": 0}
-_IMPLIED |= {"keep": "voices", "loss.pauses": 0, "wide_atoms": 0, "schedule.pricing_rate": 0}
 
 
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in settings.items():
-        nested = isinstance(value, Mapping)
-        table |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
-    return table
+class OtherSettingsError(WindFuseError):
+    """A checkpoint or a model in the output folder belongs to another training."""
 
 
 class Checkpoint:
-    """Belongs to one set of settings, and refuses a run that has others."""
+    """The files of one training, `name`.* in `folder`. It refuses a run with other settings.
 
-    def __init__(self, folder: Path, name: str, config: Mapping[str, Any]) -> None:
-        self.path, self.model = folder / f"{name}.checkpoint", folder / f"{name}.safetensors"
+    Args:
+        config: the settings as the user wrote them
+        advice: how to resume, for the log
+    """
+
+    def __init__(
+        self, folder: Path, name: str, config: Mapping[str, Any], advice: str | None = None
+    ) -> None:
+        self.folder = folder
+        self.name = name
+        self.path = folder / f"{name}.checkpoint"
+        self.model = folder / f"{name}.safetensors"
         self.settings = {key: value for key, value in config.items() if key not in _FREE_TO_CHANGE}
+        self.advice = advice or f"To resume, add output={config.get('output', folder)}"
 
     def finished(self) -> bool:
+        """Whether the model is there already."""
         if self.model.exists():
             self._check(self.model, read_tensors(self.model)[1].get("training", {}))
             logger.info("%s is finished already", self.model)
         return self.model.exists()
 
-    def load(self) -> tuple[dict[str, Tensor], list[dict[str, float]]]:
+    def load(self) -> tuple[dict[str, Tensor], Log]:
         """Return the tensors and the log so far; both are empty for a new run."""
         if not self.path.exists():
             return {}, []
@@ -55,15 +70,20 @@ class Checkpoint:
         self._check(self.path, header.get("training", {}))
         return tensors, header["log"]
 
-    def save(self, tensors: Mapping[str, Tensor], log: list[dict[str, float]]) -> None:
+    def save(self, tensors: Mapping[str, Tensor], log: Log) -> None:
+        """Replace the stored state, whole or not at all."""
         write_tensors(self.path, tensors, {"training": self.settings, "log": log})
 
-    def finish(self, parts: Parts, log: list[dict[str, float]], curves: list[str]) -> None:
-        """Write the log, its `curves` over the first of them, and the model; drop the state."""
-        stem = self.model.with_suffix("")
-        write_csv(Path(f"{stem}_log.csv"), log)
-        save_figure(curves_figure(log, curves[0], curves[1:]), Path(f"{stem}_learning.png"))
-        save_parts(self.model, parts, self.settings)
+    def finish(self, log: Log, save: Callable[[Path, Any, Any], None], result: object) -> None:
+        """Write the log, its curves and the model, and drop the state.
+
+        Args:
+            save: takes the model's path, the `result` and the settings
+        """
+        write_csv(self.folder / f"{self.name}_log.csv", log)
+        across, *curves = dict.fromkeys(key for row in log for key in row)
+        save_figure(curves_figure(log, across, curves), self.folder / f"{self.name}_learning.png")
+        save(self.model, result, self.settings)
         self.path.unlink()
         logger.info("Wrote %s", self.model)
 
@@ -73,7 +93,21 @@ class Checkpoint:
             # Release 0.1.0's loss lacks terms, so none of its weights can be held to today's.
             free = key.startswith("loss.") and "loss.colour" not in earlier
             if not free and earlier.get(key) != value:
-                raise WindFuseError(
+                raise OtherSettingsError(
                     f"{path}: was made with {key}={earlier.get(key)}, not {value}; "
                     "choose another output"
                 )
+
+
+def with_prefix(prefix: str, table: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors whose names have that prefix, under the rest of their names."""
+    return {key.removeprefix(prefix): table[key] for key in table if key.startswith(prefix)}
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested settings under dotted keys."""
+    table: dict[str, Any] = {}
+    for key, value in settings.items():
+        nested = isinstance(value, Mapping)
+        table |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return table

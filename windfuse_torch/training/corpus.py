@@ -1,61 +1,106 @@
-"""The recordings that a training's scenes are drawn from."""
+"""The settings of the trainings that draw scenes: their recordings, checkpoints and validation."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torch import Tensor
 
-from windfuse_torch.audio.finding import Source, find_audio
-from windfuse_torch.errors import WindFuseError, check_range
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
-from windfuse_torch.recordings.loading import load_clip, load_clips
-from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.data.scenes import Scenes, check_noise_channels, check_partner
+from windfuse_torch.data.sources import Reader
+from windfuse_torch.errors import check_range
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.nn.loss import LossWeights
+from windfuse_torch.recordings.loading import SAMPLE_SPEECH
+from windfuse_torch.training.settings import TrainingSettings, has_shards
+
+logger = logging.getLogger(__name__)
+# Each key for a sensor's own files, and the key for the microphone's.
+_PARTNERS = {
+    "contact": "pairs",
+    "wind_contact": "wind",
+    "noise_contact": "noise",
+    "validation_contact": "validation",
+}
+_LARGEST_WEIGHT = 100
 
 
-@dataclass
-class Corpus:
+@dataclass(kw_only=True)
+class SceneSettings(TrainingSettings):
+    """conf/train_network.yaml explains each."""
+
     speech: Any
     wind: Any
     noise: Any
     pairs: Any
     pair_share: float
-    exclude: list[str]
+    wind_contact: Any = None
+    noise_contact: Any = None
+    noise_channels: list[int] | None = None
+    validation: Any = None
+    validation_contact: Any = None
+    checkpoint_every: int = 250
+    validate_every: int = 2000
 
-    def check_corpus(self, *further: Source | None) -> None:
-        """Refuse a source with no audio, before any work is done."""
+    def check(self) -> None:
+        """Refuse a bad value or a source with no audio, before any work is done."""
         check_range(self, "pair_share", 0, 1)
-        for source in (self.speech, self.wind, self.noise, self.pairs, *further):
-            if source is not None:
-                find_audio(source)
+        check_range(self, "checkpoint_every validate_every", 1)
+        check_noise_channels(self.noise_channels)
+        for source in self.sources():
+            self.reader.entries(source)
+        for sensor_key, key in _PARTNERS.items():
+            contact, source = getattr(self, sensor_key), getattr(self, key)
+            check_partner(sensor_key, contact, key, source)
+            if contact is not None or (key == "validation" and source is not None):
+                Reader(columns=self.columns).entries(source, contact)
+
+    def sources(self) -> list[Any]:
+        named = (self.speech, self.wind, self.noise, self.pairs)
+        return [source for source in named if source is not None]
+
+    def unused(self) -> dict[str, str]:
+        reasons = super().unused()
+        if self.pairs is None and self.pair_share:
+            reasons["pair_share"] = "no pairs are given"
+        if not self.pair_share:
+            reasons["pairs"] = "pair_share is 0"
+        if self.wind is None and self.noise is None:
+            reasons["noise_channels"] = "neither wind nor noise is given"
+        if self.validation is None:
+            reasons["validate_every"] = "validation is not given"
+        elif has_shards(Reader(columns=self.columns).entries(self.validation)):
+            reasons.pop("columns", None)
+        return reasons
+
+    def load_scenes(self, seed: int, **options: Any) -> Scenes:
+        """Read the recordings. `options` are arguments of `Scenes`, and win over the settings."""
+        if self.speech is None:
+            logger.warning(
+                "This is only a demo, on synthetic audio. Pass speech=PATH for real use."
+            )
+        arguments = {
+            "speech": SAMPLE_SPEECH if self.speech is None else self.speech,
+            "keep": None,
+            "pair_share": None if self.pairs is None else self.pair_share,
+        }
+        for key in ("wind", "noise", "pairs", "contact", "wind_contact", "noise_contact"):
+            arguments[key] = getattr(self, key)
+        arguments |= {"noise_channels": self.noise_channels, "columns": self.columns}
+        return Scenes(**arguments | options, exclude=self.exclude, seed=seed)
+
+    def load_validation(self) -> Sequence[Tensor]:
+        """Return the held-out (2, time) pairs. `exclude` spares them, since it may name them."""
+        return Reader(columns=self.columns).pairs(self.validation, self.validation_contact)
 
 
-def kept_files(source: Source, exclude: Sequence[str]) -> list[Path]:
-    paths = [path for path in find_audio(source) if not any(map(path.match, exclude))]
-    if not paths:
-        raise WindFuseError(f"{source}: exclude leaves no file")
-    return paths
+def check_loss(settings: Any) -> None:
+    """Refuse a weight of `settings.loss` that is out of range."""
+    names = " ".join(f"loss.{field.name}" for field in fields(LossWeights))
+    check_range(settings, names, 0, _LARGEST_WEIGHT)
 
 
-def training_clips(
-    source: Source | None, channels: Sequence[int], exclude: Sequence[str] = ()
-) -> list[Tensor]:
-    if source is None:
-        return []
-    return [clip.squeeze(0) for clip in load_clips(kept_files(source, exclude), channels)]
-
-
-def load_responses(source: Source | None) -> list[Tensor]:
-    """Return (2, time) impulse responses, with the delay between the microphones kept."""
-    return [load_clip(path, [0, 1], align=False) for path in find_audio(source)] if source else []
-
-
-def load_scenes(corpus: Corpus) -> SceneMaker:
-    return SceneMaker(
-        training_clips(corpus.speech or SAMPLE_SPEECH, [0], corpus.exclude),
-        training_clips(corpus.wind, [0], corpus.exclude),
-        training_clips(corpus.pairs, [0, 1], corpus.exclude),
-        corpus.pair_share,
-        training_clips(corpus.noise, [0], corpus.exclude),
-    )
+def whole_hops(seconds: float) -> int:
+    """Return the samples in a scene of about that length, which fill their last frame."""
+    return round(seconds * SAMPLE_RATE / HOP) * HOP

@@ -21,12 +21,13 @@ class ProcessGroup(NamedTuple):
 
     @classmethod
     def current(cls) -> "ProcessGroup":
+        """Return the group that this process has joined."""
         if distributed.is_available() and distributed.is_initialized():
             return cls(distributed.get_rank(), distributed.get_world_size())
         return cls()
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         """Whether this is the one process that reads checkpoints, writes and logs."""
         return self.rank == 0
 
@@ -34,21 +35,21 @@ class ProcessGroup(NamedTuple):
         """Return this process's part of a batch."""
         return range(self.rank * batch // self.size, (self.rank + 1) * batch // self.size)
 
-    def add_up(self, tensors: Sequence[Tensor]) -> None:
+    def all_reduce(self, tensors: Sequence[Tensor]) -> None:
         """Replace each tensor by its sum over the processes."""
         if self.size > 1:
             flat = torch.cat([each.flatten() for each in tensors]).cpu()
-            with _in_contact():
+            with _communicating():
                 distributed.all_reduce(flat)
             totals = flat.to(tensors[0].device).split([each.numel() for each in tensors])
             for each, total in zip(tensors, totals, strict=True):
                 each.copy_(total.view(each.shape))
 
-    def leaders(self, value: Value) -> Value:
-        """Return the value that the leader passed."""
+    def broadcast(self, value: Value) -> Value:
+        """Return the value that the main process passed."""
         box = [value]
         if self.size > 1:
-            with _in_contact():
+            with _communicating():
                 distributed.broadcast_object_list(box)
         return box[0]
 
@@ -61,7 +62,7 @@ def joined() -> Iterator[ProcessGroup]:
         yield ProcessGroup.current()
         return
     # The gradients are a few MB, so gloo serves GPUs too, on every system and mix of devices.
-    with _in_contact():
+    with _communicating():
         distributed.init_process_group("gloo")
     try:
         yield ProcessGroup.current()
@@ -70,7 +71,8 @@ def joined() -> Iterator[ProcessGroup]:
 
 
 @contextmanager
-def _in_contact() -> Iterator[None]:
+def _communicating() -> Iterator[None]:
+    """Turn a failed exchange with another process into one line."""
     try:
         yield
     except RuntimeError as error:

@@ -1,48 +1,38 @@
 """Trains the classifier of a recording's channels, on scenes whose roles are known."""
 
-import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy.random import Generator
 from torch import Tensor, nn
-from tqdm import trange
+from torch.nn.functional import binary_cross_entropy_with_logits
 
+from windfuse_torch.data import Scenes
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import check_range
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
-from windfuse_torch.recordings.roles.cues import SEGMENT, WINDOW, measure
 from windfuse_torch.recordings.roles.evidence import CLASSIFIER, classifier_network
-from windfuse_torch.simulation.contact import sense, simulate_contact_noise
-from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
-from windfuse_torch.simulation.noise import simulate_knocks
-from windfuse_torch.simulation.scenes import SceneMaker
-from windfuse_torch.simulation.shaping import (
-    apply_gain,
-    from_db,
-    highpass,
-    log_uniform,
-    lowpass,
-    remove_rumble,
-    ripple,
-    rms,
-    white,
-)
-from windfuse_torch.simulation.talking import pick, vary_voice, whisper
 from windfuse_torch.storage import write_tensors
-from windfuse_torch.training.corpus import Corpus, load_responses, load_scenes
+from windfuse_torch.training.checkpoints import Checkpoint
+from windfuse_torch.training.corpus import SceneSettings
+from windfuse_torch.training.loop import Losses, Trainer
+from windfuse_torch.training.optimisation import Optimisation
+from windfuse_torch.training.role_scenes import RoleScenes
 
-logger = logging.getLogger(__name__)
-_SAMPLES = SEGMENT - HOP  # A length that transforms quickly.
-_NEARER = from_db(2.5)
+_BATCH = 512  # Pairs of channels.
+_LEARNING_RATE = 4e-3
+_WEIGHT_DECAY = 0.3
+_CUE_NOISE = 0.15  # Of each cue's spread. It keeps the classifier off the simulation's details.
+_VALIDATION_VOICES = 24
+_VALIDATION_SCENES = 200
 
 
-@dataclass
-class RoleSettings(Corpus):
+@dataclass(kw_only=True)
+class RoleSettings(SceneSettings):
     """conf/train_roles.yaml explains each, and holds the defaults."""
 
     responses: Any
@@ -50,210 +40,102 @@ class RoleSettings(Corpus):
     scenes: int
     steps: int
     seed: int
-    device: str
-    output: str
 
     def check(self) -> None:
         check_range(self, "voices", 8)
         check_range(self, "scenes steps", 2)
         check_range(self, "seed", 0)
-        self.check_corpus(self.responses)
+        super().check()
+
+    def sources(self) -> list[Any]:
+        return super().sources() + ([] if self.responses is None else [self.responses])
+
+    def unused(self) -> dict[str, str]:
+        keys = ("wind_contact", "noise_contact", "noise_channels")
+        return super().unused() | dict.fromkeys(keys, "these scenes simulate the sensor's noise")
 
 
-class RoleScenes:
-    """Mixes two microphones on a wearer, one on another talker, and the wearer's sensor.
+class Batch(NamedTuple):
+    """Ordered pairs of channels."""
 
-    To simulate takes longer than to mix, so it prepares `count` voices and fewer noises, each as
-    three microphones and a sensor hear it.
-    """
-
-    def __init__(
-        self, rng: Generator, maker: SceneMaker, responses: Sequence[Tensor], count: int
-    ) -> None:
-        self.rng, self.maker, self.responses = rng, maker, responses
-        self.voices = [self._voice() for _ in trange(count, desc="Voices", disable=None)]
-        self.winds = [self._wind() for _ in range(count // 3)]
-        self.backgrounds = [self._background() for _ in range(count // 8)]
-        self.hisses = [simulate_contact_noise(_SAMPLES, rng) for _ in range(count // 4)]
-        cutoffs = (log_uniform(rng, 100, 900) for _ in range(count // 8))
-        self.footsteps = [simulate_knocks(rng, _SAMPLES, cutoff) for cutoff in cutoffs]
-        self.whites = [white(rng, 4, _SAMPLES)]
-
-    def example(self) -> tuple[Tensor, Tensor]:
-        """Return cues, and the labels in the order of `Odds`, with NaN where none is."""
-        rng = self.rng
-        windows = int(rng.integers(12, 20) if rng.random() < 0.55 else log_uniform(rng, 1, 12))
-        length, late = (windows * WINDOW + 1) * HOP, log_uniform(rng, 0.005, 2.5)
-        late *= rng.random() < 0.15
-        voices, noises = self._talk(length), self._noise(length)
-        voices[:, 3] = voices[:, 3].roll(int(late * SAMPLE_RATE * rng.choice([-1, 1])), -1)
-        for channel in np.flatnonzero(rng.random(4) < 0.05):  # Dead, covered or switched off.
-            faint = [white(rng, length), self._cut(self.hisses, length), noises[channel]]
-            gain = from_db(-rng.uniform(0, 70)) * (rng.random() < 0.8)
-            voices[:, channel], noises[channel] = 0, gain * faint[rng.integers(3)]
-        channels = voices.sum(0) + noises
-        if rng.random() < (0.6 if rms(noises[0]) > 4 else 0.08):
-            ceiling = float(rms(channels[0])) * rng.uniform(0.9, 3)
-            channels[:2] = channels[:2].clamp(-ceiling, ceiling)
-        if rng.random() < 0.08:
-            channels = apply_gain(channels, lowpass(rng.choice([3800, 3800, 5300]), 30))
-        gains = 10 ** (0.6 * white(rng, 4) * torch.tensor([*(rng.random(3) < 0.12), True]))
-        labels = _labels(rms(voices)[..., 0], gains, late > 0.25)
-        pairs = ~torch.eye(4, dtype=torch.bool)
-        return measure(gains[:, None] * channels)[pairs], labels[pairs]
-
-    def _cut(self, sounds: Sequence[Tensor], length: int) -> Tensor:
-        start = self.rng.integers(_SAMPLES - length)
-        return sounds[int(self.rng.integers(len(sounds)))][..., start : start + length]
-
-    def _talk(self, length: int) -> Tensor:
-        """Return (talker, channel, time)."""
-        rng = self.rng
-        leaks = [from_db(-rng.uniform(0, 30)) * (rng.random() < 0.65) for _ in range(2)]
-        second = from_db(rng.normal(0, 0.5) if rng.random() < 0.7 else -rng.uniform(0, 18))
-        near = torch.tensor([1, second, leaks[0], 1]) * (rng.random() > 0.04)
-        far = leaks[1] * torch.tensor([1, from_db(rng.normal(0, 1.5)), 0, 0.2 * rng.random()])
-        far[2] = 1
-        far *= from_db(rng.uniform(-10, 6)) * (rng.random() < 0.6)
-        wearer = self._cut(self.voices, length)[[*rng.permutation(2), 2, 4]]
-        other = self._cut(self.voices, length)[[2, 1, 0, 3]]
-        turns = _turn(rng, length, 0.65), _turn(rng, length, 0.35)
-        return torch.stack([near[:, None] * wearer * turns[0], far[:, None] * other * turns[1]])
-
-    def _noise(self, length: int) -> Tensor:
-        rng, shielding = self.rng, self.rng.uniform(3, 28)
-        floors = 10 ** (0.5 * white(rng, 4, 1) - 2.8) * (rng.random() < 0.85)
-        noises = floors * self._cut(self.whites, length)
-        noises[3] += from_db(-log_uniform(rng, 6, 60)) * self._cut(self.hisses, length)
-        if rng.random() < 0.7:
-            snr, winds = rng.uniform(-20, 10), self._cut(self.winds, length)
-            if rng.random() < 0.5:
-                winds = torch.cat([winds[:2], self._cut(self.winds, length)[2:]])
-            shelter = [rng.uniform(-3, 3 if rng.random() < 0.8 else 25) for _ in range(3)]
-            shelter.append(max(shielding, -snr - 5))
-            noises += winds * torch.tensor([[from_db(-snr - each)] for each in shelter])
-        if rng.random() < 0.4:
-            gains = torch.tensor([[1], [1], [1], [from_db(-max(10, shielding))]])
-            background = self._cut(self.backgrounds, length)
-            noises += from_db(-rng.uniform(-10, 25)) * gains * background
-        if rng.random() < 0.2:
-            noises[3] += from_db(rng.uniform(-10, 10)) * self._cut(self.footsteps, length)
-        return noises
-
-    def _voice(self) -> Tensor:
-        """Return a voice as `_airborne` does, and then as its own talker's sensor hears it."""
-        rng, maker = self.rng, self.maker
-        if maker.pairs and rng.random() < maker.pair_share:
-            voice, sensor = vary_voice(rng, pick(rng, maker.pairs), _SAMPLES)
-        else:
-            voice = maker.bystander(rng, _SAMPLES)
-            voice = whisper(rng, voice) if rng.random() < 0.05 else voice
-            if rng.random() < 0.3:  # Microphones close to the mouth or the chest are dull.
-                voice = apply_gain(voice, lowpass(log_uniform(rng, 500, 4000), 1))
-            muffling = lowpass(log_uniform(rng, 400, 2000), rng.uniform(2, 6))
-            sensor = apply_gain(voice, muffling) if rng.random() < 0.12 else sense(rng, voice)[0]
-        # Devices equalise their sensors, so that dullness alone must not be the sign of one.
-        lift = highpass(log_uniform(rng, 300, 3000), rng.uniform(0.5, 2)) + 0.01
-        sensor = apply_gain(
-            sensor, ripple(rng, rng.uniform(0, 5)) * lift ** float(rng.random() < 0.35)
-        )
-        channels = _airborne(rng, voice)
-        if rng.random() < 0.5:  # Both in one device.
-            channels[0] = voice if rng.random() < 0.6 else channels[0]
-            channels[1] = voice_beside(rng, channels[0], self.responses)
-        channels = torch.cat([channels, sensor[None]])
-        return channels / rms(channels)
-
-    def _wind(self) -> Tensor:
-        near = remove_rumble(wind_on_both(self.rng, self.maker.blow(self.rng, _SAMPLES)))
-        return torch.cat([near, near.roll(_SAMPLES // 2, -1)]) / rms(near).tile(2, 1)
-
-    def _background(self) -> Tensor:
-        channels = _airborne(self.rng, self.maker.din(self.rng, _SAMPLES))
-        if self.rng.random() < 0.6:
-            channels[:2] = sound_on_both(self.rng, channels[0])
-        return channels
+    cues: Tensor  # (pairs, cues), each with zero mean and unit spread over the training
+    labels: Tensor  # (pairs, 4), with NaN where no answer is right
 
 
-def _turn(rng: Generator, length: int, throughout: float) -> Tensor:
-    """Return a gain that lets a talker speak all the time, or for a part of it."""
-    if rng.random() < throughout:
-        return torch.ones(length)
-    distance = (torch.arange(length) - length * rng.random()).abs()
-    return ((rng.uniform(0.08, 0.5) * _SAMPLES - distance) / 300).clamp(0, 1)
+def _batches(scenes: Scenes, examples: Batch, first: int) -> Iterator[Batch]:
+    """Yield the batches from step `first` on, each of which depends on its step alone."""
+    for step in count(first):
+        rng = scenes.generator(2, step)
+        rows = torch.from_numpy(rng.integers(len(examples.cues), size=_BATCH))
+        cues = examples.cues[rows]
+        noise = torch.from_numpy(rng.standard_normal(cues.shape, "float32")).to(cues)
+        yield Batch(cues + _CUE_NOISE * noise, examples.labels[rows])
 
 
-def _airborne(rng: Generator, sound: Tensor) -> Tensor:
-    """Return a sound as three microphones and a sensor hear it, each with unit RMS."""
-    muffling = lowpass(log_uniform(rng, 300, 3000), rng.uniform(0.7, 2.5))
-    channels = torch.stack(
-        [*(_propagated(rng, sound) for _ in range(3)), apply_gain(sound, muffling)]
-    )
-    return channels / rms(channels)
+def _loss(classifier: nn.Module, batch: Batch, _: int = 0) -> Losses:
+    """Return the cross-entropy over the labels that are known."""
+    known = ~batch.labels.isnan()
+    odds = classifier(batch.cues)
+    return {"loss": binary_cross_entropy_with_logits(odds[known], batch.labels[known])}
 
 
-def _propagated(rng: Generator, sound: Tensor) -> Tensor:
-    """Delay and colour a sound, and give it an echo."""
-    response = torch.zeros(SAMPLE_RATE // 2)
-    response[0] = 1
-    if rng.random() < 0.6:
-        decay = torch.arange(len(response)) / SAMPLE_RATE / log_uniform(rng, 0.002, 0.15)
-        tail = white(rng, len(response)) * (-decay.clamp(max=30)).exp()
-        response += from_db(-rng.uniform(-6, 25)) * tail / tail.norm()
-    colour = ripple(rng, rng.exponential(1))
-    if rng.random() < 0.1:
-        colour = colour * lowpass(log_uniform(rng, 1500, 8000), 1)
-    response = apply_gain(response, colour).roll(32)
-    channels: Tensor = torch.fft.irfft(torch.fft.rfft(sound) * torch.fft.rfft(response, _SAMPLES))
-    return channels.roll(int(log_uniform(rng, 0.5, 30 if rng.random() < 0.8 else 400)) - 32)
+@torch.no_grad()
+def _scores(classifier: nn.Module, batch: Batch) -> dict[str, float]:
+    """Return the loss, and the share of the known labels that the classifier gets right."""
+    right = (classifier(batch.cues) > 0) == (batch.labels > 0.5)
+    return {
+        "validation_loss": _loss(classifier, batch)["loss"].item(),
+        "accuracy": right[~batch.labels.isnan()].float().mean().item(),
+    }
 
 
-def _labels(levels: Tensor, gains: Tensor, late: bool) -> Tensor:
-    """Map each talker's level in each channel, (2, 4), to (4, 4, 4) labels about j beside i."""
-    sensor, audible = torch.arange(4) == 3, levels > 0.01
-    # What is barely there, as crosstalk or the end of a word, has no right answer.
-    plain = (levels > 0.15) & torch.stack([torch.ones_like(sensor), ~sensor])
-    speech = torch.where(plain.any(0), 1.0, torch.where(audible.any(0), torch.nan, 0.0))
-    known = torch.where((plain | audible & ~sensor).any(0), 1.0, torch.nan)
-    ahead = (gains * levels)[:, None] > _NEARER * (gains * levels)[..., None]
-    sure, possible = ((ahead & each[:, None]).any(0) & ~sensor for each in (plain, audible))
-    nearer = torch.where(sure == possible, sure.float(), torch.nan)
-    main = levels.argmax(0)
-    absent = ~audible[main].T | (late & sensor)
-    apart = torch.where(absent, 1.0, 0.3 * (main != main[:, None])) * known
-    nearer[3] = apart[3] = torch.nan
-    return torch.stack([speech.expand(4, 4), (sensor * known).expand(4, 4), nearer, apart], -1)
+def _for_raw_cues(classifier: nn.Module, mean: Tensor, spread: Tensor) -> dict[str, Tensor]:
+    """Return the weights with the cues' standardisation folded into the first layer."""
+    weights = dict(classifier.state_dict())
+    weights["0.weight"] = weights["0.weight"] / spread
+    weights["0.bias"] = weights["0.bias"] - weights["0.weight"] @ mean
+    return weights
 
 
-def fit_classifier(cues: Tensor, labels: Tensor, steps: int) -> nn.Sequential:
-    """Take what `RoleScenes.example` gives, joined."""
-    network, mean, spread = classifier_network(cues.shape[1]), cues.mean(0), cues.std(0) + 1e-3
-    network.to(cues.device)
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.3)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=steps)
-    for _ in trange(steps, desc="Fitting", disable=None):
-        rows = torch.randint(len(cues), (512,))
-        inputs, wanted = (cues[rows] - mean) / spread, labels[rows]
-        # The noise keeps it from leaning on details of the simulation.
-        odds, known = network(inputs + 0.15 * torch.randn_like(inputs)), ~wanted.isnan()
-        optimiser.zero_grad()
-        nn.functional.binary_cross_entropy_with_logits(odds[known], wanted[known]).backward()
-        optimiser.step()
-        schedule.step()
-    first = network.requires_grad_(False).state_dict()
-    first["0.weight"] /= spread
-    first["0.bias"] -= first["0.weight"] @ mean
-    return network
+def _save(path: Path, weights: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
+    write_tensors(path, weights, {"training": settings})
 
 
 def train(settings: RoleSettings, folder: Path, config: dict[str, Any]) -> None:
-    """Write judge.safetensors to `folder`. It takes minutes, so there is no checkpoint."""
-    maker, responses = load_scenes(settings), load_responses(settings.responses)
-    rng, device = np.random.default_rng(settings.seed), resolve_device(settings.device)
-    scenes = RoleScenes(rng, maker, responses, settings.voices)
-    examples = [scenes.example() for _ in trange(settings.scenes, desc="Scenes", disable=None)]
-    cues, labels = (torch.cat(each).to(device) for each in zip(*examples, strict=True))
+    """Write judge.safetensors to `folder`, with `config`: the settings as the user wrote them."""
+    checkpoint = Checkpoint(folder, CLASSIFIER.stem, config)
+    if checkpoint.finished():
+        return
+    checkpoint.load()  # So that other settings are refused before the long simulation.
+    device = resolve_device(settings.device)
+    scenes = settings.load_scenes(settings.seed, noise_channels=[0])
+    responses = settings.reader.responses(settings.responses)
+    held_out = settings.load_validation()
+    mixer = RoleScenes(scenes.generator(0), scenes.maker, responses, settings.voices)
+    cues, labels = mixer.examples(settings.scenes)
+    mean = cues.mean(0)
+    spread = cues.std(0) + 1e-3
+
+    def standardised(cues: Tensor, labels: Tensor) -> Batch:
+        return Batch(((cues - mean) / spread).to(device), labels.to(device))
+
+    scoring = None
+    if held_out:
+        maker = replace(scenes.maker, speech=[], pairs=held_out, pair_share=1)
+        voices = min(settings.voices, _VALIDATION_VOICES)
+        mixer = RoleScenes(scenes.generator(1), maker, responses, voices)
+        examples = mixer.examples(min(settings.scenes, _VALIDATION_SCENES))
+        scoring = partial(_scores, batch=standardised(*examples))
     torch.manual_seed(settings.seed)
-    classifier = fit_classifier(cues, labels, settings.steps)
-    write_tensors(folder / CLASSIFIER.name, classifier.state_dict(), {"training": config})
-    logger.info("Wrote %s", folder / CLASSIFIER.name)
+    classifier: nn.Module = classifier_network(cues.shape[1]).to(device)
+    optimiser = torch.optim.AdamW(
+        classifier.parameters(), _LEARNING_RATE, weight_decay=_WEIGHT_DECAY
+    )
+    trainer = Trainer(
+        classifier,
+        partial(_batches, scenes, standardised(cues, labels)),
+        partial(_loss, classifier),
+        Optimisation([optimiser], settings.steps, _BATCH, largest_norm=math.inf),
+    )
+    log = trainer.fit(checkpoint, settings.checkpoint_every, scoring, settings.validate_every)
+    checkpoint.finish(log, _save, _for_raw_cues(classifier.cpu(), mean, spread))

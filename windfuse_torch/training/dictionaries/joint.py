@@ -1,7 +1,6 @@
 """`dict=joint`: Algorithm 1's three dictionaries, then all of them through the solver."""
 
 import logging
-import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
@@ -11,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm import tqdm
-from tqdm.contrib.logging import logging_redirect_tqdm
 
-from windfuse_torch.audio.finding import find_audio
+from windfuse_torch.data.scenes import LONGEST_SECONDS, SHORTEST_SECONDS
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.spectral import frame_length, power, rumble_bins
+from windfuse_torch.model import WindFuse
+from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
-from windfuse_torch.storage import DICTIONARIES, Parts, load_parts
+from windfuse_torch.storage import DICTIONARIES, Parts, load_parts, save_parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import Corpus, load_scenes
+from windfuse_torch.training.corpus import SceneSettings, check_loss
 from windfuse_torch.training.dictionaries.frames import download_libritts, training_frames
 from windfuse_torch.training.dictionaries.settings import (
     LIBRITTS,
@@ -30,22 +29,32 @@ from windfuse_torch.training.dictionaries.settings import (
     DictionarySettings,
 )
 from windfuse_torch.training.dictionaries.single import run_updates
-from windfuse_torch.training.dictionaries.unrolled import RATES, TunedModel, Tuner, TuningSchedule
-from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.dictionaries.unrolled import (
+    RATES,
+    TunedModel,
+    TuningSchedule,
+    joint_trainer,
+)
+from windfuse_torch.training.validation import score_in_wind
 
 logger = logging.getLogger(__name__)
 _ATOMS_PER_BAND = 8
 _BINS_PER_BAND = 4  # At least, on average.
+_FIRST_STAGE_KEYS = (
+    "atoms wide_atoms noise_atoms contact_noise minutes updates solver steps precision start"
+).split()
 
 
 @dataclass
 class Unrolling:
+    """The counts of the solver that the model is trained for."""
+
     steps: int
     rtf_updates: int
 
 
 @dataclass(kw_only=True)
-class JointSettings(Corpus, AlgorithmSettings):
+class JointSettings(SceneSettings, AlgorithmSettings):
     """conf/dict/joint.yaml explains each, and holds the defaults."""
 
     init: Any
@@ -54,7 +63,6 @@ class JointSettings(Corpus, AlgorithmSettings):
     unroll: Unrolling
     schedule: TuningSchedule
     loss: LossWeights
-    checkpoint_every: int
     wide_atoms: int = 0
 
     def first_stage(self, name: str) -> DictionarySettings:
@@ -63,7 +71,7 @@ class JointSettings(Corpus, AlgorithmSettings):
         shared |= {"data": None, "atoms": self.atoms if name == "speech" else self.noise_atoms}
         own = dict(self.start[name])
         if name == "contact_noise" and self.contact_noise is not None:
-            own["pauses_only"] = False
+            own |= {"pauses_only": False, "contact": None}
         elif name == "contact_noise":  # As `data`, so that pauses_only decides.
             shared |= {"data": self.pairs, "pairs": None}
         try:
@@ -72,22 +80,41 @@ class JointSettings(Corpus, AlgorithmSettings):
             raise WindFuseError(f"start.{name}: {error}") from error
 
     def sources(self) -> list[Any]:
-        return []
+        named = [*super().sources(), self.contact_noise]
+        return [source for source in named if source not in (None, LIBRITTS)]
+
+    def unused(self) -> dict[str, str]:
+        reasons = super().unused() | {"loss.teacher": "only the network has a teacher"}
+        if self.data != self.speech:
+            reasons["data"] = "speech takes its place"
+        if self.speech == LIBRITTS:
+            reasons.pop("exclude", None)  # Its files may not be there yet.
+        else:
+            reasons["download_to"] = "only speech=libritts is downloaded"
+        if self.init is not None:
+            return reasons | dict.fromkeys(_FIRST_STAGE_KEYS, "init takes the place of Algorithm 1")
+        if self.contact_noise is None:
+            reasons.pop("pairs", None)  # Their pauses still give the first contact noise.
+        for name in DICTIONARIES:
+            stage = self.first_stage(name).unused()
+            own = stage.keys() & self.start[name].keys()
+            reasons |= {f"start.{name}.{key}": stage[key] for key in own}
+            if "precision" in stage:
+                reasons["precision"] = stage["precision"]
+        return reasons
 
     def check(self) -> None:
-        check_range(self, "noise_atoms unroll.steps unroll.rtf_updates checkpoint_every", 1)
+        check_range(self, "noise_atoms unroll.steps unroll.rtf_updates", 1)
         check_range(self, "schedule.steps schedule.batch", 1)
         check_range(self, "wide_atoms", 0)
-        check_range(self, "schedule.seconds", 0.5, 60)
+        check_range(self, "schedule.seconds", SHORTEST_SECONDS, LONGEST_SECONDS)
         check_range(self, " ".join(f"schedule.{rate}" for rate in RATES), 0, 1)
         if not any(getattr(self.schedule, rate) for rate in RATES):
             raise WindFuseError("all rates of the schedule are 0, so nothing would be trained")
-        check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
-        check_range(self, "pair_share", 0, 1)
+        check_loss(self)
+        super().check()
         for name in DICTIONARIES:
             self.first_stage(name).check()
-        if self.noise is not None:
-            find_audio(self.noise)
         if self.init is not None:
             if not set(load_parts(self.init, [])[1]) & set(DICTIONARIES):
                 raise WindFuseError(f"{self.init}: holds no dictionary to start from")
@@ -126,6 +153,7 @@ def _in_bands(stage: DictionarySettings, wide: int) -> Tensor:
 
 
 def _start(settings: JointSettings, checkpoint: Mapping[str, Tensor]) -> Parts:
+    """Return the dictionaries that training through the solver starts from."""
     if settings.init is not None:
         return load_parts(settings.init, DICTIONARIES)[0]
     if checkpoint:  # It has the values, so only the shapes and the bandwidths matter.
@@ -138,37 +166,32 @@ def _start(settings: JointSettings, checkpoint: Mapping[str, Tensor]) -> Parts:
 
 def train(settings: JointSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write the model to `folder`, with `config`: the settings as the user wrote them."""
-    checkpoint, schedule = Checkpoint(folder, settings.name, config), settings.schedule
+    checkpoint = Checkpoint(folder, settings.name, config)
     if checkpoint.finished():
         return
-    if settings.speech is None:
-        logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
     if settings.speech == LIBRITTS:
         settings = replace(settings, speech=download_libritts(Path(settings.download_to)))
-    tensors, log = checkpoint.load()
-    # A sparse code always harms calm speech, so too many calm scenes would drown the windy ones.
-    wind_only = settings.noise is None
-    scenes = replace(load_scenes(settings), wind_only=wind_only, wind_for_noise=wind_only)
-    start = _start(settings, tensors)
+    stored, _ = checkpoint.load()
+    scenes = settings.load_scenes(settings.seed)
+    if settings.noise is None:
+        # A sparse code always harms calm speech, so many calm scenes would drown the windy ones.
+        scenes.maker = replace(scenes.maker, wind_only=True, wind_for_noise=True)
+    held_out = settings.load_validation()
+    start = _start(settings, stored)
     unrolled = (start.settings or FusionSettings()).overridden(
         lam=settings.lam, solver=SPLIT, **vars(settings.unroll)
     )
-    model = TunedModel(start, unrolled).to(resolve_device(settings.device))
-    tuner, losses = Tuner(model, schedule, settings.loss, settings.seed), []
-    if tensors:
-        tuner.restore(tensors)
-    logger.info("Starting at step %d. To resume, add output=%s", tuner.step, settings.output)
-    steps = tqdm(tuner.run(scenes), "joint", schedule.steps, initial=tuner.step, disable=None)
-    with logging_redirect_tqdm():
-        for loss in steps:
-            losses.append(loss)
-            if tuner.step == schedule.steps or tuner.step % settings.checkpoint_every == 0:
-                means = {key: statistics.fmean(each[key] for each in losses) for key in loss}
-                log.append({"step": tuner.step, **means})
-                checkpoint.save(tuner.tensors(), log)
-                logger.info(", ".join(f"{key} {value:.5g}" for key, value in log[-1].items()))
-                losses.clear()
+    device = resolve_device(settings.device)
+    model = TunedModel(start, unrolled).to(device)
+    loss = SpeechLoss.from_weights(settings.loss)
+    trainer = joint_trainer(model, scenes, settings.schedule, loss)
+
+    def validate(trained: TunedModel) -> dict[str, float]:
+        return score_in_wind(WindFuse(trained.parts(), "wiener"), device, held_out)
+
+    scoring = validate if held_out else None
+    log = trainer.fit(checkpoint, settings.checkpoint_every, scoring, settings.validate_every)
     parts = model.parts()
     atoms = {name: torch.view_as_complex(pairs) for name, pairs in parts.dictionaries.items()}
     save_figure(dictionaries_figure(atoms), folder / f"{settings.name}_atoms.png")
-    checkpoint.finish(parts, log, list(log[-1]))
+    checkpoint.finish(log, save_parts, parts)

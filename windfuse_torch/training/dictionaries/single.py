@@ -13,7 +13,7 @@ from windfuse_torch.devices import resolve_device
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate, learn_dictionary
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
-from windfuse_torch.storage import Parts
+from windfuse_torch.storage import Parts, save_parts
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.dictionaries.frames import training_frames
 from windfuse_torch.training.dictionaries.settings import DictionarySettings
@@ -72,4 +72,4 @@ def train(settings: DictionarySettings, folder: Path, config: dict[str, Any]) ->
     if name == "speech" and settings.lam is not None:
         parts.settings = FusionSettings(lam=settings.lam)
         logger.info("This model enhances with lambda=%g too", settings.lam)
-    checkpoint.finish(parts, log, ["update", "cost", "density"])
+    checkpoint.finish(log, save_parts, parts)

@@ -1,25 +1,21 @@
 """Dictionaries trained through the solver, on the speech that `fusion` and `wiener` give."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from windfuse_torch.data import Scenes
 from windfuse_torch.functional.framewise import Recipe, code_and_filter
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.products import has_native_bfloat16
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
-from windfuse_torch.functional.spectral import (
-    HOP,
-    SAMPLE_RATE,
-    frame_length,
-    istft,
-    stft,
-    without_rumble,
-)
+from windfuse_torch.functional.spectral import frame_length, istft, stft, without_rumble
 from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
@@ -28,24 +24,21 @@ from windfuse_torch.functional.wiener import (
     cue_weights,
     sensor_reliability,
 )
-from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.nn.loss import SpeechLoss, with_residual
 from windfuse_torch.storage import DICTIONARIES, LEVELS, Parts
-from windfuse_torch.training.loss import LossWeights, SpeechLoss, with_residual
-from windfuse_torch.training.optimisers import (
-    learning_rate,
-    optimiser_tensors,
-    restore_optimisers,
-    under,
-)
-from windfuse_torch.training.recogniser import Recogniser
+from windfuse_torch.training.corpus import whole_hops
+from windfuse_torch.training.loop import Losses, Trainer
+from windfuse_torch.training.optimisation import ADAM_BETAS, Optimisation
 
 _WIDEST_SCALE = 2.0  # An atom's norm stays within e to this power of 1.
-_SPREAD_HERTZ = 156.25
+_ENVELOPE_HERTZ = 156.25  # How far an atom's first spectrum is smoothed.
 RATES = "learning_rate", "constants_rate", "wiener_rate", "pricing_rate"
 
 
 @dataclass(frozen=True)
 class TuningSchedule:
+    """conf/dict/joint.yaml explains each."""
+
     steps: int
     batch: int
     seconds: float
@@ -67,7 +60,9 @@ class TunedAtoms(nn.Module):
     def __init__(self, pairs: Tensor) -> None:
         super().__init__()
         norms = _norms(pairs)
-        nearby = BlockStatistics().smooth_frequency((pairs / norms).square().sum(-1), _SPREAD_HERTZ)
+        nearby = BlockStatistics().smooth_frequency(
+            (pairs / norms).square().sum(-1), _ENVELOPE_HERTZ
+        )
         audible = without_rumble(nearby * pairs.flatten(1).any(1)[:, None])
         self.register_buffer("envelope", audible.sqrt()[..., None])
         self.direction = nn.Parameter(pairs / norms / self.envelope.clamp_min(1e-6))
@@ -80,15 +75,19 @@ class TunedAtoms(nn.Module):
         return pairs * ((_WIDEST_SCALE * self.scale.tanh()).exp() / _norms(pairs))
 
     def projection(self, dtype: torch.dtype) -> Projection:
+        """Return the atoms as the solver `split` takes them, for products in that type."""
         return Projection(torch.view_as_complex(self()), dtype, self.band)
 
 
 def _norms(pairs: Tensor) -> Tensor:
+    """Map (F, atoms, 2) to each atom's norm, (1, atoms, 1)."""
     norms: Tensor = pairs.norm(dim=(0, 2), keepdim=True)
     return norms.clamp_min(1e-12)
 
 
 class TunedModel(nn.Module):
+    """The three dictionaries, λ, η and the constants of `wiener`, as unconstrained parameters."""
+
     def __init__(self, start: Parts, settings: FusionSettings) -> None:
         super().__init__()
         self.settings = settings
@@ -102,10 +101,12 @@ class TunedModel(nn.Module):
         self.pricing = nn.Parameter(
             torch.zeros(REWEIGHTING_SHAPE) if start.pricing is None else start.pricing.clone()
         )
+        self.register_load_state_dict_pre_hook(_fill_in_reweighting)
 
     def recipe(self) -> Recipe:
-        native = has_native_bfloat16(self.log_lam.device)
-        dtype, eta = torch.bfloat16 if native else torch.float32, self.eta_odds.sigmoid()
+        """Return the model as the tensors that the solver takes."""
+        dtype = torch.bfloat16 if has_native_bfloat16(self.log_lam.device) else torch.float32
+        eta = self.eta_odds.sigmoid()
         reweighted = self.pricing.requires_grad or self.pricing.any()
         return Recipe(
             [block.projection(dtype) for block in self.blocks.values()],
@@ -126,14 +127,17 @@ class TunedModel(nn.Module):
         Returns:
             the (batch, F, T) speech of `fusion` and of `wiener`, and each sensor's reliability
         """
-        recipe, cues = self.recipe(), cue_weights(self.log_cues.exp(), self.bins)
+        recipe = self.recipe()
+        cues = cue_weights(self.log_cues.exp(), self.bins)
         spectra = statistics.admit(spectra, recipe.levels)
-        reliability, gain = sensor_reliability(spectra, statistics), statistics.gains[:, 0]
+        reliability = sensor_reliability(spectra, statistics)
+        gain = statistics.gains[:, 0]
         coded, filtered = code_and_filter(spectra, statistics, recipe, reliability, cues)
         return coded.speech / gain, filtered / gain, reliability.contact.mean((1, 2))
 
     @torch.no_grad()
     def parts(self) -> Parts:
+        """Return what a model file holds."""
         lam, eta = self.log_lam.exp().item(), self.eta_odds.sigmoid().item()
         counts = self.settings.steps_per_update, self.settings.rtf_updates
         return Parts(
@@ -145,80 +149,82 @@ class TunedModel(nn.Module):
         )
 
 
-class Tuner:
-    """Takes whole blocks and the live recursion in turns, since one model serves both."""
+def _fill_in_reweighting(
+    model: TunedModel, weights: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    """Release 0.2.0's checkpoints have one λ for all atoms."""
+    weights.setdefault(f"{prefix}pricing", model.pricing)
 
-    def __init__(
-        self, model: TunedModel, schedule: TuningSchedule, loss: LossWeights, seed: int
-    ) -> None:
-        self.model, self.schedule, self.seed, self.step = model, schedule, seed, 0
-        self.device = model.log_lam.device
-        self.loss = SpeechLoss(loss).to(self.device)
-        self.recogniser = Recogniser(torch.float32).to(self.device) if loss.recogniser else None
-        blocks = model.blocks.values()
-        groups = (
-            [block.direction for block in blocks],
-            [*(block.scale for block in blocks), model.log_lam, model.eta_odds],
-            [model.log_cues],
-            [model.pricing],
+
+class Batch(NamedTuple):
+    """Waveforms of scenes."""
+
+    noisy: Tensor  # (batch, 2, time)
+    clean: Tensor  # (batch, time)
+
+
+def _batches(
+    scenes: Scenes, schedule: TuningSchedule, device: torch.device, first: int
+) -> Iterator[Batch]:
+    """Yield the batches from step `first` on, each of which depends on its step alone."""
+    samples = whole_hops(schedule.seconds)
+    for step in count(first):
+        generators = (scenes.generator(step, place) for place in range(schedule.batch))
+        drawn = [scenes.maker.draw(rng, samples) for rng in generators]
+        noisy = torch.stack([scene.noisy for scene in drawn])
+        clean = torch.stack([scene.clean for scene in drawn])
+        yield Batch(noisy.to(device), clean.to(device))
+
+
+def _losses(model: TunedModel, loss: SpeechLoss, batch: Batch, step: int) -> Losses:
+    """Return the loss of each method's waveform, which is what a listener would get.
+
+    Steps take whole blocks and the live recursion in turns, since one model serves both.
+    """
+    statistics = RecursiveStatistics() if step % 2 else BlockStatistics()
+    spectra = stft(batch.noisy, frame=frame_length(model.bins), keep_offset=False)
+    *outputs, reliability = model(spectra, statistics)
+    # The loss has its own frame length, whatever the model's is.
+    clean, acoustic = (
+        stft(each, keep_offset=False).mT for each in (batch.clean, batch.noisy[:, 0])
+    )
+    target = with_residual(clean, acoustic, loss.weights.residual)
+    features = loss.recogniser(istft(target.mT)) if loss.recogniser else None
+
+    def by_scene(output: Tensor) -> Tensor:
+        speech = istft(output, batch.clean.shape[-1])
+        distance = (
+            loss.recogniser.distance(speech, features)
+            if loss.recogniser and features is not None
+            else 0.0
         )
-        self.rates = [getattr(schedule, rate) for rate in RATES]
-        for group, rate in zip(groups, self.rates, strict=True):
-            for weight in group:
-                weight.requires_grad_(rate > 0)
-        self.optimiser = torch.optim.Adam([{"params": each} for each in groups], betas=(0.9, 0.98))
+        return loss.from_spectra(stft(speech).mT, target, distance=distance)
 
-    def run(self, scenes: SceneMaker) -> Iterator[dict[str, float]]:
-        """Take the remaining steps, and yield each method's loss."""
-        samples = round(self.schedule.seconds * SAMPLE_RATE / HOP) * HOP
-        while self.step < self.schedule.steps:
-            seeds = ([self.seed, self.step, place] for place in range(self.schedule.batch))
-            drawn = [scenes.draw(np.random.default_rng(seed), samples) for seed in seeds]
-            noisy = torch.stack([scene.noisy for scene in drawn]).to(self.device)
-            clean = torch.stack([scene.clean for scene in drawn]).to(self.device)
-            yield self._update(noisy, clean)
+    fusion, wiener = map(by_scene, outputs)
+    # `fusion` has no answer to a dead sensor, so it is scored where the sensor works.
+    fusion = (fusion * reliability).sum() / (reliability.sum() + 0.01)
+    return {"fusion_loss": fusion, "wiener_loss": wiener.mean()}
 
-    def _update(self, noisy: Tensor, clean: Tensor) -> dict[str, float]:
-        spectra = stft(noisy, frame=frame_length(self.model.bins), keep_offset=False)
-        *results, reliability = self.model(
-            spectra, RecursiveStatistics() if self.step % 2 else BlockStatistics()
-        )
-        target = with_residual(
-            stft(clean, keep_offset=False).mT,
-            stft(noisy[:, 0], keep_offset=False).mT,
-            self.loss.weights.residual,
-        )
-        losses = self._losses([istft(each, clean.shape[-1]) for each in results], target)
-        # `fusion` has no answer to a dead sensor, so it is scored where the sensor works.
-        fusion, wiener = (
-            (losses[0] * reliability).sum() / (reliability.sum() + 0.01),
-            losses[1].mean(),
-        )
-        self.optimiser.zero_grad()
-        (fusion + wiener).backward()
-        for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
-            group["lr"] = learning_rate(rate, self.step, self.schedule.steps)
-        if nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
-            self.optimiser.step()
-        self.step += 1
-        return {"fusion_loss": fusion.item(), "wiener_loss": wiener.item()}
 
-    def _losses(self, waveforms: list[Tensor], target: Tensor) -> list[Tensor]:
-        """From the waveform, so that the loss sees what a listener would get."""
-        distances: list[Tensor | float] = [0.0 for _ in waveforms]
-        if self.recogniser:
-            wanted = self.recogniser(istft(target.mT))
-            distances = [self.recogniser.distance(each, wanted) for each in waveforms]
-        pairs = zip(waveforms, distances, strict=True)
-        return [self.loss.by_scene(stft(each).mT, target, None, error) for each, error in pairs]
-
-    def tensors(self) -> dict[str, Tensor]:
-        """Return everything that a resumed run needs, as one flat table."""
-        table = {"step": torch.tensor(self.step)} | self.model.state_dict(prefix="model.")
-        return table | optimiser_tensors([self.optimiser])
-
-    def restore(self, table: Mapping[str, Tensor]) -> None:
-        self.step = int(table["step"])
-        # Release 0.2.0's checkpoints have no pricing.
-        self.model.load_state_dict({"pricing": self.model.pricing} | under("model.", table))
-        restore_optimisers([self.optimiser], table)
+def joint_trainer(
+    model: TunedModel, scenes: Scenes, schedule: TuningSchedule, loss: SpeechLoss
+) -> Trainer[TunedModel]:
+    """Return a trainer with Adam, at each of the `RATES` for its part. A rate of 0 freezes it."""
+    blocks = model.blocks.values()
+    parts = (
+        [block.direction for block in blocks],
+        [*(block.scale for block in blocks), model.log_lam, model.eta_odds],
+        [model.log_cues],
+        [model.pricing],
+    )
+    groups = []
+    for weights, name in zip(parts, RATES, strict=True):
+        rate = getattr(schedule, name)
+        groups.append({"params": [each.requires_grad_(rate > 0) for each in weights], "lr": rate})
+    device = model.log_lam.device
+    return Trainer(
+        model,
+        partial(_batches, scenes, schedule, device),
+        partial(_losses, model, loss.to(device)),
+        Optimisation([torch.optim.Adam(groups, betas=ADAM_BETAS)], schedule.steps, schedule.batch),
+    )

@@ -1,33 +1,41 @@
 """Fitting the network to one device, from calm two-channel speech."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import importlib.util
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.data import Scenes
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.simulation.shaping import remove_rumble, rms
-from windfuse_torch.training.loss import LossWeights
+from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.network.batches import Schedule
-from windfuse_torch.training.network.trainer import NetworkTrainer
+from windfuse_torch.training.network.trainer import network_trainer
 from windfuse_torch.training.network.validation import validate
 
+logger = logging.getLogger(__name__)
 SHORTEST_SECONDS = 15
 _PIECE = 6 * SAMPLE_RATE
+_QUIETEST_PIECE = 0.2  # Of its recording's RMS; under that it is taken to hold no speech.
 _HELD_OUT_EVERY = 5
+_CHECKPOINT_EVERY = 50
 
 
 class Adaptation(NamedTuple):
+    """The adapted network, and its scores on the held-out speech before and after."""
+
     network: LearnedFilter
     before: dict[str, float]
     after: dict[str, float]
-    trained_seconds: float
-    held_out_seconds: float
 
 
 def split_pairs(pairs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -36,9 +44,9 @@ def split_pairs(pairs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         piece
         for pair in pairs
         for piece in pair.tensor_split(max(1, round(pair.shape[-1] / _PIECE)), dim=-1)
-        if piece.shape[-1] >= SAMPLE_RATE and (rms(piece) > 0.2 * rms(pair)).all()
+        if piece.shape[-1] >= SAMPLE_RATE and (rms(piece) > _QUIETEST_PIECE * rms(pair)).all()
     ]
-    seconds = _seconds(pieces)
+    seconds = duration(pieces)
     if seconds < SHORTEST_SECONDS or len(pieces) < 2:
         raise WindFuseError(
             f"adaptation needs {SHORTEST_SECONDS} s of speech or more, got {seconds:.1f} s"
@@ -47,31 +55,69 @@ def split_pairs(pairs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     return training, pieces[1::_HELD_OUT_EVERY]
 
 
-def _seconds(clips: Sequence[Tensor]) -> float:
+def duration(clips: Sequence[Tensor]) -> float:
+    """Return the seconds in (..., time) clips."""
     return sum(clip.shape[-1] for clip in clips) / SAMPLE_RATE
+
+
+def own_loss(record: Mapping[str, Any], fallback: LossWeights) -> SpeechLoss:
+    """Return the loss that a model was last trained with, as far as this installation allows.
+
+    Args:
+        record: the settings in the model's file
+        fallback: for a file that records no loss, or one from before the term `colour`
+    """
+    stored = record.get("loss")
+    if not (isinstance(stored, dict) and "colour" in stored):
+        logger.info("The model records no loss, so this takes that of train_network.yaml")
+        return SpeechLoss.from_weights(fallback)
+    try:
+        weights = LossWeights(**stored)
+    except TypeError as error:
+        raise WindFuseError(f"the model records a loss that is not known here: {error}") from error
+    # transformers alone may be there for other work, and is no consent to a download.
+    if weights.recogniser and not all(map(importlib.util.find_spec, ("transformers", "jiwer"))):
+        logger.info(
+            'The model\'s loss goes without its recogniser, which needs pip install ".[asr]"'
+        )
+    elif weights.recogniser:
+        try:
+            return SpeechLoss.from_weights(weights)
+        except WindFuseError as error:
+            warnings.warn(f"adapting without the recogniser: {error}", WindFuseWarning, 2)
+    return SpeechLoss.from_weights(replace(weights, recogniser=0.0))
 
 
 def adapt(
     network: LearnedFilter,
-    pairs: Sequence[Tensor],
-    wind: Sequence[Tensor],
-    noise: Sequence[Tensor],
+    scenes: Scenes,
+    held_out: Sequence[Tensor],
     schedule: Schedule,
-    loss: LossWeights,
+    loss: SpeechLoss,
+    checkpoint: Checkpoint,
 ) -> Adaptation:
-    """Train on the pairs with wind and noise mixed in: simulated, and any (time,) recordings.
+    """Train on scenes of the device's own pairs, and score the (2, time) pairs that are held out.
 
-    A network that removes only wind stays so, unless it is given noise.
+    The network keeps what it kept before. Only `wind-only` and its like learn more: to remove
+    other noise too, if the scenes have recordings of it.
     """
-    training, held_out = split_pairs(pairs)
-    recorded = None
-    if wind:
-        recorded = torch.cat([each / rms(each) for each in map(remove_rumble, wind)])[None]
-    before = validate(network, held_out, recorded)
-    trainer = NetworkTrainer(network.requires_grad_(True), schedule, loss)
-    wind_only = not (noise or network.network.trained_outdoors)
-    steps = trainer.run(SceneMaker([], wind, training, 1, noise, wind_only))
-    for _ in tqdm(steps, "adapting", schedule.steps, disable=None):
-        pass
-    after = validate(trainer.average, held_out, recorded)
-    return Adaptation(trainer.average, before, after, _seconds(training), _seconds(held_out))
+    maker = scenes.maker
+    keeps = network.network.keeps
+    if keeps == ("background",):
+        scenes.maker = replace(maker, keep="background")
+    else:
+        scenes.maker = replace(maker, keep=None, wind_only=keeps == ("voices",) and not maker.noise)
+    scoring = partial(validate, pairs=held_out, wind=_joined(maker.wind))
+    before = scoring(network)
+    trainer = network_trainer(network.requires_grad_(True), scenes, schedule, loss)
+    last_row = trainer.fit(checkpoint, _CHECKPOINT_EVERY, scoring)[-1]
+    return Adaptation(trainer.result, before, {name: last_row[name] for name in before})
+
+
+def _joined(wind: Sequence[Tensor]) -> Tensor | None:
+    """Return the clips at one level as (1, time), or as (2, time) if all have the sensor."""
+    if not wind:
+        return None
+    channels = min(clip.ndim for clip in wind)
+    clips = (remove_rumble(torch.atleast_2d(clip)[:channels]) for clip in wind)
+    return torch.cat([clip / rms(clip[0]) for clip in clips], dim=-1)

@@ -9,49 +9,60 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from windfuse_torch.data import Scenes
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, stft
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.learned.gates import audible
 from windfuse_torch.learned.tracker import PEAK_FALL, Tracker
-from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.training.corpus import whole_hops
 
 ROUND = 24  # Batches. The last of each round is long, so that the GRUs learn to hold steady.
+_LONG_FACTOR = 2.5
+_COLD_EVERY = 4  # One scene in so many starts from nothing, as a stream does. Files are primed.
+_LONGEST_SILENCE = 30  # Seconds since the wearer last spoke.
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """conf/train_network.yaml explains each."""
+
     steps: int
     batch: int
     seconds: float
     learning_rate: float
     weight_decay: float
     seed: int
-    echo: int = 1  # How often each round is used; simulating takes as long as learning.
+    echo: int = 1  # Data echoing: how often each round is used.
 
     def batch_at(self, step: int) -> int:
+        """Return the number of the batch that a step learns from."""
         return step // (ROUND * self.echo) * ROUND + step % ROUND
 
 
 class Batch(NamedTuple):
-    features: Tensor
-    acoustic: Tensor
-    predictions: Tensor
-    clean: Tensor
-    taught: Tensor  # What a teacher makes of the scene; with no teacher it is empty.
-    recognised: Tensor  # A recogniser's features of the clean speech, or empty.
+    """The network's inputs, which have one frame more than its targets."""
+
+    features: Tensor  # (batch, T + 1, BANDS, FEATURES)
+    acoustic: Tensor  # (batch, T + 1, 2, 257)
+    predictions: Tensor  # (batch, T + 1, PREDICTIONS, 2, LOW_BINS): the speech, from the sensor
+    target: Tensor  # complex (batch, T, 257)
+    teacher_output: Tensor  # The same shape, or empty.
+    target_features: Tensor  # A recogniser's, or empty.
 
 
 class Batches(Dataset[list[np.ndarray]]):
-    """A scene depends on the seed, the batch's number and its own `places` in it alone."""
+    """This process's `places` in each batch. A scene depends on those two numbers and the seed."""
 
-    def __init__(self, scenes: SceneMaker, schedule: Schedule, places: range) -> None:
-        self.scenes, self.schedule, self.places = scenes, schedule, places
+    def __init__(self, scenes: Scenes, schedule: Schedule, places: range) -> None:
+        self.scenes = scenes
+        self.schedule = schedule
+        self.places = places
         self.tracker = Tracker()
 
     def from_step(
-        self, first: int, workers: int, finish: Callable[[Batch], Batch]
+        self, first: int, workers: int, prepare: Callable[[Batch, int], Batch]
     ) -> Iterator[Batch]:
-        """Yield the batch of each remaining step. `finish` sees each batch once."""
+        """Yield the batch of each remaining step. `prepare` gets each one once, with its step."""
         numbers = [self.schedule.batch_at(step) for step in range(first, self.schedule.steps)]
         # Arrays come through a pipe. Tensors would need more shared memory than Docker gives.
         loader = DataLoader(
@@ -62,35 +73,41 @@ class Batches(Dataset[list[np.ndarray]]):
             collate_fn=list,
             prefetch_factor=ROUND // workers + 1 if workers else None,
         )
-        fresh, kept = iter(loader), {}
-        for step, number in enumerate(numbers):
+        fresh = iter(loader)
+        kept = {}
+        for index, number in enumerate(numbers):
             if number not in kept:
-                kept[number] = finish(Batch(*map(torch.from_numpy, next(fresh))))
-            again = numbers[step + ROUND : step + ROUND + 1] == [number]
-            yield kept[number] if again else kept.pop(number)
+                kept[number] = prepare(Batch(*map(torch.from_numpy, next(fresh))), first + index)
+            echoed = numbers[index + ROUND : index + ROUND + 1] == [number]
+            yield kept[number] if echoed else kept.pop(number)
 
     @torch.no_grad()
     def __getitem__(self, number: int) -> list[np.ndarray]:
-        seconds = self.schedule.seconds * (2.5 if number % ROUND == ROUND - 1 else 1)
-        samples = round(seconds * SAMPLE_RATE / HOP) * HOP
-        scenes = [self._prepare(number, place, samples) for place in self.places]
+        is_long = number % ROUND == ROUND - 1
+        samples = whole_hops(self.schedule.seconds * (_LONG_FACTOR if is_long else 1))
+        scenes = [self._scene(number, place, samples) for place in self.places]
         return [torch.cat(parts).numpy() for parts in zip(*scenes, strict=True)]
 
-    def _prepare(self, number: int, place: int, samples: int) -> Batch:
-        rng = np.random.default_rng([self.schedule.seed, number, place])
-        scene = self.scenes.draw(rng, samples)
-        spectra, state = _spectra(scene.noisy), self.tracker.initial_state(1)
-        if place % 4:  # It starts informed, as files do; streams start from nothing.
+    def _scene(self, number: int, place: int, samples: int) -> Batch:
+        """Return a batch of one scene, as the tracker passes it to the network."""
+        rng = self.scenes.generator(number, place)
+        scene = self.scenes.maker.draw(rng, samples)
+        spectra = _spectra(scene.noisy)
+        if place % _COLD_EVERY:
             state = self.tracker.primed_state(spectra)
+        else:
+            state = self.tracker.initial_state(1)
         if scene.earlier is not None:
             loudest = self.tracker(_spectra(scene.earlier), state)[2].loudest
-            frames_since = rng.uniform(0, 30) * SAMPLE_RATE / HOP
+            frames_since = rng.uniform(0, _LONGEST_SILENCE) * SAMPLE_RATE / HOP
             state = state._replace(loudest=loudest - PEAK_FALL * frames_since)
         wearer = float(scene.wearer_only)
         features, predictions, _ = self.tracker(spectra, state, wearer, audible(spectra, wearer))
-        clean = stft(scene.clean[None, :-HOP], keep_offset=False).mT
-        return Batch(features, spectra[:, :, 0], predictions, clean, clean[:, :0], clean[:, :0])
+        target = stft(scene.clean[None, :-HOP], keep_offset=False).mT
+        empty = target[:, :0]
+        return Batch(features, spectra[:, :, 0], predictions, target, empty, empty)
 
 
 def _spectra(channels: Tensor) -> Tensor:
+    """Map (2, time) to real (1, T, channel, 2, 257)."""
     return as_pairs(stft(channels[None], keep_offset=False).permute(0, 3, 1, 2))

@@ -1,66 +1,58 @@
-"""Trains the network of the `learned` method, with checkpoints, validation and a log."""
+"""`windfuse train-network`: the settings and the run that make the `learned` method's network."""
 
-import logging
-import statistics
-from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
-from tqdm.contrib.logging import logging_redirect_tqdm
 
+from windfuse_torch.data.scenes import LONGEST_SECONDS, SHORTEST_SECONDS
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.storage import Parts, load_network
+from windfuse_torch.nn.loss import LossWeights, SpeechLoss
+from windfuse_torch.storage import Parts, load_network, save_parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import Corpus, load_scenes, training_clips
-from windfuse_torch.training.loss import LossWeights
-from windfuse_torch.training.network.batches import Schedule
-from windfuse_torch.training.network.trainer import NetworkTrainer
+from windfuse_torch.training.corpus import SceneSettings, check_loss
+from windfuse_torch.training.network.batches import ROUND, Schedule
+from windfuse_torch.training.network.trainer import network_trainer
 from windfuse_torch.training.network.validation import validate
 from windfuse_torch.training.process_group import ProcessGroup
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass
 class NetworkSize:
+    """The arguments of `LearnedFilter`."""
+
     channels: int
     hidden: int
     lookahead: int
     backward: int
 
 
-@dataclass
-class NetworkSettings(Corpus):
+@dataclass(kw_only=True)
+class NetworkSettings(SceneSettings):
     """conf/train_network.yaml explains each, and holds the defaults."""
 
-    rooms: Any
-    validation: Any
-    keep: str
+    rooms: Any = None
+    keep: str = "voices"
     init: Any
     init_share: float
     teacher: Any
     network: NetworkSize
     schedule: Schedule
     loss: LossWeights
-    checkpoint_every: int
-    validate_every: int
     workers: int
     threads: int | None
-    device: str
-    output: str
 
     def check(self) -> None:
         check_range(self, "network.channels network.hidden schedule.steps schedule.batch", 1)
-        check_range(self, "schedule.echo checkpoint_every validate_every threads", 1)
+        check_range(self, "schedule.echo threads", 1)
         check_range(self, "schedule.seed workers network.backward", 0)
-        check_range(self, "schedule.seconds", 0.5, 60)
+        check_range(self, "schedule.seconds", SHORTEST_SECONDS, LONGEST_SECONDS)
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
-        check_range(self, " ".join(f"loss.{name}" for name in vars(self.loss)), 0, 100)
+        check_loss(self)
         check_range(self, "init_share network.lookahead", 0, 1)
         if self.keep not in ("voices", "background"):
             raise WindFuseError(f"keep must be voices or background, got {self.keep!r}")
@@ -71,10 +63,28 @@ class NetworkSettings(Corpus):
                 f"schedule.batch counts the scenes of all {size} processes, "
                 f"and must give each one; got {self.schedule.batch}"
             )
-        self.check_corpus(self.rooms, self.validation)
+        super().check()
         for model in (self.init, self.teacher):
             if model is not None:
                 load_network(model)
+
+    def sources(self) -> list[Any]:
+        return super().sources() + ([] if self.rooms is None else [self.rooms])
+
+    def unused(self) -> dict[str, str]:
+        reasons = super().unused()
+        if self.init is not None:
+            held = load_network(self.init).size
+            for key, value in vars(self.network).items():
+                if held.get(key, value) != value:
+                    reasons[f"network.{key}"] = f"init={self.init} has {key}={held[key]}"
+        if self.teacher is None:
+            reasons["loss.teacher"] = "no teacher is given"
+        elif not self.loss.teacher:
+            reasons["teacher"] = "loss.teacher is 0"
+        if self.schedule.echo > 1 and self.schedule.steps <= ROUND:
+            reasons["schedule.echo"] = f"scenes are used again only after {ROUND} steps"
+        return reasons
 
 
 def _starting_network(settings: NetworkSettings) -> LearnedFilter:
@@ -89,47 +99,28 @@ def _starting_network(settings: NetworkSettings) -> LearnedFilter:
 
 def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> None:
     """Write the model to `folder`, with `config`: the settings as the user wrote them."""
-    checkpoint, schedule = Checkpoint(folder, "network", config), settings.schedule
+    checkpoint = Checkpoint(folder, "network", config)
     group = ProcessGroup.current()
-    if group.leaders(group.leads and checkpoint.finished()):
+    if group.broadcast(group.is_main and checkpoint.finished()):
         return
     if settings.threads:
         torch.set_num_threads(settings.threads)
-    if settings.speech is None:
-        logger.warning("This is only a demo, on synthetic audio. Pass speech=PATH for real use.")
-    scenes = replace(
-        load_scenes(settings),
-        rooms=training_clips(settings.rooms, [0]),
-        keep=None if settings.keep == "voices" else settings.keep,
+    seed = settings.schedule.seed
+    keep = None if settings.keep == "voices" else settings.keep  # None teaches "wearer" too.
+    scenes = settings.load_scenes(seed, rooms=settings.rooms, keep=keep)
+    held_out = settings.load_validation()
+    torch.manual_seed(seed)
+    trainer = network_trainer(
+        _starting_network(settings).to(resolve_device(settings.device)),
+        scenes,
+        settings.schedule,
+        SpeechLoss.from_weights(settings.loss),
+        load_network(settings.teacher) if settings.teacher else None,
+        settings.workers,
+        settings.init_share,
     )
-    held_out = training_clips(settings.validation, [0, 1])
-    torch.manual_seed(schedule.seed)
-    network = _starting_network(settings).to(resolve_device(settings.device))
-    teacher = load_network(settings.teacher) if settings.teacher else None
-    trainer = NetworkTrainer(network, schedule, settings.loss, teacher, group)
-    start = [weight.detach().clone() for weight in network.parameters()]
-    tensors, log = group.leaders(checkpoint.load() if group.leads else ({}, []))
-    if tensors:
-        trainer.restore(tensors)
-    logger.info("Starting at step %d. To resume, add output=%s", trainer.step, settings.output)
-    steps, losses = trainer.run(scenes, settings.workers), []
-    if not group.leads:
-        deque(steps, maxlen=0)
-        return
-    with logging_redirect_tqdm():
-        for loss in tqdm(steps, "network", schedule.steps, initial=trainer.step, disable=None):
-            losses.append(loss)
-            last = trainer.step == schedule.steps
-            if last:
-                for weight, first in zip(trainer.average.parameters(), start, strict=True):
-                    weight.lerp_(first, settings.init_share)
-            scoring = held_out and (last or trainer.step % settings.validate_every == 0)
-            if last or scoring or trainer.step % settings.checkpoint_every == 0:
-                log.append({"step": trainer.step, "loss": statistics.fmean(losses)})
-                if scoring:
-                    log[-1] |= validate(trainer.average, held_out, None)
-                checkpoint.save(trainer.tensors(), log)
-                logger.info(", ".join(f"{key} {value:.5g}" for key, value in log[-1].items()))
-                losses.clear()
-    curves = ["step", "loss", "pesq", "stoi"] if held_out else ["step", "loss"]
-    checkpoint.finish(Parts(network=trainer.average), log, curves)
+    scoring = partial(validate, pairs=held_out) if held_out else None
+    log = trainer.fit(checkpoint, settings.checkpoint_every, scoring, settings.validate_every)
+    if group.is_main:
+        trainer.result.network.keeps = scenes.maker.keeps  # An older checkpoint only guesses them.
+        checkpoint.finish(log, save_parts, Parts(network=trainer.result))

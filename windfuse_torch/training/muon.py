@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _MOMENTUM = 0.95
+_ADAM_RMS = 0.2  # The usual size of AdamW's update, per unit of learning rate.
 _DAMPING = 2e-3  # Directions weaker than this share of the whole are mostly noise.
 
 
@@ -26,17 +27,20 @@ def orthogonalise(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Nesterov momentum, orthogonalised, and scaled to the size of AdamW's steps."""
+    """An optimiser of matrices: Nesterov momentum, orthogonalised, at the size of AdamW's steps."""
 
-    def __init__(self, matrices: Iterable[Tensor], weight_decay: float) -> None:
-        super().__init__(matrices, {"lr": 1e-3, "weight_decay": weight_decay})
+    def __init__(
+        self, matrices: Iterable[Tensor], learning_rate: float, weight_decay: float
+    ) -> None:
+        super().__init__(matrices, {"lr": learning_rate, "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        """Update each matrix from its gradient."""
         for group in self.param_groups:
             for weight in group["params"]:
                 momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
                 momentum.lerp_(weight.grad, 1 - _MOMENTUM)
                 direction = orthogonalise(weight.grad.lerp(momentum, _MOMENTUM))
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.sub_(direction, alpha=group["lr"] * 0.2 * max(weight.shape) ** 0.5)
+                weight.sub_(direction, alpha=group["lr"] * _ADAM_RMS * max(weight.shape) ** 0.5)
