@@ -172,6 +172,24 @@ def test_transcripts_however_they_were_saved(content, encoding, tmp_path):
     assert texts == dict(zip(RECORDINGS, ["Wind, rain", "风", "no; 7"], strict=True))
 
 
+@given(st.lists(st.text('ab "\t|,\n', min_size=1).map("x{}y".format), min_size=3, max_size=3))
+@pytest.mark.parametrize("separator", "\t|;,")
+@pytest.mark.parametrize("quoting", [csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
+def test_a_spreadsheets_quotes_are_no_part_of_a_text(separator, quoting, tmp_path, texts):
+    with (tmp_path / "texts").open("w", encoding="utf-8", newline="") as file:
+        rows = zip(RECORDINGS, texts, strict=True)
+        csv.writer(file, delimiter=separator, quoting=quoting).writerows(rows)
+    assert list(read_transcripts(tmp_path / "texts", RECORDINGS).values()) == texts
+
+
+@pytest.mark.parametrize("separator", "\t| ")
+def test_quotes_that_belong_to_a_text_stay(separator, tmp_path):
+    texts = ['"It began', 'and ended."', '"No," she said, "never"']
+    lines = (f"{path}{separator}{text}\n" for path, text in zip(RECORDINGS, texts, strict=True))
+    (tmp_path / "texts").write_text("".join(lines), "utf-8")
+    assert list(read_transcripts(tmp_path / "texts", RECORDINGS).values()) == texts
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -1,15 +1,19 @@
-"""A user's file of what each recording says."""
+"""Reads a user's transcript file: a line for each recording, with its name and its text."""
 
 import csv
 import io
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import read_text
 
 _Line = tuple[int, str, list[str]]  # Its number, the name in its first cell, and the other cells.
+_Row = tuple[int, list[str]]  # A line's number, and all its cells.
+_QUOTED = r'"((?:[^"]|"")*)"'  # A cell as spreadsheets quote it, with its own quotes doubled.
 
 
 def read_transcripts(file: Path, recordings: Sequence[Path]) -> dict[Path, str]:
@@ -23,10 +27,11 @@ def read_transcripts(file: Path, recordings: Sequence[Path]) -> dict[Path, str]:
             named.setdefault(name, set()).add(path)
     texts: dict[Path, str] = {}
     content = read_text(file)
-    readings = (_lines(content, separator) for separator in "\t|;, ")
+    readings = (_numbered_lines(rows) for rows in _readings(content))
     lines = max(([line for line in each if line[1] in named] for each in readings), key=len)
     for number, name, cells in lines:
-        (path, *others), place = sorted(named[name]), f"{file}: line {number}"
+        path, *others = sorted(named[name])
+        place = f"{file}: line {number}"
         if others:
             raise WindFuseError(f"{place}: {name} fits {path} and {others[0]}; add its folder")
         if len(cells) > 1:
@@ -49,23 +54,46 @@ def _spelling(name: str) -> str:
 
 
 def _names(path: Path) -> list[str]:
-    """A name may leave out folders and the suffix."""
+    """Return all names by which a line may mean `path`: with or without folders and suffix."""
     forms = [
         each.parts for whole in (path, path.resolve()) for each in (whole, whole.with_suffix(""))
     ]
     return [_spelling(str(Path(*parts[start:]))) for parts in forms for start in range(len(parts))]
 
 
-def _lines(content: str, separator: str) -> list[_Line]:
-    if separator in ";,":  # As spreadsheets write them, with quotes around a cell.
+def _readings(content: str) -> Iterator[Iterable[_Row]]:
+    """Yield the file's rows for each way in which it may have been written, likeliest first."""
+    lines = list(enumerate(content.split("\n"), 1))
+    for separator in "\t|":
+        yield _quoted_rows(content, separator)
+        # Texts with unbalanced quotes, as in LJSpeech, can look like one cell of several lines.
+        yield ((number, next(_quoted_rows(line, separator))[1]) for number, line in lines)
+    for separator in ";,":
         reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, cells) for cells in reader]
-        except csv.Error:
-            return []
-    else:
-        split = (None, 1) if separator == " " else (separator,)
-        rows = [(n, line.split(*split)) for n, line in enumerate(content.split("\n"), 1)]
+        with suppress(csv.Error):
+            yield [(reader.line_num, cells) for cells in reader]
+    yield ((number, [_unquoted(cell) for cell in line.split(None, 1)]) for number, line in lines)
+
+
+def _quoted_rows(content: str, separator: str) -> Iterator[_Row]:
+    """Split into cells. Quotes count only around a whole cell; `csv` would drop others too."""
+    stops = re.escape(separator) + "\n"
+    cell_and_end = rf"(?P<cell> *{_QUOTED} *|[^{stops}]*)(?P<end>[{stops}]|\Z)"
+    cells, number = [], 1
+    for found in re.finditer(cell_and_end, content):
+        cells.append(_unquoted(found["cell"]))
+        if found["end"] != separator:
+            yield number, cells
+            cells = []
+        number += found[0].count("\n")
+
+
+def _unquoted(cell: str) -> str:
+    found = re.fullmatch(_QUOTED, cell.strip())
+    return found[1].replace('""', '"') if found else cell
+
+
+def _numbered_lines(rows: Iterable[_Row]) -> list[_Line]:
     return [
         (number, _spelling(cells[0]), [cell.strip() for cell in cells[1:] if cell.strip()])
         for number, cells in rows
