@@ -32,6 +32,7 @@ def test_every_command_has_help(command, cli):
     assert len(result.out.splitlines()) > 5
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs(cli):
     result = cli("benchmark", "--quick")
     assert result.status == 0
@@ -55,6 +56,7 @@ def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypat
             assert anchor in [each.lower().replace(" ", "-") for each in headings]
 
 
+@pytest.mark.slow
 @needs_recordings
 def test_real_recordings_keep_the_order_of_the_methods(cli):
     pairs, wind = (
@@ -62,7 +64,9 @@ def test_real_recordings_keep_the_order_of_the_methods(cli):
         RECORDINGS / "wind" / "train",
     )
     methods = "method=learned,wiener,fusion,acoustic"
-    result = cli("sweep", "-m", methods, f"data={pairs}", f"noise={wind}/phone*", "snr=-5")
+    result = cli(
+        "sweep", "-m", methods, f"data={pairs}", f"noise={wind}/phone*", "snr=-5", "mos=false"
+    )
     gains = [float(gain) for gain in re.findall(r"^\w+ +\d+ +(\S+) ±", result.out, re.MULTILINE)]
     assert gains == sorted(gains, reverse=True)
     assert len(gains) == 4

@@ -17,7 +17,7 @@ from support import ROOT, calm, write
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation import sweep
 
-QUICK = "sweep", "method=mvdr", "data=a.wav"
+QUICK = "sweep", "method=mvdr", "data=a.wav", "mos=false"
 TINY = "train", "atoms=4", "updates=1", "data=a.wav"
 
 
@@ -35,7 +35,7 @@ def test_hydras_own_folder_is_reported_and_guarded(flags, cli):
     assert cli(*QUICK, *flags).status == 0
     assert Path("my (1)/results.csv").exists()
     assert not Path("outputs").exists()
-    cli(*QUICK, *flags).assert_refused("holds results already")
+    cli(*QUICK, *flags, "snr=5").assert_refused("holds results already")
 
 
 def test_the_log_names_the_folder_to_resume_from(cli):
@@ -171,5 +171,5 @@ def test_the_name_of_a_file_reaches_the_job_without_quotes(cli, letters, form):
 
 def test_a_glob_in_a_folder_with_an_odd_name(cli):
     write(Path("take ${1}/b.wav"), calm(1))
-    assert cli(*QUICK, "data=take ${1}/*.wav", "mos=false", "output=a\\'b").status == 0
+    assert cli(*QUICK, "data=take ${1}/*.wav", "output=a\\'b").status == 0
     assert config("a\\'b")["data"] == "take ${1}/*.wav"

@@ -1,34 +1,34 @@
 import json
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import RATE, ROOT, calm, snr_db, write
+from support import RATE, calm, snr_db, write
+from sweeping import DEFAULTS, settings_with
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.disturbances import Talkers, draw_background
+from windfuse_torch.evaluation.mixer import Mixer
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, Utterance, add_wind, load_utterances
-from windfuse_torch.evaluation.sweep import OPTIONAL_SETTINGS, Mixer, SweepSettings
+from windfuse_torch.evaluation.settings import OPTIONAL_SETTINGS
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.recordings.corpus import find_corpus
 from windfuse_torch.simulation.shaping import remove_rumble, rms
 from windfuse_torch.storage import Parts, save_parts
 
-DEFAULTS = yaml.safe_load((ROOT / "conf" / "sweep.yaml").read_text())
 OWN = SAMPLE_SPEECH / "synthetic_1.flac"
 
 
-def mixer(**changes):
-    settings = {field.name: DEFAULTS.get(field.name) for field in fields(SweepSettings)}
-    return Mixer(SweepSettings(**settings | changes))
+def mixture(pair, **changes):
+    settings = settings_with(**changes)
+    return Mixer(settings).mix(Utterance(find_corpus(OWN)[0], pair, ""), [settings.seed, 0])
 
 
 def mix(pair, **changes):
-    return mixer(**changes).mix(Utterance(str(OWN), pair, ""), 0)
+    return mixture(pair, **changes).noisy
 
 
 def tone(hertz):
@@ -36,7 +36,8 @@ def tone(hertz):
 
 
 def test_the_defaults_add_wind_alone():
-    assert {key: DEFAULTS[key] for key in OPTIONAL_SETTINGS} == OPTIONAL_SETTINGS
+    differing = {key for key, value in OPTIONAL_SETTINGS.items() if DEFAULTS[key] != value}
+    assert differing == {"mixtures", "keep"}  # An earlier config file means what it did then.
     assert torch.equal(mix(calm(1)), add_wind(calm(1), None, 0, [0, 0]))
     assert torch.equal(mix(calm(1), snr=None), calm(1))
 
@@ -60,6 +61,14 @@ def test_one_sound_does_not_change_another():
     torch.testing.assert_close(mix(pair, **levels), pair + sum(alone))
 
 
+def test_with_keep_background_the_reference_is_all_but_the_wind():
+    pair, scene = calm(1), {"background_snr": 3, "talker_snr": 6}
+    assert torch.equal(mixture(pair, **scene).reference, pair[0])
+    kept = mixture(pair, keep="background", **scene)
+    assert torch.equal(kept.reference, mix(pair, snr=None, **scene)[0])
+    assert torch.equal(kept.noisy, mix(pair, **scene))
+
+
 @pytest.mark.parametrize("key", ["background", "talker"])
 def test_the_sensor_gets_the_same_sound_muffled(key, tmp_path):
     path = write(tmp_path / "tones.wav", (tone(200) + tone(4000))[None] / 2)
@@ -81,20 +90,21 @@ def test_a_two_channel_background_keeps_its_balance(tmp_path):
 @given(st.integers(0, 1000), st.integers(0, 9900))
 def test_a_pause_in_a_recording_is_never_the_background(seed, place):
     recording = torch.zeros(1, 10_000)
-    recording[0, place : place + 100] = 1
+    recording[0, place : place + 100] = 10  # An RMS of 1.
     assert draw_background(np.random.default_rng(seed), recording, 700).any()
 
 
 def test_the_second_talker_is_never_the_utterance_itself(tmp_path):
     own, other = (write(tmp_path / f"{hertz}.wav", tone(hertz)[None]) for hertz in (200, 300))
+    (wearer,) = find_corpus(own)
     for seed in range(6):
-        voice = Talkers(tmp_path).draw(np.random.default_rng(seed), RATE, own)
+        voice = Talkers(find_corpus(tmp_path)).draw(np.random.default_rng(seed), RATE, wearer)
         assert torch.fft.rfft(voice).abs().argmax() == 300
     with pytest.raises(WindFuseError, match="other than the wearer's own"):
-        Talkers(own).draw(np.random.default_rng(0), RATE, own)
+        Talkers([wearer]).draw(np.random.default_rng(0), RATE, wearer)
     write(other, torch.zeros(1, RATE))
     with pytest.raises(WindFuseError, match="300.wav: this talker's recording is silent"):
-        Talkers(other).draw(np.random.default_rng(0), RATE, own)
+        Talkers(find_corpus(other)).draw(np.random.default_rng(0), RATE, wearer)
 
 
 @given(st.floats(0.001, 0.99))
@@ -130,7 +140,7 @@ def test_recorded_microphones_keep_their_speech_and_their_winds_balance(tmp_path
     wind = {"noise": write(tmp_path / "wind.wav", gusts), "noise_channels": [0, None, 1]}
     (utterance,) = load_utterances(data, [0, 2, 1])
     assert snr_db(-0.5 * utterance.pair[0], utterance.others[0]) > 60
-    noisy = mixer(channels=[0, 2, 1], **wind).mix(utterance, 0)
+    noisy = Mixer(settings_with(channels=[0, 2, 1], **wind)).mix(utterance, [0, 0]).noisy
     assert snr_db(0.25 * (noisy[0] - utterance.pair[0]), noisy[2] - utterance.others[0]) > 50
     assert snr_db(contact, noisy[1]) > 14  # The sensor did not get the second microphone's wind.
     assert load_utterances(data, [0, None, 1])[0].contact_origin == "simulated"
@@ -176,6 +186,7 @@ def test_a_sweep_takes_a_shipped_models_name_and_warns_of_an_unused_recording(cl
     assert json.loads(Path("run/job.json").read_text())["rows"][0]["sisdr_gain"] > 5
 
 
+@pytest.mark.slow
 def test_the_demo_adds_a_talker_for_keep_wearer(cli, choosy):
     result = cli("demo", "--keep", "wearer", "--model", choosy)
     assert "a second talker at 3 dB" in result.out

@@ -63,7 +63,7 @@ def test_a_sweep_logs_the_mos_unless_told_not_to(cli, install):
     assert row["mos_gain"] == row["mos_after"] - row["mos_before"] < 0
     assert "mos_gain" not in first_row("run/1")
     assert "MOS gain" in result.out
-    assert result.out.count("(1 not measured)") == 1
+    assert result.out.count("(1 not measured)") == 2  # In the gains and in the scores.
     assert f"MOS {row['mos_after']:.2f}" in Path("run/report.html").read_text("utf-8")
     assert "weights loaded" not in result.out
     assert "torchaudio" not in sys.modules

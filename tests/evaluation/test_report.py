@@ -10,7 +10,7 @@ import torch
 
 from support import RATE, ROOT, calm, write
 from windfuse_torch.evaluation.results import excerpt, read_sounds, write_sounds
-from windfuse_torch.evaluation.sweep import OPTIONAL_SETTINGS
+from windfuse_torch.evaluation.settings import OPTIONAL_SETTINGS
 
 RELEASED = ROOT / "tests" / "release" / "0.1.0" / "sweep"
 OLD = json.loads((RELEASED / "job.json").read_text())
@@ -49,14 +49,14 @@ def test_old_jobs_report_whole_beside_new_ones(cli):
     assert cli("report", "run").status == 0
     (alone,) = results()
     assert "There is no sound to play" in page()
-    cli(*SAME_AS_OLD, "solver=admm", "talker_snr=3", "output=run/n")
+    cli(*SAME_AS_OLD, "mixtures=position", "talker_snr=3", "output=run/n")
     result = cli("report", "run")
     assert result.status == 0
     rows = {row["job"]: row for row in results()}
     assert rows["a"].items() >= alone.items()
     assert alone["pesq_gain"] == str(OLD["rows"][0]["pesq_gain"])
     assert (rows["a"]["talker_snr"], rows["n"]["talker_snr"]) == ("", "3")
-    assert result.out.split("  n  ")[0].split() == ["data", "output", "talker_snr"]
+    assert result.out.split("  n  ")[0].split()[-3:] == ["data", "output", "talker_snr"]
     assert Path("run/talker_snr.png").exists()
     assert page().count("<audio") == 3
 
@@ -72,8 +72,8 @@ def test_the_page_of_a_large_sweep_is_bounded(cli):
     assert len(page()) < 12e6
     assert page().count("<audio") == 3 * 12
     assert set(re.findall(r"Job (\d+)", page())) == {"0", "100", "200", "300", "400", "500"}
-    assert page().count("<tr>") == 1 + 500
-    assert "first 500 of 520 rows" in page()
+    assert page().count("<tr>") == 2 * (1 + 500)
+    assert "first 500 of 1040 rows" in page()
     assert (page().count("failed: stopped"), page().count("10 more jobs failed")) == (20, 1)
 
 

@@ -1,4 +1,3 @@
-import csv
 import json
 import math
 import subprocess
@@ -8,18 +7,14 @@ import pytest
 import torch
 
 from support import RATE, ROOT, calm, snr_db, windy, write
+from sweeping import table
 from windfuse_torch import __version__
 from windfuse_torch.evaluation import sweep
 from windfuse_torch.evaluation.metrics import score
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.reporting.tables import write_csv
 
-QUICK = "method=mvdr", "data=pairs"
-
-
-def results(folder="run"):
-    with open(f"{folder}/results.csv", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
+QUICK = "method=mvdr", "data=pairs", "mos=false"
 
 
 @pytest.fixture
@@ -28,13 +23,16 @@ def pairs(tmp_path):
     return tmp_path / "pairs"
 
 
+@pytest.mark.slow
 def test_a_multirun_ends_with_one_table_and_figures(cli, tmp_path):
     jobs = "-m", "lambda=0.01,0.1", "eta=0.4", "snr=-5,0"
-    result = cli("sweep", *jobs, "seconds=1", "rtf_updates=1", "examples=1", "output=run")
+    result = cli(
+        "sweep", *jobs, "seconds=1", "rtf_updates=1", "examples=1", "mos=false", "output=run"
+    )
     assert result.status == 0
     assert "only a demo" in result.out
     assert "Contact channel: simulated" in result.out
-    rows = results()
+    rows = table()
     assert len(rows) == 16
     assert {row["version"] for row in rows} == {__version__}
     # Jobs that differ only in lambda saw the same mixtures.
@@ -45,17 +43,17 @@ def test_a_multirun_ends_with_one_table_and_figures(cli, tmp_path):
     assert json.loads((tmp_path / "run/3/job.json").read_text())["config"]["lambda"] == 0.1
     (tmp_path / "run/results.csv").unlink()
     assert cli("report", "run").status == 0
-    assert results() == rows
+    assert table() == rows
     cli("sweep", "output=run").assert_refused("holds results already")
 
 
 def test_a_failed_metric_is_counted_and_never_averaged(cli, pairs):
     write(pairs / "short.wav", calm()[:, 8000:10_000])
     out = cli("sweep", *QUICK, "output=run").out
-    good, short = results()
+    good, short = table()
     assert (short["pesq_gain"], short["stoi_gain"]) == ("", "")
     assert "stoi before" in short["failures"]
-    assert f"{float(good['pesq_gain']):+.2f} ± 0.00 (1 failed)" in out
+    assert f"{float(good['pesq_gain']):+.2f} (1 failed)" in out
     assert good["file"] == "./pairs/=1+1.wav"
 
 
@@ -65,9 +63,10 @@ def test_a_failed_job_loses_no_other(cli, pairs, monkeypatch):
     result = cli("sweep", "-m", *QUICK, "snr=-5,0,5", "output=run")
     assert result.status == 1
     assert "run/1 failed: division by zero" in result.err
-    assert [row["snr"] for row in results()] == ["-5", "5"]
+    assert [row["snr"] for row in table()] == ["-5", "5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
     arguments = "-m", "data=pairs", "snr=-5,0", "precision=float32", "asr=null", "mos=false"
@@ -75,7 +74,7 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
     cli("sweep", *arguments, "output=serial")
     command = [sys.executable, ROOT / "scripts" / "sweep.py", *arguments, "output=run"]
     subprocess.run([*command, f"hydra/launcher={launcher}"], cwd=tmp_path, check=True)
-    for ours, serial in zip(results(), results("serial"), strict=True):
+    for ours, serial in zip(table(), table("serial/results.csv"), strict=True):
         for key in ("pesq_after", "stoi_after", "sisdr_after"):
             assert float(ours[key]) == pytest.approx(float(serial[key]), abs=1e-3)
 
@@ -102,6 +101,10 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["noise_channels=[0,1,1]"], "noise_channels must be"),
         (["microphones=9"], "microphones must be"),
         (["examples=13"], "examples must be"),
+        (["mixtures=place"], "mixtures must be name or position"),
+        (["-m", "method=mvdr,color", "baseline=fusion"], "name one of mvdr, color"),
+        (["-m", "objective=pesq_gain,stoi_gain"], "objective cannot be swept"),
+        (["max_attenuation=-1"], "max_attenuation"),
     ],
 )
 def test_bad_settings_stop_before_any_work(arguments, cause, cli, tmp_path):
@@ -117,12 +120,13 @@ def test_configs_saved_on_windows(encoding, cli, pairs, tmp_path):
         "# Mine\r\n---\r\n# @package _global_\r\nsnr: -7  # très fort\r\n".encode(encoding)
     )
     assert cli("sweep", "--config-dir", "mine", "experiment=gale", *QUICK, "output=run").status == 0
-    assert results()[0]["snr"] == "-7"
+    assert table()[0]["snr"] == "-7"
 
 
+@pytest.mark.slow
 def test_a_preset_sweeps_by_itself(cli, pairs):
     assert cli("sweep", "experiment=baselines", *QUICK, "output=run").status == 0
-    assert [row["snr"] for row in results()] == ["-10", "-5", "0", "5"]
+    assert [row["snr"] for row in table()] == ["-10", "-5", "0", "5"]
 
 
 def test_two_channel_noise_keeps_its_balance():
@@ -148,4 +152,4 @@ def test_silence_is_a_failure_not_a_score():
 
 def test_text_never_becomes_a_formula(tmp_path):
     write_csv(tmp_path / "results.csv", [{"name": "=cmd()", "gain": -0.5}])
-    assert results(tmp_path) == [{"name": "'=cmd()", "gain": "-0.5"}]
+    assert table(tmp_path / "results.csv") == [{"name": "'=cmd()", "gain": "-0.5"}]

@@ -9,9 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import RATE, calm, write
+from sweeping import settings_with, table
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation import words
 from windfuse_torch.evaluation.transcripts import read_transcripts
+from windfuse_torch.evaluation.words import is_installed
+from windfuse_torch.recordings.loading import SAMPLE_SPEECH
 
 SWEEP = "sweep", "method=mvdr", "mos=false", "data=pairs", "output=run"
 
@@ -42,11 +45,6 @@ def install(tmp_path, monkeypatch):
         return whisper
 
     return put
-
-
-def results():
-    with open("run/results.csv", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
 
 
 @pytest.mark.parametrize(
@@ -80,7 +78,7 @@ def test_a_sweep_pools_the_words_and_keeps_the_clean_speechs_language(cli, insta
     assert "60.0 to 20.0" in result.out
     assert [language for _, language in whisper.heard] == 3 * ["de"] + 3 * ["fr"]
     keys = "wer_before", "wer_after", "wer_gain", "words", "text_after"
-    assert [results()[0][key] for key in keys] == ["50.0", "25.0", "25.0", "4", "a b c x"]
+    assert [table()[0][key] for key in keys] == ["50.0", "25.0", "25.0", "4", "a b c x"]
     page = Path("run/report.html").read_text("utf-8")
     assert all(each in page for each in ("60.0 to 20.0", "WER 25.0", "reference: clean speech"))
 
@@ -101,13 +99,39 @@ def test_a_model_that_does_not_load_costs_no_other_score(cli, install):
     assert (result.status, result.out.count("it does not load")) == (0, 1)
     assert "(2 failed)" in result.out
     assert "(2 not measured)" in result.out
-    assert all(float(row["sisdr_gain"]) > 0 for row in results())
+    assert all(float(row["sisdr_gain"]) > 0 for row in table())
 
 
 def test_without_the_extra_only_those_who_ask_hear_of_it(cli, install, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     cli(*SWEEP, "asr=openai/whisper-tiny").assert_refused('".[asr]"')
     assert "WER" not in cli(*SWEEP).out
+    released = cli(*SWEEP, f"asr={words.WHISPER}", "output=old")
+    assert released.status == 0
+    assert released.err.count("no words are counted") == 1
+
+
+@pytest.mark.parametrize(
+    ("packages", "changes", "expected"),
+    [
+        ("transformers", {"data": "pairs"}, None),
+        ("transformers jiwer", {"data": "pairs"}, words.WHISPER),
+        ("transformers jiwer", {}, None),
+        ("transformers jiwer", {"data": SAMPLE_SPEECH}, None),
+        ("transformers jiwer", {"data": "pairs", "asr": None}, None),
+        ("transformers", {"asr": words.WHISPER}, words.WHISPER),
+        ("transformers", {"language": "en"}, words.WHISPER),
+        ("transformers", {"transcripts": "texts", "asr": "mine"}, "mine"),
+    ],
+)
+def test_whisper_runs_only_when_it_is_wanted(
+    packages, changes, expected, cli, install, monkeypatch
+):
+    install(StandIn())
+    monkeypatch.setattr(words, "is_installed", is_installed)
+    monkeypatch.setattr(words.importlib.util, "find_spec", lambda name: name in packages.split())
+    settings = settings_with(**changes)
+    assert settings.recogniser(settings.corpus("data")) == expected
 
 
 def test_long_speech_is_cut_in_its_pauses_and_silence_is_not_transcribed(install):
@@ -137,6 +161,7 @@ def test_an_echo_of_the_prompt_is_not_taken_for_speech(prompted, expected):
     assert whisper.transcribe(np.ones(9), "zh") == expected
 
 
+@pytest.mark.slow
 def test_the_real_whisper_hears_the_sample_and_a_loop_is_cut(monkeypatch):
     pytest.importorskip("transformers")
     whisper = words._load("openai/whisper-tiny", "cpu")

@@ -42,6 +42,7 @@ def assert_whole_and_closed(browser, pictures):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse these file names")
+@pytest.mark.slow
 def test_a_sweeps_page_in_a_browser(browser, cli, tmp_path):
     plain = write(tmp_path / "a.wav", calm(1))
     for folder in ("pairs", "$^$"):
@@ -59,8 +60,8 @@ def test_a_sweeps_page_in_a_browser(browser, cli, tmp_path):
     assert browser.run("document.title") == "Sweep report"
     assert set(texts(browser, "h3")) == {f"./pairs/{MARKUP}.wav", r"./$^$/caf\xe9.wav"}
     cells = texts(browser, "th, td")
-    assert len(cells) == 3 * 8
-    assert " ".join(cells) in " ".join(result.out.split())
+    assert len(cells) == 3 * 8 + 5 * 7  # The gains, and the scores under the noisy ones.
+    assert " ".join(cells[:24]) in " ".join(result.out.split())
     players = [(each["name"], each["seconds"]) for each in browser.run(LISTEN)]
     assert players == 2 * [("Noisy", 1), ("Enhanced", 1), ("Clean", 1)]
     assert_whole_and_closed(browser, pictures=1 + 6)
@@ -106,12 +107,12 @@ def test_any_name_stays_text(tmp_path, name):
         (tmp_path / "figure.png").touch()
         sound = Example(text, text, torch.zeros(3, 1), [text] * 3)
         figures = {text: tmp_path / "figure.png"}
-        write_page(tmp_path / "page.html", "", [[text], [text]], [text], figures, [sound])
+        write_page(tmp_path / "page.html", "", {text: [[text], [text]]}, [text], figures, [sound])
         return Parsed(tmp_path / "page.html")
 
     odd = page(f"[{name}]")
     assert odd.tags == page("plain").tags
-    assert odd.texts.count(f"[{printable(name)}]") == 8
+    assert odd.texts.count(f"[{printable(name)}]") == 9
     assert printable(name).isprintable()
 
 

@@ -1,4 +1,4 @@
-"""The commands that Hydra runs. Each has a file in conf/, a dataclass and a function."""
+"""The trainings that Hydra runs. Each has a file in conf/, a dataclass and a function."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -8,17 +8,10 @@ from typing import Any
 
 from windfuse_torch.cli.configs import Kinds
 from windfuse_torch.cli.launching import launch
-from windfuse_torch.evaluation.report import build_report
-from windfuse_torch.evaluation.sweep import SweepSettings, write_job
 from windfuse_torch.training import combiner, process_group, roles
 from windfuse_torch.training.dictionaries import joint, single
 from windfuse_torch.training.dictionaries.settings import DictionarySettings
 from windfuse_torch.training.network import job
-
-
-def sweep(arguments: Sequence[str]) -> int:
-    folder = launch("sweep", SweepSettings, write_job, arguments)
-    return 0 if folder is None else build_report(folder).show()
 
 
 def train(arguments: Sequence[str]) -> None:

@@ -40,6 +40,8 @@ class Plan(NamedTuple):
     folder: Path
     jobs: list[Any]  # Each one's dataclass.
     configs: list[dict[str, Any]]  # The same, as plain values under the config's keys.
+    given: set[str]  # The keys that the command line names, Hydra's own too.
+    mode: str  # "RUN" or "MULTIRUN"
     sweeper: DictConfig | None  # Optuna's settings, which may still be changed; None for a grid.
 
 
@@ -139,8 +141,8 @@ class Checks(Callback):
         state = _current.get()
         try:
             HydraConfig.instance().set_config(config)
-            plan = _checked_plan(config, state.kinds, _fix_folder(config))
-            given = {each.key_or_group for each in _parsed(_command_line(config))}
+            plan = _checked_plan(config, state.kinds)
+            given = {key for key in plan.given if not key.startswith("hydra")}
             for kind in state.kinds.values():
                 jobs = [job for job in plan.jobs if type(job) is kind]
                 if jobs and hasattr(kind, "warn_of_unused"):
@@ -173,7 +175,10 @@ def _fix_folder(config: DictConfig) -> str:
     return folder
 
 
-def _checked_plan(config: DictConfig, kinds: Kinds, folder: str) -> Plan:
+def _checked_plan(config: DictConfig, kinds: Kinds) -> Plan:
+    typed = [*_command_line(config, "task"), *_command_line(config, "hydra")]
+    given = {each.key_or_group for each in _parsed(typed)}
+    folder = _fix_folder(config)
     sweeping = config.hydra.mode == RunMode.MULTIRUN
     searching = config.hydra.sweeper._target_.endswith("OptunaSweeper")
     if searching and not sweeping:
@@ -193,16 +198,20 @@ def _checked_plan(config: DictConfig, kinds: Kinds, folder: str) -> Plan:
     for settings, _ in map(compose, samples):
         resolve_device(settings.device, must_exist=local)
         settings.check()
-    jobs, configs = zip(
-        *map(compose, samples if searching else itertools.product(*axes)), strict=True
-    )
+    planned = [compose(each) for each in (samples if searching else itertools.product(*axes))]
     return Plan(
-        Path(folder), list(jobs), list(configs), config.hydra.sweeper if searching else None
+        Path(folder),
+        jobs=[settings for settings, _ in planned],
+        configs=[record for _, record in planned],
+        given=given,
+        mode="MULTIRUN" if sweeping else "RUN",
+        sweeper=config.hydra.sweeper if searching else None,
     )
 
 
-def _command_line(config: DictConfig) -> list[str]:
-    return cast(list[str], OmegaConf.to_container(config.hydra.overrides.task))
+def _command_line(config: DictConfig, part: str) -> list[str]:
+    """Return the overrides of the "task" or of "hydra" itself, as they were typed."""
+    return cast(list[str], OmegaConf.to_container(config.hydra.overrides[part]))
 
 
 def _parsed(words: list[str]) -> list[Override]:
@@ -213,7 +222,7 @@ def _axes(config: DictConfig, searching: bool) -> list[list[str]]:
     """Return, for each key, an override for each of its values, or for an interval's two ends."""
     preset = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
     axes = {}
-    for each in _parsed([*preset, *_command_line(config)]):
+    for each in _parsed([*preset, *_command_line(config, "task")]):
         key, value = each.get_key_element(), each.value()
         if not each.is_sweep_override():
             axes[key] = [str(each.input_line)]

@@ -20,9 +20,10 @@ COMMANDS = {
     "train": ("jobs:train", "train dictionaries (Hydra overrides)"),
     "train-network": ("jobs:train_network", "train the network (Hydra overrides)"),
     "train-combiner": ("jobs:train_combiner", "train the microphones' combiner (Hydra overrides)"),
-    "train-roles": ("jobs:train_roles", "train the judge of channels' roles (Hydra overrides)"),
-    "sweep": ("jobs:sweep", "score methods and settings (Hydra overrides)"),
-    "report": ("report:main", "rebuild a sweep's table, figures and page from its folder"),
+    "train-roles": ("jobs:train_roles", "train the channel classifier (Hydra overrides)"),
+    "sweep": ("sweep:main", "score our methods or your own on mixtures (Hydra overrides)"),
+    "score": ("score:main", "score folders of finished audio against clean speech"),
+    "report": ("report:main", "rebuild a sweep's tables, figures and page from its folder"),
     "benchmark": ("benchmark:main", "measure speed and memory on this machine"),
 }
 USAGE = "\n".join(
@@ -35,6 +36,7 @@ USAGE = "\n".join(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, by default the process's own, and return its exit status."""
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
             output.reconfigure(errors="backslashreplace")
@@ -47,6 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None and threading.current_thread() is threading.main_thread():
         # Unwind as on Ctrl-C, so that no partial file stays behind.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # Windows has no SIGHUP, and under nohup it stays ignored.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+            signal.signal(signal.SIGHUP, _on_hangup)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", WindFuseWarning)
@@ -70,6 +75,12 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     reuse_freed_memory()
     with explained_out_of_memory():
         return pkgutil.resolve_name(f"{__package__}.{COMMANDS[command][0]}")(arguments) or 0
+
+
+def _on_hangup(*_: object) -> None:
+    """End as on SIGTERM. A closing terminal may signal twice, which must not stop the cleanup."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.raise_signal(signal.SIGTERM)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -27,6 +27,7 @@ PATH_KEYS = {
     "noise_contact",
     "output",
     "pairs",
+    "recordings",
     "responses",
     "rooms",
     "speech",

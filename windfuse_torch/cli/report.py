@@ -1,4 +1,4 @@
-"""Rebuild results.csv, the table, the figures and report.html from the jobs in a sweep's folder."""
+"""Rebuild the CSV files, tables, figures and report.html from the jobs in a sweep's folder."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,4 +10,10 @@ from windfuse_torch.evaluation.report import build_report
 def main(arguments: Sequence[str]) -> int:
     parser = Parser("report", __doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
-    return build_report(parser.parse_args(arguments).folder).show()
+    parser.add_argument(
+        "--baseline",
+        metavar="SETTING",
+        help="what the others are compared with: a method, or settings such as lambda=0.1",
+    )
+    options = parser.parse_args(arguments)
+    return build_report(options.folder, options.baseline).show()

@@ -21,7 +21,9 @@ from windfuse_torch.reporting.tables import format_table
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
 
-SNR, TALKER_SNR = -5, 3
+SNR = -5
+TALKER_SNR = 3
+_PEAK = 0.8  # Of the noisy files.
 FILES = (
     "clean.wav",
     "noisy.wav",
@@ -43,12 +45,13 @@ def run_demo(
     clips = load_clips(SAMPLE_SPEECH, [0])
     clean = remove_rumble(torch.cat(clips[:2], dim=-1)[0])
     pair = torch.stack([clean, simulate_contact(clean, 0, snr=25)])
-    noisy, scene = add_wind(pair, None, SNR, [0]), f"simulated wind at {SNR} dB"
+    noisy = add_wind(pair, None, SNR, [0])
+    scene = f"simulated wind at {SNR} dB"
     if talker:
         voice = clips[2][:, torch.arange(len(clean)) % clips[2].shape[-1]]
         noisy += as_heard(np.random.default_rng(0), voice, pair, TALKER_SNR, (20, 20))
         scene += f", a second talker at {TALKER_SNR} dB"
-    gain = 0.8 / noisy.abs().max()
+    gain = _PEAK / noisy.abs().max()
     clean, noisy = gain * clean, gain * noisy
     enhanced = model.to(device)(*noisy.to(device)).cpu()
     for path, audio in zip(sounds, (clean, noisy[0], noisy, enhanced), strict=True):
@@ -70,5 +73,5 @@ def run_demo(
         notes.append(MOS_NOTE)
     example = Example("The built-in sample", scene, torch.stack([noisy[0], enhanced, clean]))
     figures = {"Spectrograms of both channels and of the result": picture}
-    write_page(page, "Demo", table, [summary, *notes], figures, [example])
+    write_page(page, "Demo", {"Scores": table}, [summary, *notes], figures, [example])
     return "\n".join([summary, format_table(table), *notes])

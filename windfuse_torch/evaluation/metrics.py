@@ -14,20 +14,28 @@ from windfuse_torch.reporting.tables import format_table
 
 # pesq has room for 50 utterances, and overruns its arrays beyond that. Each needs 0.2 s of
 # sound and as much silence, so pieces of this length are safe.
-_PIECE = 15 * SAMPLE_RATE
+PIECE_SECONDS = 15
+_STOI_PIECE_SECONDS = 300  # pystoi holds every segment in memory at once.
+_PAUSE_LEVEL = 0.03  # A piece with less than this of the utterance's RMS holds no speech.
+_HIGHEST_SISDR = 60  # dB; a perfect estimate would score infinity.
 Metric = Callable[[np.ndarray, np.ndarray], float]  # Of the clean reference and the estimate.
 
 
 class Scores(NamedTuple):
+    """Each metric's value, and the reason for each value that is NaN."""
+
     values: dict[str, float]
     failures: dict[str, str]
 
 
-def by_pieces(metric: Metric, clean: np.ndarray, estimate: np.ndarray) -> float:
-    """Average a metric over equal pieces, leaving out those where nobody speaks."""
-    count = -(-len(clean) // _PIECE)
+def by_pieces(
+    metric: Metric, clean: np.ndarray, estimate: np.ndarray, seconds: int = PIECE_SECONDS
+) -> float:
+    """Average a metric over equal pieces of up to `seconds`, without those where nobody speaks."""
+    count = math.ceil(len(clean) / (seconds * SAMPLE_RATE))
     pieces = zip(np.array_split(clean, count), np.array_split(estimate, count), strict=True)
-    return float(np.mean([metric(a, b) for a, b in pieces if a.std() > 0.03 * clean.std()]))
+    pause = _PAUSE_LEVEL * clean.std()
+    return float(np.mean([metric(*piece) for piece in pieces if piece[0].std() > pause]))
 
 
 def _pesq(clean: np.ndarray, estimate: np.ndarray) -> float:
@@ -40,14 +48,16 @@ def _stoi(clean: np.ndarray, estimate: np.ndarray) -> float:
     with warnings.catch_warnings():
         # On short input pystoi only warns, and returns 1e-5.
         warnings.filterwarnings("error", "Not enough STFT frames")
-        return by_pieces(lambda a, b: stoi(a, b, SAMPLE_RATE), clean, estimate)
+        return by_pieces(lambda a, b: stoi(a, b, SAMPLE_RATE), clean, estimate, _STOI_PIECE_SECONDS)
 
 
 def _sisdr(clean: np.ndarray, estimate: np.ndarray) -> float:
-    """In dB, capped at 60."""
+    """Return the scale-invariant signal-to-distortion ratio in dB (Le Roux et al., 2019)."""
     target = clean * (clean @ estimate) / (clean @ clean)
-    wanted, error = target @ target, np.square(estimate - target).sum()
-    return 10 * math.log10(wanted / max(error, 1e-6 * wanted))
+    target_energy = target @ target
+    least_error = target_energy * 10 ** (-_HIGHEST_SISDR / 10)
+    error_energy = max(np.square(estimate - target).sum(), least_error)
+    return 10 * math.log10(target_energy / error_energy)
 
 
 METRICS: dict[str, Metric] = {"pesq": _pesq, "stoi": _stoi, "sisdr": _sisdr}
@@ -75,9 +85,11 @@ def score(clean: Tensor, estimate: Tensor, metrics: Mapping[str, Metric] = METRI
 
 
 def comparison(before: Mapping[str, float], after: Mapping[str, float]) -> list[list[str]]:
+    """Return a table with a row for each metric, under a head."""
     rows = [["", "before", "after", "gain"]]
     for metric in before:
-        old, new, digits = before[metric], after[metric], DIGITS[metric]
+        old, new = before[metric], after[metric]
+        digits = DIGITS[metric]
         cells = [f"{old:.{digits}f}", f"{new:.{digits}f}", f"{new - old:+.{digits}f}"]
         rows.append([LABELS[metric], *("n/a" if "nan" in cell else cell for cell in cells)])
     return rows

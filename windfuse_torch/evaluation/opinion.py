@@ -1,6 +1,6 @@
 """A predicted mean opinion score, from Distill-MOS (Stahl and Gamper, 2025).
 
-It is a fair judge only while nothing is fitted to it, so training may not import this module.
+It is a fair measure only while nothing is fitted to it, so training may not import this module.
 """
 
 import importlib
@@ -29,7 +29,7 @@ def metrics_with_mos() -> dict[str, Metric]:
 
 @torch.inference_mode()
 def _mos(clean: np.ndarray, estimate: np.ndarray) -> float:
-    """The predictor never hears `clean`, which only tells where somebody speaks."""
+    """Return the predicted MOS of `estimate`. `clean` only tells where somebody speaks."""
     predictor = _load_predictor()
     if isinstance(predictor, str):
         raise WindFuseError(predictor)

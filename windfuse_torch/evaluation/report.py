@@ -1,15 +1,16 @@
-"""From the jobs in a sweep's folder to results.csv, a table, figures and a page."""
+"""From the jobs in a sweep's folder to its CSV files, tables, figures and page."""
 
 import json
-import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.evaluation.baselines import baseline_conditions
 from windfuse_torch.evaluation.metrics import DIGITS, LABELS
-from windfuse_torch.evaluation.opinion import MOS_NOTE
+from windfuse_torch.evaluation.notes import notes
+from windfuse_torch.evaluation.plots import figure_axes, gain_figure, is_tied_to
 from windfuse_torch.evaluation.results import (
     EXCERPT_SECONDS,
     MOST_EXAMPLES,
@@ -19,124 +20,170 @@ from windfuse_torch.evaluation.results import (
     read_sounds,
     spread,
 )
-from windfuse_torch.evaluation.summary import AXES, describe, gain_figure, gain_table
-from windfuse_torch.evaluation.sweep import OPTIONAL_SETTINGS
+from windfuse_torch.evaluation.settings import MIXTURE_KEYS, OPTIONAL_SETTINGS
+from windfuse_torch.evaluation.summary import (
+    Setting,
+    assign_baselines,
+    describe,
+    summary_rows,
+    tables,
+)
 from windfuse_torch.reporting.figures import save_figure
+from windfuse_torch.reporting.latex import write_latex
 from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page
 from windfuse_torch.reporting.tables import format_table, printable, write_csv
 
-_ALWAYS_LISTED = ("method", "solver", "lambda", "eta", "snr")
-_ORIGINS = {
-    "contact": "Contact channel",
-    "noise": "Wind",
-    "others": "Further microphones",
-    "background": "Background",
-    "talker": "Second talker",
-    "text": "WER is the share of words that Whisper gets wrong, before and after. Its reference",
-}
+_ALWAYS_LISTED = ("method", "solver", "lambda", "eta", "snr", "mixtures")
+_REPORT_KEYS = ("baseline", "objective")  # They change the report, and no score.
+_MACHINE_KEYS = ("device", "batch")  # They may have changed when a sweep was resumed.
 # These keep the page small, however large the sweep.
-_MOST_JOBS_HEARD, _MOST_TABLE_ROWS, _MOST_FAILURES = 6, 500, 20
+_MOST_JOBS_HEARD = 6
+_MOST_TABLE_ROWS = 500
+_MOST_FAILURES = 20
 
 
 class Report(NamedTuple):
+    """The text for the terminal, and a line on each job or file that could not be scored."""
+
     text: str
-    failed_jobs: list[str]
+    failures: list[str]
 
     def show(self) -> int:
         """Print the report, and return the exit status."""
         print(self.text)
-        for failure in self.failed_jobs:
+        for failure in self.failures:
             print(f"windfuse: {printable(failure)}", file=sys.stderr)
-        return int(bool(self.failed_jobs))
+        return int(bool(self.failures))
 
 
-def build_report(folder: Path) -> Report:
-    jobs, failed = read_jobs(folder)
+def build_report(folder: Path, baseline: str | None = None) -> Report:
+    """Write the report of all jobs under `folder`, by default against their own `baseline`."""
+    jobs, failures = read_jobs(folder)
     if not jobs:
-        return Report("No job finished.", failed)
-    configs = {name: _settings(job["config"]) for name, job in jobs.items()}
+        return Report("No job finished.", failures)
+    failures += [line for job in jobs.values() for line in job.get("failures", [])]
+    configs = {name: _completed(job["config"]) for name, job in jobs.items()}
     keys = list(dict.fromkeys(key for config in configs.values() for key in config))
     values = {key: {config.get(key) for config in configs.values()} for key in keys}
     varied = [key for key in keys if len(values[key]) > 1]
-    in_use = [key for key, default in OPTIONAL_SETTINGS.items() if values[key] != {default}]
-    rows = []
+    unset = [key for key, value in OPTIONAL_SETTINGS.items() if values.get(key, {value}) == {value}]
+    in_use = [key for key in OPTIONAL_SETTINGS if key not in unset]
+    listed = [key for key in dict.fromkeys((*_ALWAYS_LISTED, *varied, *in_use)) if key in keys]
+
+    rows: list[Row] = []
+    by_values: dict[tuple[Any, ...], Setting] = {}
     for name, job in jobs.items():
-        settings = {key: configs[name].get(key) for key in (*_ALWAYS_LISTED, *varied, *in_use)}
-        rows += [{"job": name, **settings, **row, "version": job["version"]} for row in job["rows"]]
-    write_csv(folder / "results.csv", rows)
-    figures = {axis: folder / f"{axis}.png" for axis in AXES if axis in varied}
-    for axis, path in figures.items():
-        save_figure(gain_figure(rows, axis, varied), path)
-    table = gain_table(rows, varied or ["method"])
-    examples, damage = _examples(folder, jobs, varied or ["method"])
-    notes = _notes(rows, demo=None in values["data"]) + damage
-    unlisted = {*varied, "output", *(OPTIONAL_SETTINGS.keys() - in_use)}
-    shared = describe((key, next(iter(values[key]))) for key in keys if key not in unlisted)
+        config = configs[name]
+        columns = {"job": name} | {key: config.get(key) for key in listed}
+        rows += [{**columns, **row, "version": job["version"]} for row in job["rows"]]
+        setting = by_values.setdefault(tuple(map(config.get, varied)), Setting(config))
+        setting.rows += job["rows"]
+    settings = list(by_values.values())
+    shown = _shown_keys(settings, varied)
+    compared_with, on_baselines = _compare(jobs, settings, baseline, shown, failures)
+    titled = tables(settings, shown, compared_with)
+
+    written = [folder / name for name in ("results.csv", "summary.csv", "summary.tex")]
+    write_csv(written[0], rows)
+    write_csv(written[1], summary_rows(settings, listed, shown))
+    write_latex(written[2], titled)
+    figures = {}
+    for axis, title in figure_axes(shown).items():
+        figure = gain_figure(settings, axis, shown)
+        figures[f"Results over {title}"] = folder / f"{axis}.png"
+        for suffix in ("png", "pdf"):
+            written.append(folder / f"{axis}.{suffix}")
+            save_figure(figure, written[-1])
+
+    examples, damage = _examples(folder, jobs, shown)
+    remarks = [*notes(jobs, settings, shown), *on_baselines, *damage]
+    constant = [key for key in keys if key not in (*varied, *unset, "output")]
+    shared = describe((key, next(iter(values[key]))) for key in constant)
+    longest = max(map(len, titled.values())) - 1
     write_page(
         folder / PAGE_FILE,
         "Sweep report",
-        table[: 1 + _MOST_TABLE_ROWS],
-        [*_page_notes(len(table) - 1, bool(examples), failed), *notes, f"All jobs: {shared}."],
-        {f"Gains over {AXES[axis]}": path for axis, path in figures.items()},
+        {title: table[: 1 + _MOST_TABLE_ROWS] for title, table in titled.items()},
+        [*remarks, *_page_notes(longest, bool(examples), failures), f"All jobs: {shared}."],
+        figures,
         examples,
     )
-    written = (folder / "results.csv", *figures.values(), folder / PAGE_FILE)
-    lines = map(printable, [*notes, *(f"Wrote {path}" for path in written)])
-    return Report("\n".join([format_table(table), *lines]), failed)
+    blocks = [f"{title}\n{format_table(table)}\n" for title, table in titled.items()]
+    lines = [*remarks, *(f"Wrote {path}" for path in (*written, folder / PAGE_FILE))]
+    return Report("\n".join([*blocks, *map(printable, lines)]), failures)
 
 
-def _settings(config: Row) -> Row:
+def _completed(config: Row) -> Row:
     """Fill in what the job's release or config file lacked, and spell lists as text."""
     whole = config | {key: value for key, value in OPTIONAL_SETTINGS.items() if key not in config}
-    return {key: _plain(value) for key, value in whole.items()}
+    return {key: _hashable(value) for key, value in whole.items() if key not in _REPORT_KEYS}
 
 
-def _plain(value: Any) -> Any:
+def _hashable(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-def _notes(rows: list[Row], demo: bool) -> list[str]:
-    notes = []
-    if demo:
-        notes.append("This is only a demo, on synthetic speech. Pass data=PATH for real results.")
-    for part, name in _ORIGINS.items():
-        if origins := sorted({row.get(f"{part}_origin", "") for row in rows} - {""}):
-            notes.append(f"{name}: {'; '.join(origins)}.")
-    if any("talker_origin" in row for row in rows):
-        notes.append(
-            "The reference is the wearer alone, so a talker who is kept lowers the scores."
+def _shown_keys(settings: Sequence[Setting], varied: Sequence[str]) -> list[str]:
+    """Return the keys that name a setting in tables. A scene stands for the keys that it sets."""
+    keys = [key for key in varied if key not in _MACHINE_KEYS]
+    if len({tuple(map(each.config.get, keys)) for each in settings}) < len(settings):
+        keys = list(varied)
+    if "scene" not in keys:
+        return keys or ["method"]
+    implied = [key for key in MIXTURE_KEYS if is_tied_to("scene", key, settings)]
+    return ["scene", *(key for key in keys if key not in implied)]
+
+
+def _compare(
+    jobs: Mapping[str, Row],
+    settings: Sequence[Setting],
+    baseline: str | None,
+    keys: Sequence[str],
+    failures: list[str],
+) -> tuple[str, list[str]]:
+    """Assign the baselines, and return their name and any note on them.
+
+    A baseline that no finished job has joins the `failures`, and costs no other table.
+    """
+    stored = next(filter(None, (job["config"].get("baseline") for job in jobs.values())), None)
+    if not (baseline or stored):
+        return "", []
+    try:
+        conditions = baseline_conditions(
+            str(baseline or stored), [each.config for each in settings]
         )
-    if any(row.get("mos_gain") is not None for row in rows):
-        notes.append(MOS_NOTE)
-    reasons: dict[str, str] = {}
-    for row in rows:
-        _, *found = re.split(rf"(?:^|; )({'|'.join(LABELS)}) (?:before|after): ", row["failures"])
-        for metric, reason in zip(found[::2], found[1::2], strict=True):
-            reasons.setdefault(LABELS[metric], reason)
-    return notes + [
-        f"{metric} is left out of the means where it failed. The first reason: {reason}"
-        for metric, reason in reasons.items()
-    ]
+    except WindFuseError as error:
+        if not baseline:  # As in the folder of a single job.
+            return "", [f"The baseline {stored} is not among these jobs."]
+        failures.append(str(error))
+        return "", []
+    name = describe(conditions.items())
+    if without := assign_baselines(settings, conditions):
+        first = describe((key, without[0].config.get(key)) for key in keys)
+        return name, [
+            f"{len(without)} settings, such as {first}, are not compared: "
+            f"no job or several with {name} had their mixtures."
+        ]
+    if not any(each.baseline for each in settings):
+        return name, [f"All jobs have {name}, so there is nothing to compare with it."]
+    return name, []
 
 
-def _page_notes(table_rows: int, has_examples: bool, failed: list[str]) -> list[str]:
-    notes = [
-        "Gains over the noisy acoustic channel: the mean ± standard deviation of n utterances. "
-        "The last column is run time per second of audio."
-    ]
+def _page_notes(table_rows: int, has_examples: bool, failures: list[str]) -> list[str]:
+    lines = ["n counts utterances, and “s per s” is run time per second of audio."]
     if table_rows > _MOST_TABLE_ROWS:
-        notes.append(f"These are the first {_MOST_TABLE_ROWS} of {table_rows} rows of the table.")
+        lines.append(f"The tables show the first {_MOST_TABLE_ROWS} of {table_rows} rows.")
     if has_examples:
-        notes.append(
+        lines.append(
             f"Examples play up to {EXCERPT_SECONDS} s; their scores are for the whole utterance. "
             "To hear a job that is not here, run windfuse report on its folder."
         )
     else:
-        notes.append("There is no sound to play: the jobs stored none.")
-    notes += failed[:_MOST_FAILURES]
-    if len(failed) > _MOST_FAILURES:
-        notes.append(f"{len(failed) - _MOST_FAILURES} more jobs failed.")
-    return notes
+        lines.append("There is no sound to play: the jobs stored none.")
+    lines += failures[:_MOST_FAILURES]
+    if len(failures) > _MOST_FAILURES:
+        lines.append(f"{len(failures) - _MOST_FAILURES} more jobs failed.")
+    return lines
 
 
 def _examples(
@@ -145,9 +192,11 @@ def _examples(
     """Return examples from all over the sweep, by utterance, and a line on each damaged file."""
     names = [name for name in jobs if (folder / name / SOUNDS_FILE).exists()]
     names = [names[index] for index in spread(len(names), _MOST_JOBS_HEARD)]
-    examples, damage = [], []
+    examples = []
+    damage = []
     for name in names:
-        rows, config = jobs[name]["rows"], _settings(jobs[name]["config"])
+        rows = jobs[name]["rows"]
+        config = _completed(jobs[name]["config"])
         try:
             excerpts = list(read_sounds(folder / name, len(rows)).items())
         except WindFuseError as error:
@@ -163,6 +212,7 @@ def _examples(
 
 
 def _scores(row: Row, stage: str) -> str:
+    """Return the caption of one sound."""
     measured = {metric: row.get(f"{metric}_{stage}") for metric in LABELS}
     return ", ".join(
         f"{LABELS[metric]} {value:.{DIGITS[metric]}f}"

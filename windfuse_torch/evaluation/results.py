@@ -9,17 +9,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from windfuse_torch import __version__
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.files import atomic_path
+from windfuse_torch.files import atomic_path, write_text
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 JOB_FILE = "job.json"
-RESULTS_VERSION = 1
+RESULTS_VERSION = 2  # Format 1 has no hashes, versions and names, and always a noisy score.
+SAVED_FOLDERS = ("noisy", "clean", "enhanced")
 # Not an audio file: `data=.` would find it, and later jobs would score other utterances.
 SOUNDS_FILE = "examples.npz"
 EXCERPT_SECONDS = 6
 MOST_EXAMPLES = 12
+_FULL_SCALE = 32_767  # Of 16-bit samples.
+_REPORT_FILES = ("results.csv", "summary.csv", "summary.tex", "report.html")
 Row = dict[str, Any]
+
+
+def new_job(config: Mapping[str, Any]) -> Row:
+    """Return the content of job.json for a job that has not finished yet."""
+    versions = {"format_version": RESULTS_VERSION, "version": __version__}
+    return versions | {"config": dict(config), "rows": [], "error": "did not finish"}
+
+
+def write_job_file(folder: Path, job: Row) -> None:
+    write_text(folder / JOB_FILE, json.dumps(job, indent=1))
+
+
+def refuse_results(folder: Path) -> None:
+    """Refuse an output folder in which jobs or their report would replace something."""
+    if any((folder / name).exists() for name in _REPORT_FILES) or any(folder.rglob(JOB_FILE)):
+        raise WindFuseError(f"{folder}: holds results already; choose another output")
 
 
 def read_jobs(folder: Path) -> tuple[dict[str, Row], list[str]]:
@@ -52,13 +72,14 @@ def spread(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
-def excerpt(noisy: Tensor, enhanced: Tensor, clean: Tensor) -> np.ndarray:
-    """Return 16-bit (3, time), at one gain, from where the clean speech is loudest."""
+def excerpt(noisy: Tensor | None, enhanced: Tensor, clean: Tensor) -> np.ndarray:
+    """Return 16-bit (3 or 2, time), at one gain, from where the clean speech is loudest."""
     samples = min(EXCERPT_SECONDS * SAMPLE_RATE, len(clean))
     energy = np.r_[0, clean.double().square().cumsum(0).numpy()]
     start = int((energy[samples:] - energy[:-samples]).argmax())
-    sounds = torch.stack([noisy, enhanced, clean])[:, start : start + samples].nan_to_num(0, 0, 0)
-    return (32_767 * (sounds / sounds.abs().max().clamp(min=1e-12))).round().short().numpy()
+    tracks = [enhanced, clean] if noisy is None else [noisy, enhanced, clean]
+    sounds = torch.stack(tracks)[:, start : start + samples].nan_to_num(0, 0, 0)
+    return (_FULL_SCALE * (sounds / sounds.abs().max().clamp(min=1e-12))).round().short().numpy()
 
 
 def write_sounds(folder: Path, excerpts: Mapping[int, np.ndarray]) -> None:
@@ -69,13 +90,14 @@ def write_sounds(folder: Path, excerpts: Mapping[int, np.ndarray]) -> None:
 
 
 def read_sounds(folder: Path, rows: int) -> dict[int, Tensor]:
-    """Return the (3, time) excerpts of a job that has `rows` rows."""
+    """Return the (3 or 2, time) excerpts of a job that has `rows` rows."""
     path = folder / SOUNDS_FILE
     try:
         with path.open("rb") as file, np.load(file) as stored:
-            excerpts = {int(row): torch.from_numpy(stored[row]) / 32_768 for row in stored}
+            excerpts = {int(row): torch.from_numpy(stored[row]) / _FULL_SCALE for row in stored}
         for row, sounds in excerpts.items():
-            if not (0 <= row < rows and sounds.ndim == 2 and len(sounds) == 3 and sounds.numel()):
+            has_tracks = sounds.ndim == 2 and len(sounds) in (2, 3) and sounds.numel()
+            if not (0 <= row < rows and has_tracks):
                 raise ValueError(f"it does not fit {JOB_FILE}")
     except Exception as error:  # NumPy and zipfile have many ways to say that a file is damaged.
         raise WindFuseError(f"{path} is damaged, and left out: {one_line(error)}") from error

@@ -1,108 +1,197 @@
-"""A sweep's mean gains, as a table and as figures."""
+"""A sweep's means and intervals, a row for each setting: summary.csv and the printed tables."""
 
 import math
-import statistics
-import textwrap
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from matplotlib.figure import Figure
-
+from windfuse_torch.evaluation.baselines import Config, find_baseline, mixture_of
+from windfuse_torch.evaluation.intervals import Estimate, mean_score, paired_difference
 from windfuse_torch.evaluation.metrics import DIGITS, LABELS
 from windfuse_torch.evaluation.results import Row
-from windfuse_torch.reporting.tables import printable
+from windfuse_torch.reporting.tables import Table, printable
 
-AXES = {
-    "lambda": "λ",
-    "eta": "η",
-    "snr": "SNR (dB)",
-    "background_snr": "background SNR (dB)",
-    "talker_snr": "second talker's SNR (dB)",
-    "clipping": "share of samples clipped",
-}
+_STAGES = ("before", "after", "gain")
 
 
-def _label(value: Any) -> str:
-    if value is None:
-        return "null"
+@dataclass(eq=False)
+class Setting:
+    """A config with its rows of results.csv, and the setting that it is compared with."""
+
+    config: Config
+    rows: list[Row] = field(default_factory=list)
+    baseline: "Setting | None" = None
+
+    def difference(self, metric: str) -> Estimate:
+        theirs = self.baseline.rows if self.baseline else []
+        return paired_difference(self.rows, theirs, f"{metric}_after")
+
+
+def label(value: Any) -> str:
+    """Spell a setting's value for a table or a legend."""
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
     return f"{value:.4g}" if isinstance(value, float) else printable(str(value))
 
 
 def describe(settings: Iterable[tuple[str, Any]]) -> str:
-    return ", ".join(f"{key}={_label(value)}" for key, value in settings)
+    return ", ".join(f"{key}={label(value)}" for key, value in settings)
 
 
-def _grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
-    groups: dict[tuple[Any, ...], list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return groups
+def assign_baselines(settings: Sequence[Setting], conditions: Config) -> list[Setting]:
+    """Give each setting its baseline, and return those for which no single one fits."""
+    candidates = [
+        each
+        for each in settings
+        if all(each.config.get(key) == value for key, value in conditions.items())
+    ]
+    configs = [each.config for each in candidates]
+    without = []
+    for setting in settings:
+        if setting in candidates:
+            continue
+        index = find_baseline(setting.config, conditions, configs)
+        if index is None:
+            without.append(setting)
+        else:
+            setting.baseline = candidates[index]
+    return without
 
 
-def _gain(rows: Sequence[Row], metric: str) -> tuple[float, float]:
-    """Return the mean and standard deviation of what was measured."""
-    values = [value for row in rows if (value := row.get(f"{metric}_gain")) is not None]
-    mean = statistics.fmean(values) if values else math.nan
-    return mean, statistics.stdev(values) if len(values) > 1 else 0.0
+def measured_metrics(settings: Sequence[Setting], stage: str) -> list[str]:
+    """Return the metrics that any row has a column for at this stage."""
+    columns = {column for each in settings for row in each.rows for column in row}
+    return [metric for metric in LABELS if f"{metric}_{stage}" in columns]
 
 
-def _error_rate(rows: Sequence[Row], stage: str) -> float:
-    """Every word counts the same, whatever the length of its utterance."""
-    heard = [row for row in rows if row.get("words")]
-    return statistics.fmean([row[f"wer_{stage}"] for row in heard], [row["words"] for row in heard])
+def summary_rows(
+    settings: Sequence[Setting], columns: Sequence[str], keys: Sequence[str]
+) -> list[Row]:
+    """Return the rows of summary.csv, with the settings in `columns`. `keys` name a baseline."""
+    stages = {stage: measured_metrics(settings, stage) for stage in _STAGES}
+    rows = []
+    for setting in settings:
+        row = {key: setting.config.get(key) for key in columns} | {"n": len(setting.rows)}
+        for metric in stages["after"]:
+            for stage in (stage for stage in _STAGES if metric in stages[stage]):
+                column = f"{metric}_{stage}"
+                row |= _columns(column, mean_score(setting.rows, column))
+        if setting.baseline:
+            theirs = setting.baseline.config
+            differing = (key for key in keys if theirs.get(key) != setting.config.get(key))
+            row["baseline"] = describe((key, theirs.get(key)) for key in differing)
+            for metric in stages["after"]:
+                row |= _columns(f"{metric}_difference", setting.difference(metric))
+        rows.append(row)
+    return rows
 
 
-def _gain_cell(rows: Sequence[Row], metric: str) -> str:
-    (mean, spread), digits, key = _gain(rows, metric), DIGITS[metric], f"{metric}_gain"
-    words = [] if math.isnan(mean) else [f"{mean:+.{digits}f} ± {spread:.{digits}f}"]
-    if words and metric == "wer":
-        words = [f"{_error_rate(rows, 'before'):.1f} to {_error_rate(rows, 'after'):.1f}"]
-    left_out = {
-        "failed": sum(key in row and row[key] is None for row in rows),
-        "not measured": sum(key not in row for row in rows),
+def _columns(name: str, estimate: Estimate) -> Row:
+    return {
+        name: estimate.mean,
+        f"{name}_low": estimate.low,
+        f"{name}_high": estimate.high,
+        f"{name}_n": estimate.utterances,
     }
-    return " ".join(words + [f"({count} {why})" for why, count in left_out.items() if count])
 
 
-def gain_table(rows: list[Row], keys: Sequence[str]) -> list[list[str]]:
-    metrics = [metric for metric in LABELS if any(f"{metric}_gain" in row for row in rows)]
-    heads = ["WER %" if metric == "wer" else f"{LABELS[metric]} gain" for metric in metrics]
-    table = [[*keys, "n", *heads, "s per s"]]
-    for values, group in _grouped(rows, keys).items():
-        gains = [_gain_cell(group, metric) for metric in metrics]
-        run, audio = (sum(row[key] for row in group) for key in ("run_seconds", "audio_seconds"))
-        table.append([*map(_label, values), str(len(group)), *gains, f"{run / audio:.3f}"])
+def tables(settings: Sequence[Setting], keys: Sequence[str], baseline: str) -> dict[str, Table]:
+    """Return the gains, the scores and the paired differences, by their titles."""
+    found = {
+        "Gains over the noisy input": _gain_table(settings, keys),
+        "Scores": _score_table(settings, keys),
+        f"Paired differences from {baseline}": _difference_table(settings, keys),
+    }
+    return {title: table for title, table in found.items() if len(table) > 1}
+
+
+def _labels(setting: Setting, keys: Sequence[str]) -> list[str]:
+    return [label(setting.config.get(key)) for key in keys]
+
+
+def _head(metric: str) -> str:
+    return "WER %" if metric == "wer" else LABELS[metric]
+
+
+def _cell(estimate: Estimate, metric: str, sign: str = "") -> str:
+    """Return "mean ± margin". One utterance has no margin, and none has no mean."""
+    digits = DIGITS[metric]
+    mean = "" if math.isnan(estimate.mean) else f"{estimate.mean:{sign}.{digits}f}"
+    return mean if math.isnan(estimate.margin) else f"{mean} ± {estimate.margin:.{digits}f}"
+
+
+def _with_omissions(cell: str, rows: Sequence[Row], column: str) -> str:
+    left_out = {
+        "failed": sum(column in row and row[column] is None for row in rows),
+        "not measured": sum(column not in row for row in rows),
+    }
+    return " ".join([cell, *(f"({n} {why})" for why, n in left_out.items() if n)]).strip()
+
+
+def _gain_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
+    metrics = measured_metrics(settings, "gain")
+    if not metrics:
+        return []
+    timed = all("run_seconds" in each.rows[0] for each in settings)
+    heads = [_head(metric) if metric == "wer" else f"{_head(metric)} gain" for metric in metrics]
+    table = [[*keys, "n", *heads, *(["s per s"] if timed else [])]]
+    for setting in settings:
+        cells = [_gain_cell(setting.rows, metric) for metric in metrics]
+        if timed:
+            run_seconds = sum(row["run_seconds"] for row in setting.rows)
+            cells.append(f"{run_seconds / sum(row['audio_seconds'] for row in setting.rows):.3f}")
+        table.append([*_labels(setting, keys), str(len(setting.rows)), *cells])
     return table
 
 
-def gain_figure(rows: list[Row], axis: str, varied: Sequence[str]) -> Figure:
-    """Draw a line per method or other named setting, pooling the other numeric axes."""
-    named = [key for key in varied if key not in AXES]
-    pooled = [key for key in varied if key in AXES and key != axis]
-    if not named:
-        named, pooled = pooled[:1], pooled[1:]
-    metrics = ["pesq", "stoi", *([] if math.isnan(_gain(rows, "mos")[0]) else ["mos"])]
-    figure, lines = Figure((4 + 3 * len(metrics), 4), layout="constrained"), _grouped(rows, named)
-    # An SNR of null adds nothing, so it lies beyond the highest.
-    positions = sorted({row[axis] for row in rows}, key=lambda x: math.inf if x is None else x)
-    for axes, metric in zip(figure.subplots(1, len(metrics)), metrics, strict=True):
-        for number, (values, line) in enumerate(lines.items()):
-            points = _grouped(line, [axis])
-            means, spreads = zip(
-                *(_gain(points.get((each,), []), metric) for each in positions), strict=True
-            )
-            offset = 0.3 * (number - (len(lines) - 1) / 2) / len(lines)
-            name = textwrap.fill(describe(zip(named, values, strict=True)), 40, max_lines=6)
-            places = [index + offset for index in range(len(positions))]
-            axes.errorbar(places, means, spreads, marker="o", capsize=3, elinewidth=0.8, label=name)
-        axes.set_xticks(range(len(positions)), map(_label, positions))
-        axes.set(xlabel=AXES[axis], ylabel=f"{LABELS[metric]} improvement")
-        axes.axhline(0, color="black", linewidth=0.6)
-        axes.grid(alpha=0.3)
-    if named:
-        legend = figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-        for text in legend.get_texts():
-            text.set_parse_math(False)  # A path may hold dollar signs.
-    over = " and ".join(["utterances", *pooled])
-    figure.suptitle(f"Mean and standard deviation over {over}")
-    return figure
+def _gain_cell(rows: Sequence[Row], metric: str) -> str:
+    cell = _cell(mean_score(rows, f"{metric}_gain"), metric, "+")
+    if cell and metric == "wer":
+        before, after = (mean_score(rows, f"wer_{stage}").mean for stage in ("before", "after"))
+        cell = f"{before:.1f} to {after:.1f}"
+    return _with_omissions(cell, rows, f"{metric}_gain")
+
+
+def _score_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
+    """The settings that share their mixtures stand together, under a row for the noisy input."""
+    keys = keys if "method" in keys else ["method", *keys]
+    metrics = measured_metrics(settings, "after")
+
+    def cells(rows: Sequence[Row], stage: str) -> list[str]:
+        columns = {metric: f"{metric}_{stage}" for metric in metrics}
+        return [
+            _with_omissions(_cell(mean_score(rows, column), metric), rows, column)
+            for metric, column in columns.items()
+        ]
+
+    def noisy_scores(setting: Setting) -> int:
+        befores = (row.get(f"{metric}_before") for row in setting.rows for metric in metrics)
+        return sum(value is not None for value in befores)
+
+    by_mixture: dict[tuple[Any, ...], list[Setting]] = {}
+    for setting in settings:
+        by_mixture.setdefault(tuple(mixture_of(setting.config).values()), []).append(setting)
+    table = [[*keys, *map(_head, metrics)]]
+    for group in by_mixture.values():
+        fullest = max(group, key=noisy_scores)
+        if noisy_scores(fullest):
+            shared = mixture_of(fullest.config).keys() - {"keep"}
+            names = {key: label(fullest.config.get(key)) for key in shared} | {"method": "(noisy)"}
+            table.append([*(names.get(key, "") for key in keys), *cells(fullest.rows, "before")])
+        table += [[*_labels(each, keys), *cells(each.rows, "after")] for each in group]
+    return table
+
+
+def _difference_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
+    metrics = measured_metrics(settings, "after")
+    table = [[*keys, "n", *map(_head, metrics)]]
+    for setting in (each for each in settings if each.baseline):
+        differences = [setting.difference(metric) for metric in metrics]
+        most = max(each.utterances for each in differences)
+        cells = [
+            _cell(each, metric, "+")
+            + ("" if each.utterances == most else f" (n={each.utterances})")
+            for metric, each in zip(metrics, differences, strict=True)
+        ]
+        table.append([*_labels(setting, keys), str(most), *map(str.strip, cells)])
+    return table

@@ -10,10 +10,20 @@ from pathlib import Path
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import read_text
+from windfuse_torch.recordings.corpus import Entry
 
 _Line = tuple[int, str, list[str]]  # Its number, the name in its first cell, and the other cells.
 _Row = tuple[int, list[str]]  # A line's number, and all its cells.
 _QUOTED = r'"((?:[^"]|"")*)"'  # A cell as spreadsheets quote it, with its own quotes doubled.
+
+
+def texts_by_name(file: str | Path | None, corpus: Sequence[Entry]) -> dict[str, str]:
+    """Return the text of each utterance of a corpus, or nothing if there is no file."""
+    if file is None:
+        return {}
+    places = {entry.name: Path(str(entry)) for entry in corpus}
+    texts = read_transcripts(Path(file).expanduser(), list(places.values()))
+    return {name: texts[place] for name, place in places.items()}
 
 
 def read_transcripts(file: Path, recordings: Sequence[Path]) -> dict[Path, str]:

@@ -1,12 +1,13 @@
-"""How many words a speech recogniser gets wrong, with Whisper (Radford et al., 2023).
+"""The word error rate (WER) of Whisper (Radford et al., 2023) on noisy and enhanced speech.
 
-It is a fair judge only while nothing is fitted to it, so training may not import this module.
+It is a fair measure only while nothing is fitted to it, so training may not import this module.
 """
 
 import hashlib
 import importlib.util
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import SequenceMatcher
@@ -17,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from windfuse_torch.errors import WindFuseError, import_extra, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, import_extra, one_line
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 WHISPER = "openai/whisper-small"
@@ -27,23 +28,52 @@ _UNSPACED = re.compile(
 )
 _LOOP = re.compile(r"(.+?)\1{2,}", re.DOTALL)
 _LONGEST = 30 * SAMPLE_RATE  # Whisper's window.
-_TOKENS_PER_SECOND, _MOST_TOKENS = 20, 400
+_TOKENS_PER_SECOND = 20  # Faster than anyone speaks, so only a loop reaches it.
+_MOST_TOKENS = 400  # Whisper's decoder has 448 places, and its prompt needs some.
+_PEAK = 0.5  # Of the clean speech, as Whisper gets it.
+_SILENCE = 0.01  # A piece whose peak is under this share of the utterance's holds no speech.
 # Whisper picks simplified or traditional characters at whim, unless a sentence comes before.
 _PROMPTS = {"zh": "这是一段简体中文的录音。"}
 
 
 class Heard(NamedTuple):
+    """The transcripts of one utterance."""
+
     language: str
     reference: str
     texts: list[str]  # One for each version of the sound.
 
 
 def is_installed() -> bool:
-    return importlib.util.find_spec("transformers") is not None
+    """Whether the extra `asr` is. Many have transformers for other work, but few have jiwer."""
+    return all(importlib.util.find_spec(name) for name in ("transformers", "jiwer"))
+
+
+def choose_recogniser(asr: str | None, asked: bool, on_sample: bool = False) -> str | None:
+    """Return the Whisper to run, or None. It is a large download and slow, so it must be wanted.
+
+    Args:
+        asr: a model's name or folder, None for no recogniser, or "auto"
+        asked: whether the user has named transcripts or a language
+        on_sample: whether the speech is the built-in sample
+    """
+    if not asr:
+        return None
+    if asr == "auto" and not asked:
+        return WHISPER if is_installed() and not on_sample else None
+    try:
+        import_extra("transformers", "asr", "The error rate")
+    except WindFuseError as error:
+        if asked or asr != WHISPER:
+            raise
+        # Copies of release 0.3.0's config file name this model, and ran without the extra.
+        warnings.warn(f"no words are counted. {error}", WindFuseWarning, stacklevel=2)
+        return None
+    return WHISPER if asr == "auto" else asr
 
 
 def split_words(text: str) -> list[str]:
-    """Drop case and punctuation. In scripts without spaces, each character is a word.
+    """Return the words, without case and punctuation. In unspaced scripts, each character is one.
 
     >>> split_words("Don’t stop, Ｗind 大风!")
     ['dont', 'stop', 'wind', '大', '风']
@@ -104,7 +134,8 @@ def hear(
     speech, *sounds = (each.detach().cpu().float().numpy() for each in (clean, *versions))
     if not speech.any() or not all(np.isfinite(each).all() for each in (speech, *sounds)):
         raise WindFuseError("the clean speech is silent, or a signal is not finite")
-    gain, pieces = 0.5 / np.abs(speech).max(), spoken_pieces(speech)
+    gain = _PEAK / np.abs(speech).max()
+    pieces = spoken_pieces(speech)
     language = language or whisper.language(gain * speech[pieces[0]])
 
     def text(sound: np.ndarray) -> str:
@@ -115,13 +146,14 @@ def hear(
 
 def spoken_pieces(speech: np.ndarray) -> list[slice]:
     """Cut at pauses into pieces that Whisper takes whole. In a silent one it would invent text."""
-    cuts, step = [0], SAMPLE_RATE // 5
+    cuts = [0]
+    step = SAMPLE_RATE // 5
     while len(speech) - cuts[-1] > _LONGEST:
         start = cuts[-1] + _LONGEST // 2
         levels = speech[start : cuts[-1] + _LONGEST].reshape(-1, step).std(-1)
         cuts.append(start + int(levels.argmin()) * step + step // 2)
     pieces = map(slice, cuts, [*cuts[1:], len(speech)])
-    return [each for each in pieces if np.abs(speech[each]).max() > 0.01 * np.abs(speech).max()]
+    return [each for each in pieces if np.abs(speech[each]).max() > _SILENCE * np.abs(speech).max()]
 
 
 @contextmanager
@@ -137,13 +169,15 @@ def _quietly() -> Iterator[None]:
 
 
 class _Whisper:
+    """A Whisper model that takes 16 kHz (time,) pieces of up to 30 s, and decodes greedily."""
+
     def __init__(self, name: str, device: str) -> None:
         transformers = import_extra("transformers", "asr", "The error rate")
         self.processor = transformers.WhisperProcessor.from_pretrained(name)
         kind = transformers.WhisperForConditionalGeneration
         self.model = kind.from_pretrained(name, dtype=torch.float32).to(device).eval()
         self.languages = getattr(self.model.generation_config, "lang_to_id", None) or {}
-        # The jobs of a sweep share their clean speech, and often their mixtures.
+        # The jobs of a sweep share their clean speech.
         self.known: dict[tuple[bytes, str | None], str] = {}
 
     def _features(self, sound: np.ndarray) -> Tensor:

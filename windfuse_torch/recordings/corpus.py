@@ -93,6 +93,14 @@ def find_corpus(
     return entries if contact is None else _paired(entries, find_corpus(contact), source, contact)
 
 
+def searched_folders(source: Source) -> list[Path]:
+    """Return the folders in which a new file, however deep, may become part of `source`."""
+    paths = [Path(each).expanduser() for each in _each_source(source)]
+    return [path for path in paths if path.is_dir()] + [
+        _fixed_part(path) for path in paths if not path.exists() and "**" in path.parts
+    ]
+
+
 def name_some(entries: Sequence[object]) -> str:
     """Return the first few of `entries` for a message, and how many more there are."""
     named = ", ".join(map(str, entries[:_MOST_NAMED]))
@@ -115,12 +123,15 @@ def _files(source: str | PathLike[str]) -> list[Entry]:
     elif given.exists():
         names = [Path(path.name) for path in paths]
     else:
-        fixed = len(list(takewhile(lambda part: not glob.has_magic(part), given.parts)))
-        names = [Path(*path.parts[fixed:]) for path in paths]
+        names = [Path(*path.parts[len(_fixed_part(given).parts) :]) for path in paths]
     return [
         Entry(_spelling(name.with_suffix("").parts), (path,))
         for name, path in zip(names, paths, strict=True)
     ]
+
+
+def _fixed_part(pattern: Path) -> Path:
+    return Path(*takewhile(lambda part: not glob.has_magic(part), pattern.parts))
 
 
 def _spelling(parts: Sequence[str]) -> str:

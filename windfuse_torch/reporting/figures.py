@@ -1,10 +1,11 @@
-"""Figures, drawn without a window and without touching matplotlib's global state."""
+"""Figures, drawn without a window and without lasting changes to matplotlib's state."""
 
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -17,16 +18,22 @@ from windfuse_torch.files import atomic_path
 from windfuse_torch.functional.spectral import SAMPLE_RATE, power
 from windfuse_torch.reporting.overview import Overview
 
-RANGE_DB = 80
+RANGE_DB = 80  # From a spectrogram's brightest colour to its darkest.
 _SHADING: dict[str, Any] = {"vmin": -RANGE_DB, "vmax": 0, "cmap": "magma"}
 
 
 def save_figure(figure: Figure, path: Path, overwrite: bool = True) -> None:
+    """Write a PDF if `path` ends in .pdf, and otherwise a PNG."""
     for text in figure.findobj(Text):
         if not text.get_text().isascii():
             _make_drawable(text)
     with atomic_path(path, overwrite) as partial:
-        figure.savefig(partial, dpi=90, format="png")
+        if path.suffix == ".pdf":
+            # TrueType fonts, since publishers refuse matplotlib's Type 3.
+            with matplotlib.rc_context({"pdf.fonttype": 42}):
+                figure.savefig(partial, format="pdf", metadata={"CreationDate": None})
+        else:
+            figure.savefig(partial, dpi=90, format="png")
 
 
 def _make_drawable(text: Text) -> None:
@@ -89,6 +96,7 @@ def spectrogram_images(sounds: Tensor) -> list[bytes]:
 
 
 def curves_figure(log: Sequence[Mapping[str, float]], across: str, keys: Sequence[str]) -> Figure:
+    """Plot each of a training log's `keys` over the key `across`, side by side."""
     figure = Figure((4.5 * len(keys), 3.4), layout="constrained")
     for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
         rows = [row for row in log if key in row]
@@ -107,7 +115,8 @@ def dictionaries_figure(dictionaries: Mapping[str, Tensor]) -> Figure:
         powers = power(atoms).cpu()
         powers = powers / powers.sum(0).clamp_min(1e-20)
         order = (torch.arange(len(powers))[:, None] * powers).sum(0).argsort()
-        shades, extent = _decibels(powers[:, order]), (0, len(order), 0, SAMPLE_RATE / 2000)
+        shades = _decibels(powers[:, order])
+        extent = (0, len(order), 0, SAMPLE_RATE / 2000)
         image = axes.imshow(shades, origin="lower", aspect="auto", extent=extent, vmin=-60, vmax=0)
         axes.set(title=name, xlabel="atom")
     panels[0].set_ylabel("kHz")

@@ -7,14 +7,20 @@ from torch.nn.functional import pad
 from windfuse_torch.functional.spectral import power
 
 _MOST_COLUMNS = 2000
+_HOP_SECONDS = 0.016
 
 
 class Overview:
+    """Accumulates a power spectrogram. When its columns run out, neighbours are merged in pairs."""
+
     def __init__(self, rate: int) -> None:
-        self.rate, self.samples, self.hop = rate, 0, round(0.016 * rate)
+        self.rate = rate
+        self.samples = 0
+        self.hop = round(_HOP_SECONDS * rate)
         self.pending = torch.zeros(self.hop)
         self.columns = torch.zeros(_MOST_COLUMNS, self.hop + 1)
-        self.frames, self.frames_per_column = 0, 1
+        self.frames = 0
+        self.frames_per_column = 1
 
     def add(self, block: Tensor) -> Tensor:
         """Take in a (time,) block, and hand it on."""
@@ -37,6 +43,6 @@ class Overview:
         self.frames += count
 
     def powers(self) -> Tensor:
-        """Return (bins, columns)."""
+        """Return the mean power in each bin and column, (bins, columns)."""
         used = max(1, -(-self.frames // self.frames_per_column))
         return self.columns[:used].T / self.frames_per_column

@@ -13,12 +13,13 @@ from torch import Tensor
 from windfuse_torch.files import write_text
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.figures import RANGE_DB, spectrogram_images
-from windfuse_torch.reporting.tables import printable
+from windfuse_torch.reporting.tables import Table, printable
 
 PAGE_FILE = "report.html"
 _TRACKS = ("Noisy", "Enhanced", "Clean")
 _KILOHERTZ = (0.25, 1, 2, 4)
 _LONGEST_TEXT = 1000
+_PEAK = 0.9  # Of an example's loudest sound.
 _POLICY = "default-src 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 :root { color-scheme: light dark; font: 15px/1.45 system-ui, sans-serif }
@@ -45,21 +46,23 @@ audio { display: block; width: 100%; height: 2.4rem; margin-top: .3rem }
 
 
 class Example(NamedTuple):
+    """An utterance to listen to, with a caption for each of its three sounds."""
+
     name: str
     details: str
-    sounds: Tensor  # (3, time) at 16 kHz: noisy, enhanced, clean
+    sounds: Tensor  # (3, time) at 16 kHz: noisy, enhanced, clean; or the last two alone
     captions: Sequence[str] = ("", "", "")
 
 
 def write_page(
     path: Path,
     title: str,
-    table: Sequence[Sequence[str]],
+    tables: Mapping[str, Table],
     notes: Sequence[str],
     figures: Mapping[str, Path],
     examples: Sequence[Example],
 ) -> None:
-    """Write the page. The table's first row is its head; `figures` are PNG files by their title."""
+    """Write the page. `tables` and `figures`, which are PNG files, come by their titles."""
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -68,7 +71,7 @@ def write_page(
         _element("title", title),
         f"<style>{_STYLE}</style>",
         _element("h1", title),
-        _table(table),
+        *(_element("h2", name) + _table(table) for name, table in tables.items()),
         *(_element("p", note) for note in notes),
     ]
     if figures:
@@ -77,13 +80,13 @@ def write_page(
             parts.append(f'<div class="wide">{_image(png.read_bytes(), "png", name)}</div>')
     if examples:
         scale = f"one gain, and one colour scale over {RANGE_DB} dB"
-        parts += ["<h2>Examples</h2>", _element("p", f"An example's three sounds share {scale}.")]
+        parts += ["<h2>Examples</h2>", _element("p", f"An example's sounds share {scale}.")]
         parts += map(_example, examples)
     write_text(path, "\n".join([*parts, "</html>\n"]))
 
 
 def _text(text: str) -> str:
-    """Every string from outside goes through here."""
+    """Shorten and escape a text. Every string from outside goes through here."""
     half = _LONGEST_TEXT // 2
     short = text if len(text) <= _LONGEST_TEXT else f"{text[:half]}…{text[-half:]}"
     return html.escape(printable(short))
@@ -101,17 +104,20 @@ def _image(content: bytes, kind: str, description: str) -> str:
     return f'<img alt="{_text(description)}" src="{_address(content, f"image/{kind}")}">'
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
+def _table(rows: Table) -> str:
     def line(tag: str, cells: Iterable[str]) -> str:
         return f"<tr>{''.join(_element(tag, cell) for cell in cells)}</tr>\n"
 
-    head, body = line("th", rows[0]), "".join(line("td", row) for row in rows[1:])
+    head = line("th", rows[0])
+    body = "".join(line("td", row) for row in rows[1:])
     return f'<div class="wide"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
 def _example(example: Example) -> str:
-    sounds = 0.9 * example.sounds / example.sounds.abs().max().clamp(min=1e-12)
-    tracks = map(_track, _TRACKS, example.captions, sounds, spectrogram_images(sounds))
+    sounds = _PEAK * example.sounds / example.sounds.abs().max().clamp(min=1e-12)
+    present = slice(-len(sounds), None)
+    images = spectrogram_images(sounds)
+    tracks = map(_track, _TRACKS[present], example.captions[present], sounds, images)
     heading = _element("h3", example.name) + _element("p", example.details)
     return f'<article>{heading}<div class="tracks">{"".join(tracks)}</div></article>'
 

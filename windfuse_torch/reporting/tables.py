@@ -10,6 +10,7 @@ from typing import Any
 
 from windfuse_torch.files import write_text
 
+Table = list[list[str]]  # The first row is the head.
 # Control characters, those that reorder text, and the stand-ins for bytes that are not UTF-8.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -36,7 +37,7 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """The byte-order mark makes spreadsheets read accents correctly."""
+    """Write rows under the union of their keys, with a byte-order mark for spreadsheets."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
@@ -45,5 +46,6 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:
+    """Return the rows as text, in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,99 @@
+"""Score folders of finished audio against clean speech, with the sweep's tables and page.
+
+Files are matched by name, and each one's first channel is scored, at 16 kHz.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from windfuse_torch.cli.options import Parser
+from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import WindFuseError, check_range
+from windfuse_torch.evaluation import words
+from windfuse_torch.evaluation.folders import Comparison, Folder
+from windfuse_torch.evaluation.report import build_report
+from windfuse_torch.evaluation.results import MOST_EXAMPLES, refuse_results
+from windfuse_torch.evaluation.scoring import Scorer
+from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.recordings.corpus import find_corpus
+
+_EXAMPLE = "example:\n  windfuse score clean ours=out theirs=other --noisy noisy -o scores"
+
+
+def main(arguments: Sequence[str]) -> int:
+    options = _parser().parse_intermixed_args(arguments)
+    check_range(options, "examples", 0, MOST_EXAMPLES)
+    sources = _named(options.systems)
+    if options.baseline not in (None, *sources):
+        raise WindFuseError(f"--baseline must be one of {', '.join(sources)}")
+    asked = bool(options.transcripts or options.language)
+    if asked and options.asr == "null":
+        raise WindFuseError("--transcripts and --language have no effect with --asr null")
+    refuse_results(options.output)
+    clean = find_corpus(options.clean)
+    systems = {name: Folder(source, clean) for name, source in sources.items()}
+    noisy = Folder(options.noisy, clean) if options.noisy else None
+    recogniser = words.choose_recogniser(None if options.asr == "null" else options.asr, asked)
+    texts = texts_by_name(options.transcripts, clean)
+    device = str(resolve_device(options.device))
+    if not options.keep_delay:
+        for folder in filter(None, (noisy, *systems.values())):
+            folder.find_delay(clean)
+
+    config = {
+        "noisy": options.noisy,
+        "mos": not options.no_mos,
+        "asr": recogniser,
+        "transcripts": options.transcripts,
+        "language": options.language,
+        "baseline": options.baseline and f"method={options.baseline}",
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        scorer = Scorer(
+            Path(cache), not options.no_mos, recogniser, options.language, texts, device
+        )
+        comparison = Comparison(options.clean, clean, noisy, scorer, options.examples)
+        for number, (name, system) in enumerate(systems.items()):
+            comparison.write_job(options.output / str(number), name, system, config)
+    return build_report(options.output).show()
+
+
+def _named(systems: Sequence[str]) -> dict[str, str]:
+    """Return each system's files by its name, which without NAME= is that of its folder."""
+    sources = {}
+    for system in systems:
+        name, equals, source = system.partition("=")
+        if not equals or Path(system).exists():
+            name, source = Path(system).absolute().name, system
+        if not name or not source:
+            raise WindFuseError(f"a system must be written as NAME=FOLDER, got {system!r}")
+        if name in sources:
+            raise WindFuseError(f"two systems are called {name}; write each as NAME=FOLDER")
+        sources[name] = source
+    return sources
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = Parser("score", __doc__, _EXAMPLE)
+    add = parser.add_argument
+    add("clean", metavar="CLEAN", help="the clean speech: a folder, a glob or a list of files")
+    add("systems", nargs="+", metavar="NAME=FOLDER", help="each system's output")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="a folder for the results")
+    add("--noisy", metavar="NOISY", help="the systems' input, for the gains over it")
+    add("--baseline", metavar="NAME", help="the system that the others are compared with")
+    add("--keep-delay", action="store_true", help="score a constant delay as damage")
+    add("--no-mos", action="store_true", help="predict no MOS, even if the extra mos is installed")
+    add(
+        "--asr",
+        default="auto",
+        metavar="MODEL",
+        help="a Whisper that counts word errors, or null; by default whisper-small, if the extra "
+        "asr is installed or one of the next two is given",
+    )
+    add("--transcripts", metavar="FILE", help="a line for each file, with its name and its text")
+    add("--language", metavar="CODE", help="such as en; by default found in the clean speech")
+    add("--examples", type=int, default=3, metavar="N", help="utterances to listen to; default 3")
+    parser.add_device()
+    return parser

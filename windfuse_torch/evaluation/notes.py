@@ -1,0 +1,92 @@
+"""The sentences under a sweep's tables, on what its figures mean and what they leave out."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from windfuse_torch.evaluation.intervals import is_minimised, objective_value
+from windfuse_torch.evaluation.metrics import LABELS, PIECE_SECONDS
+from windfuse_torch.evaluation.opinion import MOS_NOTE
+from windfuse_torch.evaluation.results import Row
+from windfuse_torch.evaluation.settings import SOURCES
+from windfuse_torch.evaluation.summary import Setting, describe
+
+_ORIGINS = {
+    "contact": "Contact channel",
+    "noise": "Wind",
+    "others": "Further microphones",
+    "background": "Background",
+    "talker": "Second talker",
+    "text": "WER is the share of words that Whisper gets wrong, before and after. Its reference",
+}
+
+
+def notes(jobs: Mapping[str, Row], settings: Sequence[Setting], keys: Sequence[str]) -> list[str]:
+    rows = [row for setting in settings for row in setting.rows]
+    return [
+        "± is half the width of the mean's 95 % confidence interval over utterances.",
+        *_on_mixtures(settings, rows),
+        *_on_differences_between(list(jobs.values())),
+        *_on_metrics(rows),
+        *dict.fromkeys(note for job in jobs.values() for note in job.get("notes", [])),
+        *_on_objective(jobs, settings, keys),
+    ]
+
+
+def _on_mixtures(settings: Sequence[Setting], rows: Sequence[Row]) -> Iterator[str]:
+    if any(each.config.get("data") is None for each in settings):
+        yield "This is only a demo, on synthetic speech. Pass data=PATH for real results."
+    for part, name in _ORIGINS.items():
+        if origins := sorted({row.get(f"{part}_origin", "") for row in rows} - {""}):
+            yield f"{name}: {'; '.join(origins)}."
+    with_background = [each for each in settings if each.config["keep"] == "background"]
+    if with_background:
+        yield "With keep=background, the reference holds all but the wind."
+    if any("talker_origin" in each.rows[0] for each in settings if each not in with_background):
+        yield "The reference is the wearer alone, so a talker who is kept lowers the scores."
+    if len({each.config["mixtures"] for each in settings}) > 1:
+        yield "Jobs that differ in `mixtures` had different noise, and are not pooled or paired."
+
+
+def _on_differences_between(jobs: Sequence[Row]) -> Iterator[str]:
+    """Name what the jobs' settings do not show, but could change their scores."""
+    for key in SOURCES:
+        hashes: dict[str, set[str]] = {}
+        for job in (job for job in jobs if key in job.get("hashes", {})):
+            hashes.setdefault(repr(job["config"].get(key)), set()).add(job["hashes"][key])
+        if any(len(found) > 1 for found in hashes.values()):
+            yield f"Jobs with the same {key} read different files; job.json has their hashes."
+    versions: dict[str, set[str]] = {}
+    for job in jobs:
+        for name, version in (job.get("versions", {}) | {"windfuse_torch": job["version"]}).items():
+            versions.setdefault(name, set()).add(str(version))
+    if differing := [name for name, found in versions.items() if len(found) > 1]:
+        yield f"The jobs ran with different versions of {', '.join(differing)}."
+
+
+def _on_metrics(rows: Sequence[Row]) -> Iterator[str]:
+    if any(row.get("mos_after") is not None for row in rows):
+        yield MOS_NOTE
+    if any(row.get("audio_seconds", 0) > PIECE_SECONDS for row in rows):
+        yield f"Over {PIECE_SECONDS} s, an utterance's PESQ and MOS are means over equal pieces."
+    reasons: dict[str, str] = {}
+    for row in rows:
+        _, *found = re.split(rf"(?:^|; )({'|'.join(LABELS)}) (?:before|after): ", row["failures"])
+        for metric, reason in zip(found[::2], found[1::2], strict=True):
+            reasons.setdefault(LABELS[metric], reason)
+    for metric, reason in reasons.items():
+        yield f"{metric} is left out of the means where it failed. The first reason: {reason}"
+
+
+def _on_objective(
+    jobs: Mapping[str, Row], settings: Sequence[Setting], keys: Sequence[str]
+) -> Iterator[str]:
+    for objective in sorted({job["config"].get("objective") or "" for job in jobs.values()} - {""}):
+        values = {each: objective_value(each.rows, objective) for each in settings}
+        values = {each: value for each, value in values.items() if not math.isnan(value)}
+        if not values:
+            yield f"No job has {objective} for all its utterances."
+            continue
+        best = (min if is_minimised(objective) else max)(values, key=values.__getitem__)
+        named = describe((key, best.config.get(key)) for key in keys)
+        yield f"The best {objective} is {values[best]:.3f}, with {named}."

@@ -1,0 +1,130 @@
+"""Finds the settings of a sweep that have no effect, and would give a flat line."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from windfuse_torch.evaluation.settings import (
+    CONTACT_KEYS,
+    OPTIONAL_SETTINGS,
+    SOLVER_KEYS,
+    SOURCES,
+    SweepSettings,
+)
+from windfuse_torch.methods.settings import ignored_settings
+from windfuse_torch.recordings.parquet import Cell
+from windfuse_torch.storage import fusion_settings, read_sources
+
+# The values of conf/sweep.yaml. Any other key's is null.
+DEFAULTS = OPTIONAL_SETTINGS | {
+    "method": "fusion",
+    "precision": "auto",
+    "keep": None,
+    "channels": [0, 1],
+    "snr": 0,
+    "shielding": [15, 25],
+    "seed": 0,
+    "mixtures": "name",
+    "batch": 8,
+    "device": "auto",
+}
+_OUR_METHODS_KEYS = (*SOLVER_KEYS, "frame", "model", "live", "max_attenuation", "batch")
+
+
+def unused_settings(jobs: Sequence[SweepSettings]) -> list[str]:
+    """Return a sentence on each key that is set, but has no effect in any job that sets it."""
+    reasons: dict[str, str] = {}
+    used = set()
+    for job in jobs:
+        ignored = dict(_ignored_by_method(job)) | dict(_ignored_by_mixture(job))
+        for key in vars(job):
+            if not _is_set(job, key):
+                continue
+            if key in ignored:
+                reasons.setdefault(key, ignored[key])
+            else:
+                used.add(key)
+    return [reason for key, reason in reasons.items() if key not in used]
+
+
+def _is_set(job: SweepSettings, key: str) -> bool:
+    return getattr(job, key) not in (None, DEFAULTS.get(key))
+
+
+def _ignored_by_method(job: SweepSettings) -> Iterator[tuple[str, str]]:
+    if job.asr is None:
+        for key in ("transcripts", "language"):
+            yield key, f"{key} has no effect with asr=null"
+    if job.is_plugin:
+        # keep=background still chooses the reference.
+        for key in (*_OUR_METHODS_KEYS, *(["keep"] if job.keep != "background" else [])):
+            yield key, f"{'lambda' if key == 'lam' else key} has no effect on {job.method}"
+        return
+    method = job.running_method()
+    stored = fusion_settings(job.model)
+    ignored = ignored_settings(method, job.solver_options(), live=job.live, stored=stored)
+    for key, reason in ignored.items():
+        yield key, re.sub(r"^lam\b", "lambda", reason)
+    held = list(read_sources(job.model))
+    if not set(held) & set(job.needed_parts()):
+        yield (
+            "model",
+            f"{method} uses nothing from model={job.model}, which holds {', '.join(held)}",
+        )
+    if job.live or job.further_microphones or not job.use_contact:
+        yield "batch", "batch has no effect when live, or on any but one microphone and a sensor"
+
+
+def _ignored_by_mixture(job: SweepSettings) -> Iterator[tuple[str, str]]:
+    """Each test that looks at the recordings comes after the one of whether its key is set."""
+    levels = {"noise": "snr", "background": "background_snr", "talker": "talker_snr"}
+    mixed = [key for key, level in levels.items() if getattr(job, level) is not None]
+    for source, level in levels.items():
+        if source not in mixed:
+            for key in (source, CONTACT_KEYS.get(source, source)):
+                yield key, f"{key} is not mixed in where {level} is null"
+
+    wind_channels = job.noise_channels or job.channels
+    if _is_set(job, "noise_channels") and ("noise" not in mixed or _is_mono(job, "noise")):
+        yield "noise_channels", "noise_channels has no effect without multichannel noise"
+    if _is_set(job, "channels") and not job.further_microphones:
+        picked = [key for key in ("data", *mixed) if key != "noise" or not job.noise_channels]
+        if all(_is_mono(job, key) for key in picked):
+            yield "channels", "channels has no effect on mono recordings"
+
+    noises = [key for key in mixed if key != "talker"]
+    if job.noise_columns and not _in_parquet(job, noises):
+        yield "noise_columns", "noise_columns has no effect without noise in Parquet shards"
+    by_columns = [key for key in ("data", *mixed) if key not in noises or not job.noise_columns]
+    if job.columns and not _in_parquet(job, by_columns):
+        yield "columns", "columns has no effect without Parquet shards"
+
+    contact_channel = {"noise": wind_channels[1], "background": job.channels[1], "talker": None}
+    if _is_set(job, "shielding"):
+        leaks = any(contact_channel[key] is None or _is_mono(job, key) for key in mixed)
+        if not (leaks and job.use_contact):
+            yield "shielding", "shielding has no effect unless a sensor's noise is simulated"
+    if _is_set(job, "coherence"):
+        recorded = 0 if _is_mono(job, "noise") else len(wind_channels) - 2
+        if "noise" not in mixed or recorded >= job.further_microphones:
+            yield (
+                "coherence",
+                "coherence has no effect without simulated wind on microphones=2 or more",
+            )
+    for key in ("seed", "mixtures"):
+        if _is_set(job, key) and not mixed and not job.further_microphones:
+            simulated_sensor = job.channels[1] is None or _is_mono(job, "data")
+            if not (simulated_sensor and job.use_contact):
+                yield key, f"{key} has no effect where nothing is mixed in or simulated"
+
+    sources = [str(getattr(job, key)) for key in (*SOURCES, *CONTACT_KEYS.values())]
+    if job.recordings and not any(job.recordings in source for source in sources):
+        yield "recordings", "recordings has no effect unless a preset's paths start from it"
+
+
+def _is_mono(job: SweepSettings, key: str) -> bool:
+    """Simulated sound counts as mono."""
+    return all(entry.open().channels == 1 for entry in job.corpus(key))
+
+
+def _in_parquet(job: SweepSettings, keys: Sequence[str]) -> bool:
+    return any(isinstance(entry.parts[0], Cell) for key in keys for entry in job.corpus(key))
