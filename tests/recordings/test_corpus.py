@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from corpora import COLUMNS, cell, write_rows, write_shard
 from hypothesis import given
 from hypothesis import strategies as st
 
+from corpora import COLUMNS, cell, write_rows, write_shard
 from support import RATE, calm, snr_db, write
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.recordings.corpus import find_corpus

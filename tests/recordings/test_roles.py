@@ -16,9 +16,9 @@ from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile, Track
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.recordings.enhancing import FileEnhancer, run_stream
-from windfuse_torch.recordings.ensemble import Ensemble
 from windfuse_torch.recordings.loading import load_clips
-from windfuse_torch.recordings.piping import Follower
+from windfuse_torch.recordings.mixing import StreamMixer
+from windfuse_torch.recordings.piping import PipeEnhancer
 from windfuse_torch.recordings.recording import Recording, open_recording
 from windfuse_torch.recordings.roles import evidence
 from windfuse_torch.recordings.roles.assigning import assign
@@ -70,7 +70,7 @@ def as_file(audio, layout):
 
 def as_pipe(audio, layout, tell=lambda roles: None):
     blocks = next(audio.blocks()).split(RATE // 8, -1)
-    return torch.cat(list(run_stream(Follower(small(), audio, layout, tell), blocks)), -1)
+    return torch.cat(list(run_stream(PipeEnhancer(small(), audio, layout, tell), blocks)), -1)
 
 
 def levels(sound):
@@ -273,14 +273,14 @@ def test_a_pipe_tells_when_it_changes_its_mind():
 def test_a_change_of_feeds_does_not_click():
     turns = 2 * math.pi * 200 * torch.arange(RATE) / RATE
     tones = torch.stack([turns.sin(), -turns.sin(), turns.cos()])
-    ensemble, parts = (
-        Ensemble(WindFuse.from_pretrained("small", max_attenuation=0), RATE, True, []),
+    mixer, parts = (
+        StreamMixer(WindFuse.from_pretrained("small", max_attenuation=0), RATE, True, []),
         [],
     )
     for index, channels in enumerate([[0], [1], [1, 2], [2], [0]]):
         start, end = index * RATE // 5, (index + 1) * RATE // 5
-        ensemble.follow(list(map(Feed, channels)), tones[:, :start])
-        parts.append(ensemble(tones[:, start:end], end == RATE))
+        mixer.follow(list(map(Feed, channels)), tones[:, :start])
+        parts.append(mixer(tones[:, start:end], end == RATE))
     speech = torch.cat(parts, -1)[0]
     assert speech.diff()[500:-500].abs().max() < 2 * tones[0].diff().abs().max()
     assert snr_db(tones[0, -1500:-500], speech[-1500:-500]) > 20

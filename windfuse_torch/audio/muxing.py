@@ -17,7 +17,7 @@ from windfuse_torch.audio import ogg
 from windfuse_torch.audio.demuxing import as_fraction, chapters, open_container, tidy_tags
 from windfuse_torch.audio.encodings import Encoding, NewTrack
 from windfuse_torch.audio.remuxing.matroska import set_aspects
-from windfuse_torch.audio.remuxing.streams import QUICKTIME, Copier
+from windfuse_torch.audio.remuxing.streams import QUICKTIME, StreamCopier
 from windfuse_torch.audio.source import AudioFile
 
 _BITS_PER_SAMPLE = {"aac": 2.7, "libmp3lame": 2.7, "libopus": 2}  # 128 and 96 kbit/s at 48 kHz.
@@ -51,7 +51,7 @@ class Muxing:
                     output.mux(packet)
                 return 0
             source = stack.enter_context(open_container(self.like.path))
-            copier = Copier(self.like.path, source, output, self.like.origin)
+            copier = StreamCopier(self.like.path, source, output, self.like.origin)
             new, sounds = {track.replaces: track for track in self.tracks}, []
             for stream in source.streams:
                 if stream.index in new:
@@ -148,7 +148,7 @@ def _time(packet: av.Packet) -> float:
     return float((ticks or 0) * as_fraction(packet.time_base))
 
 
-def _opening(copier: Copier) -> Iterator[av.Packet]:
+def _opening(copier: StreamCopier) -> Iterator[av.Packet]:
     waiting = {copy.index for copy in copier.copies.values()}
     for packet in copier.packets():
         if packet.stream.index in waiting:

@@ -12,7 +12,7 @@ from windfuse_torch.audio.source import BLOCK, Piece, check_length
 
 _GAP, _OVERLAP = 0.01, 0.03  # Seconds by which the sound may leave its timestamps.
 _LONGEST_GAP, _LONGEST_OVERLAP = 3600, 1  # Beyond these, the clock itself has jumped.
-_WITNESSES = 8  # Frames that must agree on either, since single timestamps jitter.
+_AGREEING_FRAMES = 8  # Frames that must agree on either, since single timestamps jitter.
 
 
 class Frame(NamedTuple):
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 
 def in_time(path: Path, frames: Iterator[Frame], origin: float, video: bool) -> Iterator[Piece]:
     """Fill a late start and gaps with silence. Only a picture is a reason to cut an overlap."""
-    waiting = deque(islice(frames, _WITNESSES))
+    waiting = deque(islice(frames, _AGREEING_FRAMES))
     clock, tolerance = origin, 0.001
     while waiting:
         leads, due = [], clock

@@ -35,7 +35,7 @@ from windfuse_torch.audio.encodings import (
 )
 from windfuse_torch.audio.muxing import Muxing
 from windfuse_torch.audio.reading import native_name
-from windfuse_torch.audio.remuxing.boxes import Movie, graft
+from windfuse_torch.audio.remuxing.boxes import Movie, swap_sound
 from windfuse_torch.audio.remuxing.contents import (
     CHAPTERS,
     COVER,
@@ -80,7 +80,7 @@ def write_audio(
     if output.rate != rate:  # FFmpeg's resampler would swallow a very short sound.
         blocks = resampled(blocks, rate, output.rate)
     room = encoding.capacity // max(1, len(encoding.kept))
-    overflowed, bass = False, _Bass(output)
+    overflowed, bass = False, _LfeMonitor(output)
 
     def fitting() -> Iterator[np.ndarray]:
         nonlocal overflowed
@@ -146,7 +146,7 @@ class _Output:
         lost = [] if all(track.faithful for track in self.tracks) else ["the channels' layout"]
         if self.movie:
             if not trial:
-                self._graft(self.movie, path, blocks)
+                self._swap_sound(self.movie, path, blocks)
             return lost
         encoding, like, (track, *_), copied = self.encoding, self.like, self.tracks, []
         ordered = (block[track.rows] for block in blocks)
@@ -195,17 +195,17 @@ class _Output:
                 raise _PictureLost(part.name)
         return replace(muxing, copied=copied)
 
-    def _graft(self, movie: Movie, path: Path, blocks: Iterable[np.ndarray]) -> None:
+    def _swap_sound(self, movie: Movie, path: Path, blocks: Iterable[np.ndarray]) -> None:
         muxing = Muxing(self.rate, self.encoding, self.tracks, start=self.like.origin)
         with _beside(path) as sound:
             muxing.write(sound, blocks)
-            graft(movie, Movie(sound), path, self.replaced, self.merged)
+            swap_sound(movie, Movie(sound), path, self.replaced, self.merged)
 
     def silence(self) -> list[np.ndarray]:
         return [np.zeros((max(1, len(self.encoding.kept)), _BLOCK), np.float32)]
 
 
-class _Bass:
+class _LfeMonitor:
     """Watches the channels that a lossy codec takes for the LFE. Some are microphones."""
 
     def __init__(self, output: _Output) -> None:

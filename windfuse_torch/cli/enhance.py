@@ -37,7 +37,7 @@ from windfuse_torch.recordings.enhancing import (
     output_suffix,
     run_stream,
 )
-from windfuse_torch.recordings.piping import Follower
+from windfuse_torch.recordings.piping import PipeEnhancer
 from windfuse_torch.recordings.recording import open_recording
 from windfuse_torch.recordings.roles.plan import Layout
 from windfuse_torch.streaming.inputs import MOST_OTHERS
@@ -220,19 +220,19 @@ def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
             audio = open_raw(pipe, args.rate, args.channels or 2, RAW_FORMATS[args.raw])
         else:
             audio = open_pipe(pipe)
-        follower = Follower(enhancer.model, audio, enhancer.layout, partial(enhancer.tell, audio))
-        speech = run_stream(follower, pipe.blocks(audio))
+        live = PipeEnhancer(enhancer.model, audio, enhancer.layout, partial(enhancer.tell, audio))
+        speech = run_stream(live, pipe.blocks(audio))
         if args.output == "-":
-            _to_pipe(args, speech, audio, follower.kept)
+            _to_pipe(args, speech, audio, live.kept)
             return
         target = Path(args.output)
         if pipe.descriptor is not None:
             refuse_input(target, {identity(pipe.descriptor)})
-        encoding = choose_encoding(target, audio, args.float, follower.kept)
+        encoding = choose_encoding(target, audio, args.float, live.kept)
         if audio.has_picture and not audio.seekable and encoding.container in VIDEO_MUXERS:
             raise WindFuseError(f"{target}: a picture cannot be copied from a pipe; name the file")
         write_audio(
-            target, speech, audio.rate, encoding, args.overwrite, like=audio, used=follower.used
+            target, speech, audio.rate, encoding, args.overwrite, like=audio, used=live.used
         )
         if pipe.stopped and not args.quiet:
             print(f"Stopped. Wrote {target}", file=sys.stderr)

@@ -24,7 +24,7 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import check_writable, identity, refuse_input
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.ensemble import Ensemble, Process
+from windfuse_torch.recordings.mixing import Process, StreamMixer
 from windfuse_torch.recordings.recording import Recording, open_recording
 from windfuse_torch.recordings.roles.plan import Feed, Layout, Roles
 from windfuse_torch.reporting.overview import Overview
@@ -156,14 +156,14 @@ class FileEnhancer:
     def enhanced(self, recording: Recording) -> Iterator[Tensor]:
         """Yield the enhanced recording as (rows, samples) blocks, in flat memory."""
         audio = recording.audio
-        ensemble = Ensemble(self.model, audio.rate, self.live, self.kept(recording))
-        ensemble.follow(self._feeds(recording), torch.zeros(audio.channels + 1, 0))
+        mixer = StreamMixer(self.model, audio.rate, self.live, self.kept(recording))
+        mixer.follow(self._feeds(recording), torch.zeros(audio.channels + 1, 0))
         seconds, hidden = round(audio.frames / audio.rate, 1), None if self.progress else True
         style = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
         with tqdm(
             None, audio.path.name, seconds or 1, False, disable=hidden, bar_format=style
         ) as bar:
-            for block in run_stream(ensemble, recording.blocks()):
+            for block in run_stream(mixer, recording.blocks()):
                 if not bar.disable:
                     bar.update(min(block.shape[-1] / audio.rate, seconds - bar.n))
                 yield block

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.ensemble import Ensemble
+from windfuse_torch.recordings.mixing import StreamMixer
 from windfuse_torch.recordings.roles.assigning import assign
 from windfuse_torch.recordings.roles.evidence import Evidence
 from windfuse_torch.recordings.roles.plan import NO_SPEECH, OTHER_TRACK, SILENT, Feed, Layout, Roles
@@ -18,7 +18,7 @@ _HISTORY_SECONDS = 2
 _ONSET = 3  # How far a channel without speech has to rise for it to be heard at once.
 
 
-class Follower:
+class PipeEnhancer:
     """A `Process`. When the roles change, new streams catch up on the last seconds and fade in.
 
     Attributes:
@@ -37,32 +37,32 @@ class Follower:
         self.told: Roles | None = None
         self.kept = self.roles.kept(audio.channels) if layout.keep_channels else []
         self.used = [c for c in range(audio.channels) if self.roles.spare.get(c) != OTHER_TRACK]
-        self.ensemble = Ensemble(model, audio.rate, True, self.kept)
+        self.mixer = StreamMixer(model, audio.rate, True, self.kept)
         # To judge takes time by the square of the channels.
-        self.interval = self.unjudged = round(audio.rate * max(0.25, audio.channels / 16))
+        self.interval = self.unclassified = round(audio.rate * max(0.25, audio.channels / 16))
         self.history = torch.zeros(audio.channels, 0)
         self.unheard: set[int] = set()
 
     def __call__(self, block: Tensor, last: bool) -> Tensor:
         block = without_wild_samples(block)
         recent = torch.cat([self.history, block], dim=-1)
-        self._judge(block, last)
+        self._classify(block, last)
         feeds = self.roles.feeds(self.kept)
         if not (self.kept or self.layout.acoustic or self.layout.wearer_only):
             stirring = self._stirring(recent, block.shape[-1]) - {feed.acoustic for feed in feeds}
             feeds += map(Feed, sorted(stirring))
-        self.ensemble.follow(feeds, self.history)
+        self.mixer.follow(feeds, self.history)
         self.history = recent[:, -_HISTORY_SECONDS * self.audio.rate :]
-        return self.ensemble(block, last)
+        return self.mixer(block, last)
 
-    def _judge(self, block: Tensor, last: bool) -> None:
+    def _classify(self, block: Tensor, last: bool) -> None:
         plain = self.layout.settles(self.audio.channels)
         if not plain:
             sounding = self.evidence.sounding.clone()
             self.evidence.add(block)
-            self.unjudged += block.shape[-1]
-            if self.unjudged >= self.interval or (self.evidence.sounding != sounding).any():
-                findings, self.unjudged = self.evidence.findings(), 0
+            self.unclassified += block.shape[-1]
+            if self.unclassified >= self.interval or (self.evidence.sounding != sounding).any():
+                findings, self.unclassified = self.evidence.findings(), 0
                 self.roles = assign(findings, self.audio, self.layout, self.roles)
                 plain = bool(findings.odds.speech.max() > 0)
         # Doubts pass as the evidence grows, so only those that last are told.

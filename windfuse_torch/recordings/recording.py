@@ -14,7 +14,7 @@ from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.recordings.alignment.measuring import find_alignment
 from windfuse_torch.recordings.alignment.shifting import Alignment
-from windfuse_torch.recordings.roles.assigning import PLAIN, assign
+from windfuse_torch.recordings.roles.assigning import CONFIDENT, assign
 from windfuse_torch.recordings.roles.evidence import Evidence, Findings
 from windfuse_torch.recordings.roles.plan import Layout, Roles
 
@@ -92,7 +92,7 @@ def _with_roles(recording: Recording, layout: Layout) -> Recording:
         return replace(recording, roles=roles)
     # A sensor that is far out of step passes for another talker.
     references = [talker.microphones[0] for talker in roles.talkers]
-    suspects = [c for c in references[1:] if findings and findings.odds.sensor[c] > -PLAIN]
+    suspects = [c for c in references[1:] if findings and findings.odds.sensor[c] > -CONFIDENT]
     matches = {}
     for sensor in (*roles.sensors, *([] if layout.acoustic else suspects)):
         wearers = sorted(roles.talkers, key=lambda talker: talker.sensor != sensor)
@@ -106,7 +106,7 @@ def _with_roles(recording: Recording, layout: Layout) -> Recording:
     if findings and (shifts or matches.keys() & suspects):
         findings = replace(recording, shifts=shifts).surveyed() if shifts else findings
         for sensor, (microphone, _) in matches.items():
-            findings.odds.apart[microphone, sensor] = -PLAIN
+            findings.odds.apart[microphone, sensor] = -CONFIDENT
         if matches.keys() <= set((better := assign(findings, audio, layout)).sensors):
             roles = better
     shifts = {sensor: shift for sensor, shift in shifts.items() if sensor in roles.sensors}
@@ -120,9 +120,9 @@ def _with_contact_checked(recording: Recording) -> Recording:
     findings, roles = recording.surveyed(), recording.roles
     microphone, sensor = roles.talkers[0].microphones[0], recording.audio.channels
     own, other = findings.odds.sensor[[microphone, sensor]].tolist()
-    if own > PLAIN and other < 0:
+    if own > CONFIDENT and other < 0:
         doubt = "the files look swapped; --contact names the contact sensor's file"
-    elif other < -PLAIN or findings.copies[microphone, sensor]:
+    elif other < -CONFIDENT or findings.copies[microphone, sensor]:
         doubt = "the contact file sounds like a microphone, not like a sensor"
     else:
         return recording

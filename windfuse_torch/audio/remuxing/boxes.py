@@ -124,7 +124,7 @@ def _places(stream: Stream) -> np.ndarray:
     return np.fromiter(edges, np.dtype((np.int64, 2)))
 
 
-def graft(
+def swap_sound(
     old: Movie, new: Movie, target: Path, replaced: Sequence[int], removed: Collection[int]
 ) -> None:
     """Write `old` with the tracks of `new` for the streams `replaced`, and without those `removed`.

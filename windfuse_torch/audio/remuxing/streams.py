@@ -24,7 +24,7 @@ QUICKTIME = ("mp4", "mov", "ipod")
 _UNORDERED = ("avi", "asf")  # They tell when a picture is decoded, but not when it is shown.
 
 
-class Copier:
+class StreamCopier:
     """Adds streams of `source` to `output`, then yields their packets on the new sound's clock."""
 
     def __init__(

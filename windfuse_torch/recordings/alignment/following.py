@@ -4,28 +4,28 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
 
 from windfuse_torch.recordings.alignment.matching import (
+    ANALYTIC_RATE,
     DRIFTS,
     IN_STEP,
-    TRACE_RATE,
     Match,
-    Trace,
+    WhitenedSignal,
     find_match,
 )
 
 FARTHEST_SECONDS = 65
-WINDOW = 4 * TRACE_RATE
-# Unrelated channels reach a certainty of about 4; real pairs mostly 10 or more, in a gale 5.
+WINDOW = 4 * ANALYTIC_RATE
+# Unrelated channels reach a confidence of about 4; real pairs mostly 10 or more, in a gale 5.
 CERTAIN, _LIKELY = 7.0, 5.5
-_NEAR, _FAR = TRACE_RATE, FARTHEST_SECONDS * TRACE_RATE
+_NEAR, _FAR = ANALYTIC_RATE, FARTHEST_SECONDS * ANALYTIC_RATE
 
 
-def follow(acoustic: Trace, contact: Trace) -> list[Match]:
+def follow(acoustic: WhitenedSignal, contact: WhitenedSignal) -> list[Match]:
     """Return how late the contact channel is, at the acoustic times where that shows.
 
     The windows are cut from the contact channel, whose level tells where the wearer speaks. The
     search starts at the loudest and works outwards, so that no other sound leads it astray.
     """
-    if min(acoustic.samples, contact.samples) < TRACE_RATE // 4:
+    if min(acoustic.samples, contact.samples) < ANALYTIC_RATE // 4:
         return []
     count = max(1, round(contact.samples / WINDOW))
     edges = (contact.samples * index // count for index in range(count + 1))
@@ -35,7 +35,7 @@ def follow(acoustic: Trace, contact: Trace) -> list[Match]:
         ((each, _near(contact, acoustic, each, 0)) for each in loudest[:12]),
         ((each, find_match(contact, acoustic, each, 0, _FAR)) for each in loudest[:3]),
     )
-    seeds = ((windows.index(each), match) for each, match in tries if match.certainty >= CERTAIN)
+    seeds = ((windows.index(each), match) for each, match in tries if match.confidence >= CERTAIN)
     index, seed = next(seeds, (0, None))
     speech_level = contact.level(loudest[count // 10]) / 5
     if seed is None:
@@ -46,23 +46,27 @@ def follow(acoustic: Trace, contact: Trace) -> list[Match]:
     return sorted(match.mirrored() for match in found)
 
 
-def _near(contact: Trace, acoustic: Trace, window: range, lag: float) -> Match:
+def _near(contact: WhitenedSignal, acoustic: WhitenedSignal, window: range, lag: float) -> Match:
     if abs(lag) <= IN_STEP:  # Most recordings are in step, and that is quick to confirm.
         match = find_match(contact, acoustic, window, lag, _NEAR, drifts=[0])
-        if match.certainty >= CERTAIN and abs(match.lag) <= IN_STEP:
+        if match.confidence >= CERTAIN and abs(match.lag) <= IN_STEP:
             return match
     return find_match(contact, acoustic, window, lag, _NEAR)
 
 
 def _onwards(
-    contact: Trace, acoustic: Trace, windows: Sequence[range], seed: Match | None, speech: float
+    contact: WhitenedSignal,
+    acoustic: WhitenedSignal,
+    windows: Sequence[range],
+    seed: Match | None,
+    speech: float,
 ) -> Iterator[Match]:
     """Go on from the first window, whose match `seed` is. Search far if nothing near fits."""
     lag, held = (seed.lag, [windows[0]]) if seed else (0.0, [])
     misses = next_search = 0
     for index, window in enumerate(windows[len(held) :], len(held)):
         match = _near(contact, acoustic, window, lag)
-        if match.certainty < _LIKELY and index >= next_search and contact.level(window) > speech:
+        if match.confidence < _LIKELY and index >= next_search and contact.level(window) > speech:
             # This is slow, so it grows rarer while it finds nothing, as with a dead sensor.
             misses += 1
             next_search = index + 1 + min(misses // 2, 15)
@@ -72,23 +76,25 @@ def _onwards(
             # jump. The jump may lie inside the last of those.
             earlier = held[:-1][:: -max(1, (len(held) - 1) // 3)]
             if (
-                far.certainty >= _LIKELY
-                and (far.certainty >= CERTAIN or _fits(contact, acoustic, following, far))
+                far.confidence >= _LIKELY
+                and (far.confidence >= CERTAIN or _fits(contact, acoustic, following, far))
                 and not _fits(contact, acoustic, earlier, far)
             ):
-                match = far._replace(certainty=max(far.certainty, CERTAIN))
-        if match.certainty >= CERTAIN:
+                match = far._replace(confidence=max(far.confidence, CERTAIN))
+        if match.confidence >= CERTAIN:
             lag, misses, next_search = match.lag, 0, 0
             held.append(window)
-        if match.certainty >= _LIKELY:
+        if match.confidence >= _LIKELY:
             yield match
 
 
-def _fits(contact: Trace, acoustic: Trace, windows: Sequence[range], match: Match) -> bool:
+def _fits(
+    contact: WhitenedSignal, acoustic: WhitenedSignal, windows: Sequence[range], match: Match
+) -> bool:
     """Whether one of the windows shows the lag of `match` too."""
     for window in windows:
         found = find_match(contact, acoustic, window, match.lag, _NEAR)
         allowed = IN_STEP + DRIFTS[-1] * abs(found.time - match.time)
-        if found.certainty >= _LIKELY and abs(found.lag - match.lag) < allowed:
+        if found.confidence >= _LIKELY and abs(found.lag - match.lag) < allowed:
             return True
     return False

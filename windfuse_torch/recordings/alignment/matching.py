@@ -12,19 +12,19 @@ from torch.nn.functional import avg_pool2d
 from windfuse_torch.audio.source import in_blocks
 from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, power, stft
 
-TRACE_RATE = 4000  # Complex samples a second: the band under 4 kHz, analytic.
-_FRAME = FRAME * TRACE_RATE // SAMPLE_RATE
+ANALYTIC_RATE = 4000  # Complex samples a second: the band under 4 kHz, analytic.
+_FRAME = FRAME * ANALYTIC_RATE // SAMPLE_RATE
 _LOWEST, _HIGHEST = 3, 96  # Bins: 90 Hz to 3 kHz.
-_MIDDLE = 2 * math.pi * 700 / TRACE_RATE  # Where the channels have most in common.
+_MIDDLE = 2 * math.pi * 700 / ANALYTIC_RATE  # Where the channels have most in common.
 _STRETCH, _LEVEL_FRAMES = 512 * HOP, 32
 DRIFTS = tuple(step * 500e-6 / 3 for step in range(-3, 4))
-MILLISECOND = TRACE_RATE // 1000
+MILLISECOND = ANALYTIC_RATE // 1000
 IN_STEP = 3 * MILLISECOND  # The body's own delay, which the RTF takes up.
 _PITCH_PEAKS, _NEIGHBOURHOOD = 16 * MILLISECOND, 200 * MILLISECOND
 
 
-class Trace:
-    """A channel levelled in time and frequency, so that gusts do not outweigh speech.
+class WhitenedSignal:
+    """A channel whitened in time and frequency, so that gusts do not outweigh speech.
 
     It lies in `store`, a temporary file, so memory stays flat and any part can be read again.
     With `loud_only`, weak sound is not raised. In a contact channel, that leaves the wearer.
@@ -39,9 +39,9 @@ class Trace:
             spectra = stft(waveform / scale, keep_offset=False)[:_HIGHEST]
             frames = power(spectra[_LOWEST:, :-1]).sum(0)
             self.levels += [scale**2 * float(each.mean()) for each in frames.split(_LEVEL_FRAMES)]
-            levelled = _levelled(spectra, loud_only)[: len(waveform) * TRACE_RATE // SAMPLE_RATE]
-            store.write(levelled.numpy().tobytes())
-            self.samples += len(levelled)
+            whitened = _whitened(spectra, loud_only)[: len(waveform) * ANALYTIC_RATE // SAMPLE_RATE]
+            store.write(whitened.numpy().tobytes())
+            self.samples += len(whitened)
 
     def level(self, window: range) -> float:
         """Return a window's power before levelling."""
@@ -67,42 +67,42 @@ class Trace:
         return samples[nearest - nearest[0]] * torch.complex(angles.cos(), angles.sin())
 
 
-def _levelled(spectra: Tensor, loud_only: bool) -> Tensor:
+def _whitened(spectra: Tensor, loud_only: bool) -> Tensor:
     nearby = avg_pool2d(power(spectra)[None], 3, 1, 1) + 1e-9
     floor = 3 * avg_pool2d(nearby, (9, 1), 1, (4, 0)).median(-1, keepdim=True).values
     if loud_only:
         floor = floor + nearby[:, _LOWEST:].mean()
-    levelled = (spectra * nearby.sqrt() / (nearby + floor))[0]
-    levelled[:_LOWEST] = 0
-    frames = torch.fft.ifft(levelled.mT, _FRAME) * torch.hann_window(_FRAME).sqrt()
+    whitened = (spectra * nearby.sqrt() / (nearby + floor))[0]
+    whitened[:_LOWEST] = 0
+    frames = torch.fft.ifft(whitened.mT, _FRAME) * torch.hann_window(_FRAME).sqrt()
     joined: Tensor = (frames[1:, : _FRAME // 2] + frames[:-1, _FRAME // 2 :]).flatten()
     return joined
 
 
 class Match(NamedTuple):
-    """At `time`, the other channel is `lag` late. Both are in samples of a trace."""
+    """At `time`, the other channel is `lag` late. Both are in samples at ANALYTIC_RATE."""
 
     time: float
     lag: float
-    certainty: float  # The correlation's peak over its surroundings.
+    confidence: float  # The correlation's peak over its surroundings.
     # The peaks close by, with its own: how far each lies from `lag`, and its share of the highest.
     rivals: tuple[tuple[int, float], ...] = ((0, 1.0),)
 
     def mirrored(self) -> "Match":
         """Return the match as the other channel sees it."""
         rivals = tuple((-offset, height) for offset, height in self.rivals)
-        return Match(self.time + self.lag, -self.lag, self.certainty, rivals)
+        return Match(self.time + self.lag, -self.lag, self.confidence, rivals)
 
 
 def find_match(
-    trace: Trace,
-    other: Trace,
+    signal: WhitenedSignal,
+    other: WhitenedSignal,
     window: range,
     near: float,
     reach: int,
     drifts: Sequence[float] = DRIFTS,
 ) -> Match:
-    """Find a window of `trace` in `other`, at lags within `reach` of `near`."""
+    """Find a window of `signal` in `other`, at lags within `reach` of `near`."""
     start, count = window.start, len(window)
     middle, centre = start + count / 2, start + round(near)
     # At least half of the window has to lie inside the other channel.
@@ -118,7 +118,7 @@ def find_match(
     favour = 1 - 0.3 * distance / reach + (distance <= IN_STEP)
     best, peak, envelope = 0.0, 0, torch.zeros(places)
     for drift in drifts:
-        speech = trace.warped(start + drift * count / 2, count, -drift)
+        speech = signal.warped(start + drift * count / 2, count, -drift)
         # The analytic correlation's envelope does not care about polarity or phase.
         found = power(torch.fft.ifft(stretch * torch.fft.fft(speech, size).conj())[:places])
         height, place = ((found * favour)[1:-1] * _peaks(found)).max(0)
@@ -131,11 +131,11 @@ def find_match(
     # A steady tone or hum raises a long comb of peaks; a true match stands alone.
     apart = (torch.arange(places) - peak).abs()
     around = envelope[(apart > _PITCH_PEAKS) & (apart < _NEIGHBOURHOOD)]
-    certainty = math.sqrt(top / max(float(around.mean()), float(envelope.mean())))
+    confidence = math.sqrt(top / max(float(around.mean()), float(envelope.mean())))
     close = (_peaks(envelope) & (apart[1:-1] <= _PITCH_PEAKS)).nonzero()[:, 0] + 1
     heights = envelope[close] / envelope[close].max()
     rivals = tuple(zip((close - peak).tolist(), heights.tolist(), strict=True))
-    return Match(middle, lag, certainty, tuple(each for each in rivals if each[1] > 0.2))
+    return Match(middle, lag, confidence, tuple(each for each in rivals if each[1] > 0.2))
 
 
 def _peaks(curve: Tensor) -> Tensor:

@@ -9,40 +9,45 @@ from torch import Tensor
 
 from windfuse_torch.recordings.alignment.following import CERTAIN, WINDOW, follow
 from windfuse_torch.recordings.alignment.matching import (
+    ANALYTIC_RATE,
     DRIFTS,
     IN_STEP,
     MILLISECOND,
-    TRACE_RATE,
     Match,
-    Trace,
+    WhitenedSignal,
 )
 from windfuse_torch.recordings.alignment.shifting import Alignment, Span
 
-# Times and lags are in samples of a trace, except in spans.
+# Times and lags are in samples at ANALYTIC_RATE, except in spans.
 _JUMP = 2.5 * MILLISECOND
 _JUMP_COST = 0.8  # In heights of a window's best peak.
 _DOUBT = 100e-6  # How far the drift may be from its estimate.
-_SMOOTHING = 30 * TRACE_RATE
-_STEP = TRACE_RATE // 16  # A jump is placed to within this.
+_SMOOTHING = 30 * ANALYTIC_RATE
+_STEP = ANALYTIC_RATE // 16  # A jump is placed to within this.
 
 
 def find_alignment(acoustic: Iterable[Tensor], contact: Iterable[Tensor]) -> Alignment | None:
     """Take each channel as (time,) blocks at 16 kHz. Returns None if they seem unrelated."""
     with SpooledTemporaryFile(1 << 21) as one, SpooledTemporaryFile(1 << 21) as other:
-        traces = Trace(acoustic, one, loud_only=False), Trace(contact, other, loud_only=True)
-        runs = _steady_runs(matches := follow(*traces))
+        signals = (
+            WhitenedSignal(acoustic, one, loud_only=False),
+            WhitenedSignal(contact, other, loud_only=True),
+        )
+        runs = _steady_runs(matches := follow(*signals))
         if any(abs(match.lag) > IN_STEP for run in runs for match in run):
             runs = _steady_runs(max(_best_path(matches, drift) for drift in DRIFTS)[1])
         if not runs:
             return None
         drift = _common_drift(runs)
-        spans = [_fitted(run, drift, traces[0].samples) for run in runs]
+        spans = [_fitted(run, drift, signals[0].samples) for run in runs]
         for index, (before, after) in enumerate(pairwise(runs), 1):
-            start = max(round(spans[index - 1].start * TRACE_RATE), int(before[-1].time) - WINDOW)
-            end = max(start + 1, min(int(after[0].time) + WINDOW, traces[0].samples))
-            jump = _jump_time(*traces, spans[index - 1], spans[index], range(start, end))
-            spans[index] = spans[index]._replace(start=jump / TRACE_RATE)
-        return Alignment(spans, drift, runs[0][0].time / TRACE_RATE)
+            start = max(
+                round(spans[index - 1].start * ANALYTIC_RATE), int(before[-1].time) - WINDOW
+            )
+            end = max(start + 1, min(int(after[0].time) + WINDOW, signals[0].samples))
+            jump = _jump_time(*signals, spans[index - 1], spans[index], range(start, end))
+            spans[index] = spans[index]._replace(start=jump / ANALYTIC_RATE)
+        return Alignment(spans, drift, runs[0][0].time / ANALYTIC_RATE)
 
 
 def _best_path(matches: Sequence[Match], drift: float) -> tuple[float, list[Match]]:
@@ -89,7 +94,7 @@ def _steady_runs(matches: Sequence[Match]) -> list[list[Match]]:
         return runs
 
     runs = split(matches)
-    runs = split(m for run in runs if len(run) > 1 or run[0].certainty >= CERTAIN for m in run)
+    runs = split(m for run in runs if len(run) > 1 or run[0].confidence >= CERTAIN for m in run)
     # A recorder does not jump away and come back to the very sample within a moment.
     strays = [
         run[0]
@@ -126,22 +131,24 @@ def _fitted(run: Sequence[Match], drift: float, samples: int) -> Span:
         curve[:] = 0
     elif not drift and np.ptp(curve) < _JUMP:
         curve[:] = np.median(lags)
-    return Span(0, knots / TRACE_RATE, curve / TRACE_RATE)
+    return Span(0, knots / ANALYTIC_RATE, curve / ANALYTIC_RATE)
 
 
-def _jump_time(acoustic: Trace, contact: Trace, before: Span, after: Span, stretch: range) -> int:
+def _jump_time(
+    acoustic: WhitenedSignal, contact: WhitenedSignal, before: Span, after: Span, stretch: range
+) -> int:
     """Return the time in `stretch` up to which `before` fits best, and from which `after` does."""
 
     def fit(span: Span, start: int) -> float:
-        first = round(start + span.lag(start / TRACE_RATE) * TRACE_RATE) - MILLISECOND
+        first = round(start + span.lag(start / ANALYTIC_RATE) * ANALYTIC_RATE) - MILLISECOND
         shifted = contact.read(first, _STEP + 2 * MILLISECOND).unfold(0, _STEP, 1)
         return float((shifted @ acoustic.read(start, _STEP).conj()).abs().max())
 
     starts = stretch[::_STEP]
     old, new = (np.array([fit(span, start) for start in starts]) for span in (before, after))
     # What the contact recorder lost fits neither, and lies just after the jump.
-    middle = stretch.start / TRACE_RATE
-    lost = max(0, round((before.lag(middle) - after.lag(middle)) * TRACE_RATE / _STEP))
+    middle = stretch.start / ANALYTIC_RATE
+    lost = max(0, round((before.lag(middle) - after.lag(middle)) * ANALYTIC_RATE / _STEP))
     resumed = np.minimum(np.arange(len(starts)) + lost, len(starts))
     sums = [np.concatenate([[0], (each**2).cumsum()]) for each in (old, new)]
     return starts[int((sums[0][:-1] - sums[1][resumed]).argmax())]

@@ -56,7 +56,7 @@ class Alignment:
 
     def shifted(self, blocks: Iterable[Tensor], rate: int) -> Iterator[Tensor]:
         """Take the contact channel's (time,) blocks, and yield it in step, without end."""
-        tape, used = _Tape(iter(blocks)), -np.inf
+        reader, used = _ForwardReader(iter(blocks)), -np.inf
         edges = [round(span.start * rate) for span in self.spans]
         for span, first, end in zip(self.spans, edges, [*edges[1:], None], strict=True):
             steady, heard = not np.ptp(span.lags), used
@@ -69,9 +69,9 @@ class Alignment:
                 # After a jump back, what was heard already stands where sound was lost.
                 fresh = positions[positions > heard]
                 if len(fresh) < len(index):
-                    yield tape.offset.expand(len(index) - len(fresh))
+                    yield reader.offset.expand(len(index) - len(fresh))
                 if len(fresh):
-                    yield tape.read(fresh[0], len(fresh)) if steady else tape.interpolate(fresh)
+                    yield reader.read(fresh[0], len(fresh)) if steady else reader.interpolate(fresh)
                     used = fresh[-1]
 
 
@@ -87,7 +87,7 @@ def _filters() -> np.ndarray:
     return np.asarray(filters / filters.sum(1, keepdims=True), np.float32)
 
 
-class _Tape:
+class _ForwardReader:
     """Reads forward. Outside the recording lies its DC offset, since zeros would click."""
 
     def __init__(self, blocks: Iterator[Tensor]) -> None:

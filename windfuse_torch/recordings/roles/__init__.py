@@ -1,1 +1,1 @@
-"""What each channel of a recording is: measured, judged, and turned into a plan."""
+"""What each channel of a recording is: measured, classified, and turned into a plan."""

@@ -17,10 +17,10 @@ from windfuse_torch.recordings.roles.plan import (
 
 # In log odds. A mistake that would lose speech has to be less likely than one that would not.
 _NO_SPEECH, _NEARER, _APART = -3.0, -0.5, 1.5
-PLAIN = 3.0
+CONFIDENT = 3.0
 _DOUBTFUL = 1.0
 _MAYBE_SENSOR = -2.5  # From here to even odds, a channel serves as sensor and as microphone.
-_LOYALTY = 1.5  # To the roles that a pipe has already.
+_HYSTERESIS = 1.5  # To the roles that a pipe has already.
 _AS_LOUD = 2.0  # dB
 
 
@@ -54,7 +54,7 @@ class _Assignment:
         self.anyone = max(self.speech) > 0
         for microphones, sensor, _ in before.talkers if before else ():
             for c in range(audio.channels):
-                self.sensor[c] += _LOYALTY / 2 * ((c == sensor) - (c in microphones))
+                self.sensor[c] += _HYSTERESIS / 2 * ((c == sensor) - (c in microphones))
         # FFmpeg calls any third channel the LFE, so that name counts only beside a centre.
         self.surround = "FC" in audio.names and "LFE" in audio.names
         rank = {"AMBI0": -1, "FC": -self.surround, "LFE": self.surround}
@@ -136,16 +136,16 @@ class _Assignment:
             if channel == self.first:  # To swap a proper recording would ruin it.
                 microphone = next((c for c in self.open if self.sensor[c] < -_DOUBTFUL), None)
                 if microphone is not None and odds > _DOUBTFUL:
-                    sensors += [channel] if odds > PLAIN else []
+                    sensors += [channel] if odds > CONFIDENT else []
                     self.doubts.append(
-                        f"the channels {'look' if odds > PLAIN else 'may be'} swapped; "
+                        f"the channels {'look' if odds > CONFIDENT else 'may be'} swapped; "
                         f"--acoustic-channel {microphone} confirms this, "
                         f"--acoustic-channel {channel} overrules it"
                     )
             elif channel == self.usual and self._unproven(channel):
                 if not (self.anyone or self.layout.acoustic):
                     self.doubts.append("no speech was found, so these are only the usual roles")
-                self.sensor[channel] = PLAIN
+                self.sensor[channel] = CONFIDENT
                 sensors.append(channel)
             elif self.anyone and odds > self._bar(channel):
                 sensors.append(channel)
@@ -154,7 +154,7 @@ class _Assignment:
     def _bar(self, channel: int) -> float:
         """Return the odds that make it a sensor. One that may hold a talker needs better ones."""
         lead = self._lead(channel)
-        return PLAIN if lead > PLAIN else 0 if lead > _DOUBTFUL else _MAYBE_SENSOR
+        return CONFIDENT if lead > CONFIDENT else 0 if lead > _DOUBTFUL else _MAYBE_SENSOR
 
     def _unproven(self, usual: int) -> bool:
         """Whether the usual sensor stays one, since the sound says nothing or was overruled."""
@@ -168,7 +168,7 @@ class _Assignment:
         known = [talker.microphones[0] for talker in self.before.talkers] if self.before else []
 
         def lead(channel: int, rival: int) -> float:
-            return float(self.nearer[rival][channel] + _LOYALTY * (channel in known))
+            return float(self.nearer[rival][channel] + _HYSTERESIS * (channel in known))
 
         references = list(microphones[:1])
         # Twice, since a channel may have yielded to a reference that was replaced later.
@@ -236,7 +236,7 @@ class _Assignment:
         tracks = [c for c in self.separate - self.marked if self.spare.get(c) == OTHER_TRACK]
         for channel in (*tracks, *(c for group in self.layout.acoustic for c in group[1:])):
             leads = (min(self.nearer[c][channel], self.nearer[channel][c]) for c in references)
-            if min(leads) > PLAIN:
+            if min(leads) > CONFIDENT:
                 both = "+".join(map(str, [*references, channel]))
                 self.doubts.append(
                     f"channel {channel} has a talker of its own, who is left out; "

@@ -84,11 +84,11 @@ def _leads(sound: Tensor, heard: Tensor, voiced: Tensor) -> list[Tensor]:
     return [spoken.amax(-1), _mean(leads, weights), *tops]
 
 
-def _coherent(levelled: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
+def _coherent(whitened: Tensor, powers: Tensor, voiced: Tensor) -> list[Tensor]:
     """Return the coherence, and the ratio of levels where it is high, which wind does not bend."""
     ends = zip(_BANDS, _BANDS[1:], strict=False)
     bins = torch.cat([torch.linspace(low, high - 1, 8).round().long() for low, high in ends])
-    cells = _windows(levelled[:, bins]).permute(1, 2, 0, 3)  # (bins, windows, channels, WINDOW)
+    cells = _windows(whitened[:, bins]).permute(1, 2, 0, 3)  # (bins, windows, channels, WINDOW)
     sizes = power(cells)
     totals = sizes.sum(-1, keepdim=True) + 1e-6
     norm = totals * totals.mT

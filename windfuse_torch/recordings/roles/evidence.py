@@ -41,7 +41,7 @@ def classifier_network(cues: int) -> nn.Sequential:
 
 
 @cache
-def _judge() -> nn.Sequential:
+def _classifier() -> nn.Sequential:
     weights = read_tensors(CLASSIFIER)[0]
     with torch.device("meta"):
         network = classifier_network(weights["0.weight"].shape[1])
@@ -54,7 +54,7 @@ class Evidence:
 
     def __init__(self, channels: int, rate: int) -> None:
         self._resampler = Resampler(rate, SAMPLE_RATE)
-        self._recent, self._unjudged = torch.zeros(channels, 0), 0
+        self._recent, self._unclassified = torch.zeros(channels, 0), 0
         self._first: Tensor | None = None
         self.sounding = torch.zeros(channels, dtype=torch.bool)
         self._sums = _sums(self._recent)
@@ -67,17 +67,17 @@ class Evidence:
         # Resampled, an offset would turn into a faint tone.
         narrow = self._resampler.process(block - self._first)
         self._recent = torch.cat([self._recent, narrow], dim=-1)
-        self._unjudged += narrow.shape[-1]
-        while self._unjudged >= SEGMENT:
-            self._sums = self._with(self._recent[:, -self._unjudged :][:, :SEGMENT])
-            self._unjudged -= SEGMENT
+        self._unclassified += narrow.shape[-1]
+        while self._unclassified >= SEGMENT:
+            self._sums = self._with(self._recent[:, -self._unclassified :][:, :SEGMENT])
+            self._unclassified -= SEGMENT
         self._recent = self._recent[:, -SEGMENT:]
 
     def _with(self, segment: Tensor) -> "_Sums":
         return _Sums._make(a + b for a, b in zip(self._sums, _sums(segment), strict=True))
 
     def findings(self) -> Findings:
-        sums = self._with(self._recent) if self._unjudged else self._sums
+        sums = self._with(self._recent) if self._unclassified else self._sums
         # One plain word counts, but the more segments there are, the plainer it has to be.
         speech, nearer = (
             (each / sums.segments.clamp_min(1)).log().float() for each in (sums.speech, sums.nearer)
@@ -113,10 +113,10 @@ def _sums(segment: Tensor) -> _Sums:
     )
     frames = frames * torch.hann_window(_COPY_FRAME)
     spectra = torch.fft.rfft(frames)[..., _COPY_BINS].permute(2, 0, 1).to(torch.complex128)
-    judged = samples >= SHORTEST and count > 1 and bool(centred.any())
+    classified = samples >= SHORTEST and count > 1 and bool(centred.any())
     odds = torch.full((count, count, len(Odds._fields)), -math.inf)
-    if judged:  # The cues take whole windows, and the newest sound matters most.
-        odds = _judge()(measure(segment[:, (samples - HOP) % (WINDOW * HOP) :]))
+    if classified:  # The cues take whole windows, and the newest sound matters most.
+        odds = _classifier()(measure(segment[:, (samples - HOP) % (WINDOW * HOP) :]))
     speech, sensor, nearer, apart = odds.clamp(-20, 20).unbind(-1)
     others = 1 - torch.eye(count)
     speech = (speech * others).sum(0) / max(1, count - 1)
@@ -124,7 +124,7 @@ def _sums(segment: Tensor) -> _Sums:
     # A channel shows its kind best beside one that hears the same voice.
     telling = spoken * (0.05 + speech.sigmoid()[:, None] * (-apart).sigmoid())
     return _Sums(
-        torch.tensor(float(judged)),
+        torch.tensor(float(classified)),
         speech.double().exp(),
         nearer.double().exp() * others,
         torch.stack([sensor * telling, telling]).sum(1),

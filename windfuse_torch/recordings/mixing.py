@@ -16,14 +16,14 @@ _LEVEL_SECONDS, _FADE_SECONDS = 0.2, 0.03
 Process = Callable[[Tensor, bool], Tensor]
 
 
-class Ensemble:
+class StreamMixer:
     """A `Process` with a row for each `kept` channel, or without any, one row for the mix."""
 
     def __init__(self, model: WindFuse, rate: int, live: bool, kept: Sequence[int]) -> None:
         self.model, self.rate, self.live, self.kept = model, rate, live, kept
-        self.parts: dict[Feed, _Part] = {}
+        self.parts: dict[Feed, _FeedStream] = {}
         self.feeds: Sequence[Feed] = ()
-        self.mixer: _Mixer | None = None
+        self.sum: _PowerPreservingSum | None = None
         self.owed = 0  # Samples that have come in, and not yet gone out.
 
     def follow(self, feeds: Sequence[Feed], history: Tensor) -> None:
@@ -32,7 +32,7 @@ class Ensemble:
         if history.shape[-1] == self.owed:  # Nothing has been heard yet.
             self.parts = {feed: part for feed, part in self.parts.items() if feed in feeds}
         for feed in (feed for feed in feeds if feed not in self.parts):
-            self.parts[feed] = _Part(self, feed, history)
+            self.parts[feed] = _FeedStream(self, feed, history)
 
     def __call__(self, block: Tensor, last: bool) -> Tensor:
         self.owed += block.shape[-1]
@@ -45,18 +45,18 @@ class Ensemble:
             if feed not in self.feeds and not part.gain:
                 del self.parts[feed]
         if len(rows) > 1 and not self.kept:
-            self.mixer = self.mixer or _Mixer(self.rate)
-        return self.mixer(rows) if self.mixer else rows
+            self.sum = self.sum or _PowerPreservingSum(self.rate)
+        return self.sum(rows) if self.sum else rows
 
 
-class _Part:
+class _FeedStream:
     """One feed's stream, and what it has ready."""
 
-    def __init__(self, ensemble: Ensemble, feed: Feed, history: Tensor) -> None:
-        self.feed, self.device = feed, next(ensemble.model.buffers()).device
-        self.stream = ensemble.model.stream(ensemble.rate, live=ensemble.live)
-        self.ready, self.surplus = torch.zeros(0), history.shape[-1] - ensemble.owed
-        self.gain, self.slope = float(not self.surplus), 1 / (_FADE_SECONDS * ensemble.rate)
+    def __init__(self, mixer: StreamMixer, feed: Feed, history: Tensor) -> None:
+        self.feed, self.device = feed, next(mixer.model.buffers()).device
+        self.stream = mixer.model.stream(mixer.rate, live=mixer.live)
+        self.ready, self.surplus = torch.zeros(0), history.shape[-1] - mixer.owed
+        self.gain, self.slope = float(not self.surplus), 1 / (_FADE_SECONDS * mixer.rate)
         with warnings.catch_warnings():  # The line about the roles tells of a missing sensor.
             warnings.filterwarnings("ignore", "no contact channel", WindFuseWarning)
             self.add(history, False)
@@ -81,7 +81,7 @@ class _Part:
         return speech * gains[1:]
 
 
-class _Mixer:
+class _PowerPreservingSum:
     """Adds the talkers, and keeps the sum of their powers.
 
     In a plain sum, a voice that several microphones hear would swell or cancel, by its phase.
