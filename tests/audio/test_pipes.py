@@ -15,6 +15,13 @@ from windfuse_torch import WindFuse
 COMMAND = [sys.executable, "-m", "windfuse_torch", "enhance", "-", "-o", "-"]
 
 
+def default_signals():
+    """A job in the background, or under nohup, would ignore these."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
+@pytest.mark.slow
 def test_wav_goes_through_a_pipe(tmp_path):
     source = write(tmp_path / "a.wav", windy(1), 44_100, subtype="PCM_24", format="WAVEX")
     output = subprocess.run(COMMAND, input=source.read_bytes(), capture_output=True, check=True)
@@ -24,6 +31,7 @@ def test_wav_goes_through_a_pipe(tmp_path):
     assert snr_db(expected, torch.from_numpy(speech)) > 70
 
 
+@pytest.mark.slow
 def test_raw_pcm_is_written_as_it_is_read():
     data, pipes = windy(1).T.contiguous().numpy().tobytes(), subprocess.PIPE
     command = [*COMMAND, "--raw=f32le", "--rate=16000"]
@@ -42,21 +50,37 @@ def test_a_pipe_that_is_not_audio_is_refused(data, cause, cli, stdin):
     cli("enhance", "-", "-o", "-").assert_refused("standard input", cause)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sends signals")
-@pytest.mark.parametrize(("stop", "target"), [(signal.SIGINT, "b.wav"), (signal.SIGTERM, "b.caf")])
+@pytest.mark.parametrize(
+    ("stop", "target"), [("SIGINT", "b.wav"), ("SIGTERM", "b.caf"), ("SIGHUP", "b.flac")]
+)
 def test_an_interrupt_finishes_a_live_capture(stop, target, tmp_path):
     with subprocess.Popen(
         [*COMMAND[:-1], target, "--raw=s16le", "--rate=16000"],
         cwd=tmp_path,
         stdin=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=default_signals,
     ) as process:
         process.stdin.write(bytes(40_000))
         process.stdin.flush()
         while process.poll() is None and not any(tmp_path.iterdir()):
             time.sleep(0.05)
-        process.send_signal(stop)
+        process.send_signal(signal.Signals[stop])
         assert process.stderr.read() == f"Stopped. Wrote {target}\n".encode()
     assert (process.returncode, [path.name for path in tmp_path.iterdir()]) == (0, [target])
     assert soundfile.info(tmp_path / target).frames == 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="sends signals")
+def test_a_closed_terminal_leaves_nothing_behind(tmp_path):
+    source = write(tmp_path / "a.wav", windy()[:1].tile(100))
+    command = [*COMMAND[:-3], source]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=default_signals) as process:
+        while process.poll() is None and not any(tmp_path.glob(".windfuse-*")):
+            time.sleep(0.05)
+        process.send_signal(signal.SIGHUP)
+        assert process.stderr.read() == b"windfuse: interrupted\n"
+    assert (process.returncode, list(tmp_path.iterdir())) == (130, [source])

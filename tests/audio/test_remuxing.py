@@ -202,6 +202,7 @@ def named(notice):
 @given(
     st.sampled_from(sorted(KINDS)), st.sampled_from(TYPES[:4]) | st.sampled_from(TYPES), st.data()
 )
+@pytest.mark.slow
 def test_all_is_in_the_output_or_in_the_warning(tmp_path, name, suffix, data):
     extras = data.draw(st.sets(st.sampled_from(sorted(KINDS[name][1])), min_size=1))
     check(footage(tmp_path, name, extras), suffix)

@@ -74,6 +74,7 @@ def test_a_damaged_header_is_read_or_refused(tmp_path, suffix, position, junk):
 
 
 @linux_only
+@pytest.mark.slow
 def test_absurd_headers_under_a_memory_cap(tmp_path):
     plain = write(tmp_path / "in" / "good.wav", windy(1)).read_bytes()
     patches = {
@@ -163,10 +164,10 @@ def test_no_failure_in_one_file_stops_a_folder(cli, tmp_path, monkeypatch):
     assert (result.status, names(tmp_path / "out")) == (1, ["a.wav", "c.wav"])
 
 
-def test_clipping_is_reported(cli, tmp_path):
+def test_limiting_is_reported(cli, tmp_path):
     source = write(tmp_path / "a.wav", 20 * calm(1), subtype="FLOAT")
-    assert "samples were clipped" in cli("enhance", source, "-o", "b.flac").err
-    assert "clipped" not in cli("enhance", source, "-o", "b.wav").err
+    assert "over full scale were limited" in cli("enhance", source, "-o", "b.flac").err
+    assert "limited" not in cli("enhance", source, "-o", "b.wav").err
     assert read("b.wav").abs().max() > 1
 
 

@@ -1,81 +1,42 @@
 """Whatever microphones a recording has are found and used, and no talker is lost."""
 
 import math
-from functools import cache
+from functools import partial
 from pathlib import Path
 
 import pytest
 import soundfile
 import torch
+from channels import (
+    TURN,
+    as_file,
+    as_pipe,
+    hissy,
+    in_memory,
+    levels,
+    roles_of,
+    second_microphone,
+    small,
+    talkers,
+)
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from support import RATE, RECORDINGS, calm, needs_recordings, read, snr_db, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.audio.reading import open_audio
-from windfuse_torch.audio.source import AudioFile, Track
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
-from windfuse_torch.recordings.enhancing import FileEnhancer, run_stream
+from windfuse_torch.audio.source import Track
+from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.recordings.loading import load_clips
-from windfuse_torch.recordings.mixing import StreamMixer
-from windfuse_torch.recordings.piping import PipeEnhancer
+from windfuse_torch.recordings.mixing import FeedStream, StreamMixer
 from windfuse_torch.recordings.recording import Recording, open_recording
 from windfuse_torch.recordings.roles import evidence
 from windfuse_torch.recordings.roles.assigning import assign
 from windfuse_torch.recordings.roles.plan import OTHER_TRACK, Feed, Layout, Talker
 from windfuse_torch.simulation import simulate_contact
-from windfuse_torch.simulation.shaping import remove_rumble
 from windfuse_torch.storage import read_tensors
 
-TURN = 3 * RATE // 2
 SURROUND = ("FL", "FR", "FC", "LFE", "BL", "BR")
-
-
-@cache
-def small():
-    return WindFuse.from_pretrained("small")
-
-
-@cache
-def talkers(count):
-    """Return (count, time): different voices that take turns."""
-    voices = [remove_rumble(clip[0, 4000 : 4000 + TURN]) for clip in load_clips(SAMPLE_SPEECH, [0])]
-    return torch.block_diag(*(0.05 * voice / voice.std() for voice in voices[:count]))
-
-
-def hissy(channel, level=1e-4):
-    return channel + level * torch.randn_like(channel)
-
-
-def second_microphone():
-    """Return what a microphone beside that of `windy` hears: its voice, and other wind."""
-    return 0.9 * (calm()[0].roll(2) + (windy()[0] - calm()[0]).roll(2 * RATE))
-
-
-def in_memory(channels, **facts):
-    samples = torch.stack(list(channels)).numpy()
-    return AudioFile(
-        Path("a"), RATE, len(samples), lambda: iter([samples]), "WAV", "FLOAT", **facts
-    )
-
-
-def roles_of(channels, layout=None, **facts):
-    return open_recording(in_memory(channels, **facts), None, layout or Layout()).roles
-
-
-def as_file(audio, layout):
-    enhancer = FileEnhancer(small(), torch.device("cpu"), layout, progress=False)
-    return torch.cat(list(enhancer.enhanced(open_recording(audio, None, layout))), -1)
-
-
-def as_pipe(audio, layout, tell=lambda roles: None):
-    blocks = next(audio.blocks()).split(RATE // 8, -1)
-    return torch.cat(list(run_stream(PipeEnhancer(small(), audio, layout, tell), blocks)), -1)
-
-
-def levels(sound):
-    """Return each turn's level in dB."""
-    return 10 * sound.unflatten(-1, (-1, TURN)).square().mean(-1).log10()
 
 
 @st.composite
@@ -108,6 +69,7 @@ def layouts(draw):
 
 # The drawn delays of a sensor and its microphone can add up to a shift that is aligned.
 @pytest.mark.filterwarnings("ignore:.*is now aligned")
+@pytest.mark.slow
 @given(layouts())
 @settings(max_examples=12, phases=[Phase.generate])  # To shrink takes minutes.
 def test_no_talker_loses_more_than_3_db_when_calm(layout):
@@ -116,13 +78,14 @@ def test_no_talker_loses_more_than_3_db_when_calm(layout):
     assert (levels(speech) - expected).abs().max() < 3
 
 
+@pytest.mark.slow
 @given(layouts())
-@settings(max_examples=5, phases=[Phase.generate])
-def test_a_pipe_loses_less_than_6_db_of_a_talkers_first_words(layout):
+@settings(max_examples=12, phases=[Phase.generate])
+def test_a_pipe_loses_less_than_3_db_of_a_talkers_first_words(layout):
     channels, expected = layout
     (speech,) = as_pipe(in_memory(channels), Layout())
     assert len(speech) == len(channels[0])
-    assert (levels(speech) - expected).min() > -6
+    assert (levels(speech) - expected).min() > -3
 
 
 @pytest.mark.parametrize(
@@ -258,7 +221,11 @@ def test_kept_channels_keep_each_talkers_place(way, pan):
 def test_kept_channels_are_cleaned_and_the_sensor_is_left_out(cli, tmp_path):
     channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
     write(tmp_path / "a.wav", channels, subtype="FLOAT")
-    assert not cli("enhance", "a.wav", "--keep-channels", "--model=small", "-q", "--plot").err
+    flags = "--keep-channels", "--model=small", "-q", "--overwrite"
+    assert not cli("enhance", "a.wav", *flags, "--contact-channel=2").err
+    (warning,) = cli("enhance", "a.wav", *flags, "--plot").err.splitlines()
+    assert "channel 2 is left out" in warning
+    assert "--no-contact keeps it" in warning
     left, right = torch.from_numpy(soundfile.read("a_enhanced.wav", dtype="float32")[0].T)
     assert snr_db(calm()[0], left) > 6
     assert snr_db(0.9 * calm()[0].roll(2), right) > 6
@@ -273,10 +240,9 @@ def test_a_pipe_tells_when_it_changes_its_mind():
 def test_a_change_of_feeds_does_not_click():
     turns = 2 * math.pi * 200 * torch.arange(RATE) / RATE
     tones = torch.stack([turns.sin(), -turns.sin(), turns.cos()])
-    mixer, parts = (
-        StreamMixer(WindFuse.from_pretrained("small", max_attenuation=0), RATE, True, []),
-        [],
-    )
+    transparent = WindFuse.from_pretrained("small", max_attenuation=0)
+    mixer = StreamMixer(partial(FeedStream, transparent, RATE, True), RATE, [])
+    parts = []
     for index, channels in enumerate([[0], [1], [1, 2], [2], [0]]):
         start, end = index * RATE // 5, (index + 1) * RATE // 5
         mixer.follow(list(map(Feed, channels)), tones[:, :start])
@@ -297,7 +263,8 @@ def test_format_same_gives_each_file_its_own_type(cli, tmp_path):
     assert open_audio(Path("out/c.m4a")).channels == 1
 
 
-def test_training_writes_a_judge_like_the_shipped_one(cli):
+@pytest.mark.slow
+def test_training_writes_a_classifier_like_the_shipped_one(cli):
     assert cli("train-roles", "scenes=4", "steps=4", "output=out").status == 0
     found, shipped = (
         read_tensors(p)[0] for p in (Path("out/judge.safetensors"), evidence.CLASSIFIER)
@@ -306,6 +273,7 @@ def test_training_writes_a_judge_like_the_shipped_one(cli):
     assert all(each.isfinite().all() for each in found.values())
 
 
+@pytest.mark.slow
 @needs_recordings
 def test_real_sensors_are_used_in_wind():
     for index, pair in enumerate(load_clips(RECORDINGS / "pairs" / "device", [0, 1])[::4]):

@@ -2,12 +2,14 @@
 
 import csv
 import glob
+import os
+import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
 from windfuse_torch.audio.encodings import VIDEO_SUFFIXES, WRITABLE_SUFFIXES
-from windfuse_torch.errors import WindFuseError
+from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.files import read_text
 
 # Names only pick files out of a folder; the content decides how they are read.
@@ -18,16 +20,35 @@ Source = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 
 def is_audio(path: Path) -> bool:
+    """Whether a file has the suffix of sound or video."""
     return path.suffix.lower() in AUDIO_SUFFIXES and not path.is_dir()
 
 
-def audio_in_folder(folder: Path) -> list[Path]:
-    """Return the audio under `folder`, at any depth, without what is hidden."""
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if is_audio(path) and not any(p.startswith(".") for p in path.relative_to(folder).parts)
-    )
+def files_in_folder(folder: Path) -> list[Path]:
+    """Return the files under `folder`, at any depth, without what is hidden.
+
+    Linked folders are followed, but none twice, and none that leads into or above `folder`.
+    """
+    root = folder.resolve()
+    files: list[Path] = []
+    visited = {root}
+
+    def is_new(path: Path) -> bool:
+        real = path.resolve()
+        leads_back = path.is_symlink() and (real.is_relative_to(root) or real in root.parents)
+        if leads_back or real in visited:
+            return False
+        visited.add(real)
+        return True
+
+    def unreadable(error: OSError) -> None:
+        notice = f"{error.filename}: skipped, since it cannot be read: {error.strerror}"
+        warnings.warn(notice, WindFuseWarning, stacklevel=2)
+
+    for parent, folders, names in os.walk(folder, onerror=unreadable, followlinks=True):
+        folders[:] = [n for n in sorted(folders) if n[0] != "." and is_new(Path(parent, n))]
+        files += [Path(parent, name) for name in names if name[0] != "."]
+    return sorted(files)
 
 
 def find_audio(source: Source) -> list[Path]:
@@ -38,7 +59,7 @@ def find_audio(source: Source) -> list[Path]:
         return [path for each in source for path in find_audio(each)]
     path = Path(source).expanduser()
     if path.is_dir():
-        found = audio_in_folder(path)
+        found = list(filter(is_audio, files_in_folder(path)))
     elif path.exists():
         found = _listed(path) if path.suffix.lower() in LIST_SUFFIXES else [path]
     elif glob.has_magic(str(path)):

@@ -4,15 +4,11 @@ In NumPy, because libsndfile reaches memory through callbacks, and those swallow
 """
 
 import io
-import warnings
 from collections.abc import Iterable, Iterator
 from functools import cache
 
 import numpy as np
 import soundfile
-from torch import Tensor
-
-from windfuse_torch.errors import WindFuseWarning
 
 INTEGERS = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4}
 FLOATS = {"FLOAT": 4, "DOUBLE": 8}
@@ -73,17 +69,3 @@ def decode_stream(
             ready = (words << 8).tobytes() if low_24 else ready
         if ready:
             yield decode(ready, subtype).reshape(-1, channels).T
-
-
-def limited(blocks: Iterable[Tensor], subtype: str, name: object) -> Iterator[np.ndarray]:
-    """Yield (channels, samples), clipped to what the sample type holds, and say if any were."""
-    clipped = 0
-    for block in blocks:
-        samples = np.atleast_2d(block.detach().cpu().numpy())
-        if subtype not in FLOATS:
-            clipped += int((np.abs(samples) > 1).sum())
-            samples = samples.clip(-1, 1)
-        yield samples
-    if clipped:
-        notice = f"{name}: {clipped} samples were clipped; a WAV with --float keeps them"
-        warnings.warn(notice, WindFuseWarning, stacklevel=2)

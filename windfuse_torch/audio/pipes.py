@@ -25,6 +25,7 @@ from torch import Tensor
 from windfuse_torch.audio import decoding, ogg, pcm, wav
 from windfuse_torch.audio.demuxing import open_container
 from windfuse_torch.audio.encodings import place
+from windfuse_torch.audio.limiter import limited
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import BLOCK, AudioFile, Chunk, Names, Piece, conformed
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
@@ -234,7 +235,7 @@ def write_pipe(
     """Write each block at once: (time,), or (channels, time) with `AudioFile.names_of` those."""
     placed, order, _ = place(names, "WAV")
     header = b"" if raw else wav.header("WAV", rate, placed, subtype, chunks)
-    for samples in pcm.limited(blocks, subtype, "standard output"):
+    for samples in limited(blocks, rate, subtype, "standard output", live=True):
         file.write(header + pcm.encode((samples if raw else samples[order]).T.ravel(), subtype))
         file.flush()
         header = b""

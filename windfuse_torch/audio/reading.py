@@ -18,10 +18,12 @@ from windfuse_torch.errors import WindFuseError
 
 
 def open_audio(path: Path) -> AudioFile:
+    """Read a file's header, and refuse it in one line if it is no whole audio or video file."""
+    if not path.exists():
+        cause = "a link that leads to no file" if path.is_symlink() else "no such file"
+        raise WindFuseError(f"{path}: {cause}")
     if not path.is_file():
-        raise WindFuseError(
-            f"{path}: {'not an ordinary file' if path.exists() else 'no such file'}"
-        )
+        raise WindFuseError(f"{path}: not an ordinary file")
     try:
         with path.open("rb") as file:
             return one_after_another(list(_parts(path, file, path.stat().st_size)))

@@ -33,6 +33,7 @@ from windfuse_torch.audio.encodings import (
     own_suffix,
     too_long,
 )
+from windfuse_torch.audio.limiter import limited
 from windfuse_torch.audio.muxing import Muxing
 from windfuse_torch.audio.reading import native_name
 from windfuse_torch.audio.remuxing.boxes import Movie, swap_sound
@@ -85,7 +86,7 @@ def write_audio(
     def fitting() -> Iterator[np.ndarray]:
         nonlocal overflowed
         done = 0
-        for block in in_blocks(pcm.limited(blocks, encoding.subtype, path), _BLOCK):
+        for block in in_blocks(limited(blocks, output.rate, encoding.subtype, path), _BLOCK):
             if overflowed := done + block.shape[-1] > room:
                 yield from [block[:, : int(room - done)]] if done < room else []
                 return

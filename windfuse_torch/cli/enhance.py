@@ -7,6 +7,7 @@ default, with the input's rate, level, length and timing.
 
 import io
 import sys
+import warnings
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -26,17 +27,14 @@ from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import wav_chunks, write_audio
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import identity, refuse_input
+from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.enhancing import (
-    FileEnhancer,
-    Job,
-    folder_jobs,
-    output_suffix,
-    run_stream,
-)
+from windfuse_torch.recordings.chain import run_stream
+from windfuse_torch.recordings.enhancing import FileEnhancer
+from windfuse_torch.recordings.jobs import Job, folder_jobs, output_suffix
 from windfuse_torch.recordings.piping import PipeEnhancer
 from windfuse_torch.recordings.recording import open_recording
 from windfuse_torch.recordings.roles.plan import Layout
@@ -52,9 +50,11 @@ EXAMPLES = """examples:
 
 methods:
 """ + "\n".join(f"  {name:10}{method.summary}" for name, method in METHODS.items())
+_MOST_NAMED = 3  # Skipped files in a folder's summary.
 
 
 def _microphones(text: str) -> tuple[tuple[int, ...], ...]:
+    """Parse --acoustic-channel into each talker's microphones."""
     try:
         talkers = tuple(tuple(map(int, group.split(","))) for group in text.split("+"))
     except ValueError:
@@ -80,6 +80,9 @@ def _parser() -> Parser:
     parser.add_argument(
         "--max-attenuation", type=float, metavar="DB", help="lower the noise by no more than this"
     )
+    parser.add_argument(
+        "--frame", type=positive, metavar="N", help="frame length at 16 kHz, for mvdr and color"
+    )
     parser.add_argument("--live", action="store_true", help="treat a file as a live stream")
     parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads to use")
     channels = parser.add_argument_group(
@@ -99,6 +102,9 @@ def _parser() -> Parser:
     )
     output = parser.add_argument_group("output")
     parser.add_overwrite()
+    output.add_argument(
+        "--skip-existing", action="store_true", help="resume: pass over files that have an output"
+    )
     output.add_argument(
         "--keep-channels", action="store_true", help="clean each microphone in its own channel"
     )
@@ -120,6 +126,7 @@ def _parser() -> Parser:
 
 
 def _parse(arguments: Sequence[str]) -> Namespace:
+    """Parse the flags, and refuse those that contradict each other."""
     parser = _parser()
     args = parser.parse_args(arguments)
     piped = args.input == "-"
@@ -129,6 +136,9 @@ def _parse(arguments: Sequence[str]) -> Namespace:
         "--contact cannot go with --no-contact or piped input": args.contact
         and (piped or args.no_contact),
         "--plot needs files, not pipes": args.plot and "-" in (args.input, args.output),
+        "--skip-existing needs files, not pipes": args.skip_existing
+        and "-" in (args.input, args.output),
+        "--skip-existing cannot go with --overwrite": args.skip_existing and args.overwrite,
         "--raw describes a pipe; name - as input or output": args.raw
         and "-" not in (args.input, args.output),
         "--format names outputs after their files, and a pipe has no name": args.format
@@ -153,8 +163,13 @@ def main(arguments: Sequence[str]) -> int:
         torch.set_num_threads(args.threads)
     device = resolve_device(args.device, live=args.live or args.input == "-")
     model = WindFuse.from_pretrained(
-        args.model, args.method, keep=args.keep, max_attenuation=args.max_attenuation
+        args.model,
+        args.method,
+        keep=args.keep,
+        max_attenuation=args.max_attenuation,
+        frame=args.frame,
     )
+    _warn_of_unused_flags(args, model)
     enhancer = FileEnhancer(
         model.to(device),
         device,
@@ -164,7 +179,11 @@ def main(arguments: Sequence[str]) -> int:
             use_contact=not args.no_contact,
             align=not args.no_align,
             keep_channels=args.keep_channels,
-            wearer_only=args.keep == "wearer",
+            wearer_only=model.keep == "wearer",
+            background=model.keep == "background",
+            # The combiner keeps only the voice as it was, and would change a background.
+            combine=model.frame == FRAME and model.keep != "background",
+            contact_only=model.method == "contact",
         ),
         overwrite=args.overwrite,
         as_float=args.float,
@@ -184,35 +203,70 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _warn_of_unused_flags(args: Namespace, model: WindFuse) -> None:
+    named_sensor = args.contact is not None or args.contact_channel is not None
+    unused = {
+        "--contact-channel does nothing beside --no-contact": named_sensor and args.no_contact,
+        "the method acoustic does not use the contact sensor that is named": named_sensor
+        and model.method == "acoustic",
+    }
+    for notice in (notice for notice, found in unused.items() if found):
+        warnings.warn(notice, WindFuseWarning, stacklevel=2)
+
+
 def _files(args: Namespace, enhancer: FileEnhancer) -> int:
-    source, output = Path(args.input), Path(args.output) if args.output else None
-    same_type = args.format == "same"
+    """Enhance a file or a folder, and return the exit status."""
+    source = Path(args.input)
+    without_sound: list[Path] = []
     if source.is_dir():
         if args.contact and not args.contact.is_dir():
             raise WindFuseError(f"{args.contact}: with a folder as input, --contact is a folder")
-        output = output or Path(f"{source.resolve()}_enhanced")
-        jobs = folder_jobs(source, args.contact, output, same_type)
+        output = Path(args.output or f"{source.resolve()}_enhanced")
+        found, without_sound = folder_jobs(source, args.contact, output, args.format == "same")
     else:
-        if output is None or output.is_dir() or args.output.endswith(("/", "\\")):
-            beside = source.with_stem(f"{source.stem}_enhanced")
-            output = output / source.name if output else beside
-            output = output.with_suffix(output_suffix(source, same_type))
-        elif same_type and output.suffix.lower() != output_suffix(source, True).lower():
-            raise WindFuseError(f"{output}: is not of its input's type, as --format same asks")
-        jobs = [Job(source, args.contact, output)]
-    failed, hidden = 0, True if args.quiet or len(jobs) == 1 else None
+        output = _target(source, args.output, args.format == "same")
+        found = [Job(source, args.contact, output)]
+    jobs = [job for job in found if not (args.skip_existing and job.is_done)]
+    failed = 0
+    hidden = True if args.quiet or len(jobs) <= 1 else None
     for error in tqdm(enhancer.run(jobs), total=len(jobs), unit="file", disable=hidden):
         if error:
             failed += 1
             tqdm.write(f"windfuse: {one_line(error)}", sys.stderr)
     if not args.quiet and source.is_dir():
-        print(f"Wrote {len(jobs) - failed} of {len(jobs)} files to {output}", file=sys.stderr)
+        skipped = _describe_skipped(len(found) - len(jobs), without_sound)
+        summary = f"Wrote {len(jobs) - failed} of {len(jobs)} files to {output}{skipped}"
+        print(summary, file=sys.stderr)
     elif not args.quiet and not failed:
-        print(f"Wrote {output}", file=sys.stderr)
+        print(f"Wrote {output}" if jobs else f"Skipped {output}, which exists", file=sys.stderr)
     return int(failed > 0)
 
 
+def _target(source: Path, named: str | None, same_type: bool) -> Path:
+    """Return a single file's output. `named` is what -o gave: a file, a folder or nothing."""
+    if not named:
+        target = source.with_stem(f"{source.stem}_enhanced")
+    elif Path(named).is_dir() or named.endswith(("/", "\\")):
+        target = Path(named) / source.name
+    elif same_type and Path(named).suffix.lower() != output_suffix(source, True).lower():
+        raise WindFuseError(f"{named}: is not of its input's type, as --format same asks")
+    else:
+        return Path(named)
+    return target.with_suffix(output_suffix(source, same_type))
+
+
+def _describe_skipped(existing: int, without_sound: Sequence[Path]) -> str:
+    """Return the end of a folder's summary."""
+    text = f"; skipped {existing} already there" if existing else ""
+    if without_sound:
+        names = [str(path) for path in without_sound[:_MOST_NAMED]]
+        names += ["..."] if len(without_sound) > _MOST_NAMED else []
+        text += f"; skipped {len(without_sound)} with no sound ({', '.join(names)})"
+    return text
+
+
 def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
+    """Enhance standard input live, to standard output or to a file."""
     with ExitStack() as cleanup:
         pipe = Pipe(cast(io.BufferedReader, sys.stdin.buffer), cleanup)
         cleanup.enter_context(pipe.ended_by_interrupt(once=args.output == "-"))
@@ -220,7 +274,13 @@ def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
             audio = open_raw(pipe, args.rate, args.channels or 2, RAW_FORMATS[args.raw])
         else:
             audio = open_pipe(pipe)
-        live = PipeEnhancer(enhancer.model, audio, enhancer.layout, partial(enhancer.tell, audio))
+        live = PipeEnhancer(
+            enhancer.model,
+            audio,
+            enhancer.layout,
+            partial(enhancer.tell, audio),
+            partial(enhancer.inform, audio),
+        )
         speech = run_stream(live, pipe.blocks(audio))
         if args.output == "-":
             _to_pipe(args, speech, audio, live.kept)
@@ -229,6 +289,7 @@ def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
         if pipe.descriptor is not None:
             refuse_input(target, {identity(pipe.descriptor)})
         encoding = choose_encoding(target, audio, args.float, live.kept)
+        enhancer.check_float(target, encoding)
         if audio.has_picture and not audio.seekable and encoding.container in VIDEO_MUXERS:
             raise WindFuseError(f"{target}: a picture cannot be copied from a pipe; name the file")
         write_audio(
@@ -239,6 +300,7 @@ def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
 
 
 def _to_pipe(args: Namespace, speech: Iterable[Tensor], like: AudioFile, kept: list[int]) -> None:
+    """Write (rows, samples) blocks to standard output, in the input's sample type by default."""
     subtype = like.subtype if like.subtype in INTEGERS | FLOATS else "PCM_16"
     if args.raw or args.float:
         subtype = RAW_FORMATS[args.raw or "f32le"]

@@ -1,12 +1,11 @@
 """Enhancement from files to files."""
 
-import glob
 import sys
-import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,93 +13,46 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from windfuse_torch.audio.encodings import SOUND_SUFFIXES, choose_encoding, own_suffix
-from windfuse_torch.audio.finding import audio_in_folder, is_audio
+from windfuse_torch.audio.encodings import Encoding, choose_encoding
+from windfuse_torch.audio.pcm import FLOATS
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.devices import explained_out_of_memory
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import check_writable, identity, refuse_input
+from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.mixing import Process, StreamMixer
+from windfuse_torch.recordings.chain import Chain, run_stream
+from windfuse_torch.recordings.jobs import Job
 from windfuse_torch.recordings.recording import Recording, open_recording
-from windfuse_torch.recordings.roles.plan import Feed, Layout, Roles
+from windfuse_torch.recordings.roles.plan import Layout, Plan, Roles
 from windfuse_torch.reporting.overview import Overview
 
-_BATCH = 8
+_BATCH = 8  # Files
 _LONGEST_BATCHED_SECONDS = 14
 
 
-class Job(NamedTuple):
-    source: Path
-    contact: Path | None
-    target: Path
+class _Waiting(NamedTuple):
+    """A short file that waits for its batch."""
 
-
-_Waiting = tuple[Job, Recording, Tensor]
-
-
-def output_suffix(source: Path, same_type: bool) -> str:
-    """Sound from a video or an m4a is written as WAV, unless it is to keep its type."""
-    if not same_type:
-        return source.suffix if source.suffix.lower() in SOUND_SUFFIXES else ".wav"
-    if (suffix := own_suffix(source)) != source.suffix:
-        notice = f"{source}: its own type cannot be written, so the output is a {suffix}"
-        warnings.warn(notice, WindFuseWarning, stacklevel=2)
-    return suffix
-
-
-def folder_jobs(
-    folder: Path, contact_folder: Path | None, output: Path, same_type: bool = False
-) -> list[Job]:
-    """Mirror a folder's audio under `output`, with a target of its own for each file."""
-    if output.exists() and (not output.is_dir() or output.samefile(folder)):
-        raise WindFuseError(f"{output}: the output must be a folder other than the input")
-    skipped = [each.resolve() for each in (output, contact_folder) if each]
-    inside = [each for each in skipped if folder.resolve() in each.parents]
-    names = [
-        path.relative_to(folder)
-        for path in audio_in_folder(folder)
-        if not any(each in path.resolve().parents for each in inside)
-    ]
-    if not names:
-        raise WindFuseError(f"{folder}: no audio files found")
-    wanted = {name: name.with_suffix(output_suffix(folder / name, same_type)) for name in names}
-    targets, taken = {}, set()
-    # Files that can keep their name choose first. Many disks ignore case and accent encoding.
-    for name in sorted(names, key=lambda name: wanted[name] != name):
-        target, number = wanted[name], 1
-        while (key := unicodedata.normalize("NFC", str(target)).casefold()) in taken:
-            number += 1
-            target = wanted[name].with_stem(f"{name.stem}_{number}")
-        targets[name] = target
-        taken.add(key)
-    return [
-        Job(folder / n, contact_folder and _partner(contact_folder / n), output / targets[n])
-        for n in names
-    ]
-
-
-def _partner(path: Path) -> Path:
-    """A camera and a recorder differ in suffix, so `a.wav` stands in for a missing `a.mp4`."""
-    if path.exists():
-        return path
-    found = path.parent.glob(f"{glob.escape(path.stem)}.*")
-    others = [each for each in found if each.stem == path.stem and is_audio(each)]
-    return others[0] if len(others) == 1 else path
-
-
-def run_stream(process: Process, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
-    """Map (channels, samples) blocks, of which there is at least one, to (rows, samples)."""
-    for block in blocks:
-        yield process(block, False)
-    yield process(block[:, :0], True)
+    job: Job
+    recording: Recording
+    channels: Tensor  # (channels, time)
 
 
 @dataclass(frozen=True)
 class FileEnhancer:
+    """Enhances files with one model and one set of flags.
+
+    Attributes:
+        as_float: whether to write float samples, where the type has them
+        plot: whether to draw spectrograms beside each output
+        live: whether to treat a file as a live stream
+        progress: whether to show progress bars, and lines that are no warnings
+    """
+
     model: WindFuse
     device: torch.device
     layout: Layout
@@ -127,57 +79,83 @@ class FileEnhancer:
             if channels is None:
                 yield None
                 continue
-            if batch and (len(batch) == _BATCH or batch[0][1].audio.rate != recording.audio.rate):
+            if batch and (
+                len(batch) == _BATCH or batch[0].recording.audio.rate != recording.audio.rate
+            ):
                 yield from self._finish(batch)
                 batch = []
-            batch.append((job, recording, channels))
+            batch.append(_Waiting(job, recording, channels))
         yield from self._finish(batch)
 
     def kept(self, recording: Recording) -> list[int]:
         """Return the channels that the output has, or none if it is a mix."""
         return recording.roles.kept(recording.audio.channels) if self.layout.keep_channels else []
 
-    def _feeds(self, recording: Recording) -> list[Feed]:
-        return recording.roles.feeds(self.kept(recording))
+    def _plan(self, recording: Recording) -> Plan:
+        return recording.roles.plan(self.layout, self.kept(recording))
+
+    def _chain(self, recording: Recording) -> Chain:
+        audio = recording.audio
+        inform = partial(self.inform, audio)
+        plan = self._plan(recording)
+        return Chain(self.model, audio, self.live, self.kept(recording), plan, inform)
+
+    def inform(self, audio: AudioFile, text: str) -> None:
+        """Give a line about a file, unless only warnings are wanted."""
+        if self.progress:
+            tqdm.write(f"{audio.path}: {text}", sys.stderr)
 
     def tell(self, audio: AudioFile, roles: Roles) -> None:
         """Give one line about the channels. Doubts, and what a missing sensor costs, warn."""
-        doubts, fallback = list(roles.doubts), METHODS[self.model.method].without_contact
+        doubts = list(roles.doubts)
+        fallback = METHODS[self.model.method].without_contact
         if any(feed.contact is None for feed in roles.feeds()) and fallback != self.model.method:
             doubts.append(f"without a sensor, the method {fallback} stands in")
         if self.layout.wearer_only and not roles.sensors:
             doubts.append("without a sensor, --keep wearer cannot tell the wearer from others")
-        line = ". ".join([f"{audio.path}: {roles.describe(audio.channels)}", *doubts])
+        if self.model.frame != FRAME and any(feed.others for feed in roles.feeds()):
+            doubts.append(f"microphones are not combined, since that needs frames of {FRAME}")
+        if self.layout.background and any(len(group) > 1 for group in self.layout.acoustic):
+            doubts.append("microphones are not combined, since that would change the background")
+        line = ". ".join([roles.describe(audio.channels), *doubts])
         if doubts:
-            warnings.warn(line, WindFuseWarning, stacklevel=2)
-        elif self.progress:
-            tqdm.write(line, sys.stderr)
+            warnings.warn(f"{audio.path}: {line}", WindFuseWarning, stacklevel=2)
+        else:
+            self.inform(audio, line)
+
+    def check_float(self, target: Path, encoding: Encoding) -> None:
+        """Warn if float samples were asked for, and the output's type has none."""
+        if self.as_float and encoding.subtype not in FLOATS:
+            notice = f"{target}: --float does nothing, since this type has no float samples"
+            warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
     def enhanced(self, recording: Recording) -> Iterator[Tensor]:
         """Yield the enhanced recording as (rows, samples) blocks, in flat memory."""
         audio = recording.audio
-        mixer = StreamMixer(self.model, audio.rate, self.live, self.kept(recording))
-        mixer.follow(self._feeds(recording), torch.zeros(audio.channels + 1, 0))
-        seconds, hidden = round(audio.frames / audio.rate, 1), None if self.progress else True
+        blocks = recording.blocks(partial(self.inform, audio))
+        seconds = round(audio.frames / audio.rate, 1)
+        hidden = None if self.progress else True  # None hides it unless there is a terminal.
         style = "{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]"
         with tqdm(
             None, audio.path.name, seconds or 1, False, disable=hidden, bar_format=style
         ) as bar:
-            for block in run_stream(mixer, recording.blocks()):
+            for block in run_stream(self._chain(recording), blocks):
                 if not bar.disable:
                     bar.update(min(block.shape[-1] / audio.rate, seconds - bar.n))
                 yield block
 
     def _if_short(self, recording: Recording) -> Tensor | None:
-        """Return the (2, time) samples if they suit a batch. A header's length may be a guess."""
-        room, parts = _LONGEST_BATCHED_SECONDS * recording.audio.rate, []
-        feed, *more = self._feeds(recording)
-        if more or feed.others or feed.contact is None:
+        """Return the (channels, time) samples if they suit a batch. A header may guess wrong."""
+        room = _LONGEST_BATCHED_SECONDS * recording.audio.rate
+        parts = []
+        plan = self._plan(recording)
+        feed, *more = plan.feeds
+        if more or plan.backups or feed.others or feed.contact is None:
             return None
         if self.live or recording.audio.frames >= room:
             return None
         for block in recording.blocks():
-            parts.append(block[feed.channels])
+            parts.append(block)
             if (room := room - block.shape[-1]) <= 0:
                 return None
         return torch.cat(parts, dim=-1)
@@ -191,34 +169,45 @@ class FileEnhancer:
         return open_recording(audio, job.contact, self.layout)
 
     def _finish(self, batch: list[_Waiting]) -> Iterator[WindFuseError | None]:
-        """A batch that fails, as for lack of memory, is halved until one file is to blame."""
+        """Enhance and write a batch. If it fails, it is halved until one file is to blame."""
         if not batch:
             return
         try:
-            with _blamed_on(batch[0][0]), torch.inference_mode():
-                pairs = [(each[0].to(self.device), each[1].to(self.device)) for _, _, each in batch]
-                results = self.model.enhance_batch(pairs, batch[0][1].audio.rate)
+            with _blamed_on(batch[0].job), torch.inference_mode():
+                pairs = [self._pair(recording, channels) for _, recording, channels in batch]
+                results = self.model.enhance_batch(pairs, batch[0].recording.audio.rate)
         except WindFuseError as error:
             # A new error, because this one's traceback would hold on to the memory.
-            results, failure = [], WindFuseError(str(error))
+            failure = WindFuseError(str(error))
+            results = []
         if not results and len(batch) == 1:
             yield failure
         elif not results:
             yield from self._finish(batch[: len(batch) // 2])
             yield from self._finish(batch[len(batch) // 2 :])
-        for (job, recording, _), speech in zip(batch, results, strict=False):
+        for (job, recording, channels), speech in zip(batch, results, strict=False):
             try:
                 with _blamed_on(job):
-                    self._write(job, recording, [speech[None].cpu()])
+                    output = self._chain(recording).complete(channels, speech[None].cpu(), True)
+                    self._write(job, recording, [output])
                 yield None
             except WindFuseError as error:
                 yield error
 
+    def _pair(self, recording: Recording, channels: Tensor) -> tuple[Tensor, Tensor]:
+        acoustic, contact = channels[self._plan(recording).feeds[0].channels].to(self.device)
+        return acoustic, contact
+
     def _write(self, job: Job, recording: Recording, blocks: Iterable[Tensor]) -> None:
-        audio, roles, kept = recording.audio, recording.roles, self.kept(recording)
+        """Write the enhanced (rows, samples) blocks and any plot, and tell the roles."""
+        audio = recording.audio
+        roles = recording.roles
+        kept = self.kept(recording)
         encoding = choose_encoding(job.target, audio, self.as_float, kept)
-        used = {channel for feed in self._feeds(recording) for channel in feed.channels}
-        shown, after = [feed.acoustic for feed in roles.feeds()], Overview(audio.rate)
+        self.check_float(job.target, encoding)
+        used = {channel for feed in self._plan(recording).feeds for channel in feed.channels}
+        shown = [feed.acoustic for feed in roles.feeds()]
+        after = Overview(audio.rate)
 
         def plotted(block: Tensor) -> Tensor:
             after.add(block[[kept.index(channel) for channel in shown] if kept else [0]].sum(0))

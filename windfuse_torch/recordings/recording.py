@@ -1,7 +1,7 @@
 """One or two files as channels that line up and have their roles."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from windfuse_torch.recordings.alignment.shifting import Alignment
 from windfuse_torch.recordings.roles.assigning import CONFIDENT, assign
 from windfuse_torch.recordings.roles.evidence import Evidence, Findings
 from windfuse_torch.recordings.roles.plan import Layout, Roles
+from windfuse_torch.recordings.safety_copies import SafetyCopies
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,15 @@ class Recording:
     contact: tuple[AudioFile, int] | None = None
     roles: Roles = Roles(())
     shifts: Mapping[int, Alignment] = field(default_factory=dict)
+    microphones: Sequence[int] = ()  # Those that may be restored from one another.
 
-    def blocks(self) -> Iterator[Tensor]:
-        """Yield (channels, samples)."""
+    def blocks(self, inform: Callable[[str], None] = lambda _: None) -> Iterator[Tensor]:
+        """Yield (channels, samples). `inform` is told of clipped channels that were restored."""
+        copies = SafetyCopies(self.microphones, self.audio.rate)
+        yield from copies.blocks(self._aligned_blocks())
+        copies.report(inform)
+
+    def _aligned_blocks(self) -> Iterator[Tensor]:
         rate = self.audio.rate
         shifts = {**({self.audio.channels: Alignment()} if self.contact else {}), **self.shifts}
         sources = {c: shift.shifted(self._channel(c, rate), rate) for c, shift in shifts.items()}
@@ -50,7 +57,7 @@ class Recording:
         evidence = Evidence(self.audio.channels + bool(self.contact), self.audio.rate)
         for block in self.blocks():
             evidence.add(block)
-        return evidence.findings()
+        return evidence.findings(finished=True)
 
     def measured(self, microphone: int, sensor: int) -> Alignment | None:
         """Compare two channels from end to end. Returns None if they seem unrelated."""
@@ -85,6 +92,7 @@ def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) 
 
 def _with_roles(recording: Recording, layout: Layout) -> Recording:
     audio = recording.audio
+    recording = replace(recording, microphones=layout.allowed_microphones(audio.channels))
     settled = layout.settles(audio.channels + bool(recording.contact))
     findings = None if settled else recording.surveyed()
     roles = assign(findings, audio, layout)

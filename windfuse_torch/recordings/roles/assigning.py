@@ -1,10 +1,13 @@
 """From the evidence, the file's layout and the user's choices to each channel's role."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.recordings.roles.evidence import Evidence, Findings
 from windfuse_torch.recordings.roles.plan import (
+    DIRECTION,
+    LFE,
     NO_SPEECH,
     OTHER_TRACK,
     SILENT,
@@ -14,6 +17,7 @@ from windfuse_torch.recordings.roles.plan import (
     Roles,
     Talker,
 )
+from windfuse_torch.recordings.roles.reference import cleanest
 
 # In log odds. A mistake that would lose speech has to be less likely than one that would not.
 _NO_SPEECH, _NEARER, _APART = -3.0, -0.5, 1.5
@@ -52,7 +56,7 @@ class _Assignment:
         mixes = (track for track in audio.tracks if track != main and len(track.channels) > 1)
         self.separate = self.marked.union(*(track.channels for track in mixes))
         self.anyone = max(self.speech) > 0
-        for microphones, sensor, _ in before.talkers if before else ():
+        for microphones, sensor, *_ in before.talkers if before else ():
             for c in range(audio.channels):
                 self.sensor[c] += _HYSTERESIS / 2 * ((c == sensor) - (c in microphones))
         # FFmpeg calls any third channel the LFE, so that name counts only beside a centre.
@@ -80,12 +84,21 @@ class _Assignment:
         talkers = self._with_sensors(groups, sensors)
         if self.layout.wearer_only and any(talker.sensor is not None for talker in talkers):
             talkers = [talker for talker in talkers if talker.sensor is not None]
+        downmix = self.layout.background and not (self.anyone or self.layout.acoustic)
+        if downmix:
+            gain = len(microphones) ** -0.5
+            talkers = [Talker((c,), self.layout.sensor, gain=gain) for c in microphones]
+        elif not (self.layout.acoustic or self.layout.keep_channels):
+            talkers = list(map(self._with_cleanest_reference, talkers))
         self._check_unheard(talkers)
         talkers = [each._replace(neighbours=self._neighbours(each, talkers)) for each in talkers]
         used = {c for talker in talkers for c in (*talker.microphones, talker.sensor)}
         rest = (c for c in range(self.audio.channels) if c not in used and c not in self.copies)
         spare = {channel: self.spare.get(channel, UNUSED) for channel in rest}
-        return Roles(tuple(talkers), self.copies, spare, tuple(self.doubts))
+        roles = Roles(tuple(talkers), self.copies, spare, downmix=downmix)
+        if self.layout.keep_channels:
+            self._check_left_out(roles)
+        return replace(roles, doubts=tuple(self.doubts))
 
     def _leave_tracks(self) -> None:
         """Take out of `open` the separate tracks, unless only they have speech."""
@@ -101,9 +114,9 @@ class _Assignment:
             if not sounding[channel]:
                 self.spare[channel] = SILENT
             elif names[channel].startswith("AMBI") and names[channel] != "AMBI0":
-                self.spare[channel] = "ambisonic direction"
+                self.spare[channel] = DIRECTION
             elif self.surround and names[channel] == "LFE" and self._lead(channel) < _NEARER:
-                self.spare[channel] = "low-frequency effects"
+                self.spare[channel] = LFE
         rest = [channel for channel in self.open if channel not in self.spare]
         for channel in rest:
             same = [
@@ -127,8 +140,11 @@ class _Assignment:
         return float(min((self.nearer[rival][channel] for rival in rivals), default=0))
 
     def _sensors(self) -> list[int]:
-        denied = self.layout.keep_channels and not self.layout.use_contact
-        if self.layout.sensor is not None or denied:
+        # The classifier knows sensors by their speech, so a background must not depend on it.
+        all_stay = self.layout.keep_channels and (
+            self.layout.background or not self.layout.use_contact
+        )
+        if self.layout.sensor is not None or all_stay:
             return []
         sensors = []
         for channel in self.open:
@@ -161,7 +177,7 @@ class _Assignment:
         overruled = bool(self.layout.acoustic) and self.sensor[self.first] > _DOUBTFUL
         faint = not self.anyone and self.sensor[usual] > _MAYBE_SENSOR
         quiet = faint or self.speech[usual] < _NO_SPEECH
-        return overruled or (quiet and not self.layout.keep_channels)
+        return overruled or (quiet and not (self.layout.keep_channels or self.layout.background))
 
     def _grouped(self, microphones: Sequence[int]) -> list[tuple[int, ...]]:
         """Choose few references, such that no talker is much louder in any other microphone."""
@@ -222,6 +238,14 @@ class _Assignment:
                 self.spare[sensor] = SPARE_SENSOR
         return talkers
 
+    def _with_cleanest_reference(self, talker: Talker) -> Talker:
+        """Put the cleanest microphone first, at the level of the one that was."""
+        first, *others = talker.microphones
+        rivals = [c for c in others if self.sensor[c] < _MAYBE_SENSOR]
+        reference, gain = cleanest([first, *rivals], self.findings.excerpts)
+        rest = (channel for channel in talker.microphones if channel != reference)
+        return talker._replace(microphones=(reference, *rest), gain=gain)
+
     def _neighbours(self, talker: Talker, talkers: list[Talker]) -> tuple[Talker, ...]:
         def close(i: int, j: int) -> bool:
             # With a real second talker, the combiner would cancel a part of one voice.
@@ -238,8 +262,25 @@ class _Assignment:
             leads = (min(self.nearer[c][channel], self.nearer[channel][c]) for c in references)
             if min(leads) > CONFIDENT:
                 both = "+".join(map(str, [*references, channel]))
+                fate = "left out" if channel in tracks else "only faded in and out"
                 self.doubts.append(
-                    f"channel {channel} has a talker of its own, who is left out; "
+                    f"channel {channel} has a talker of its own, who is {fate}; "
                     f"--acoustic-channel {both} mixes them in"
                 )
                 return
+
+    def _check_left_out(self, roles: Roles) -> None:
+        """Warn of each channel that --keep-channels drops, unless it is the named sensor."""
+        kept = roles.kept(self.audio.channels)
+        for channel in range(self.audio.channels):
+            # A separate track is copied, or else named among what the output lacks.
+            if channel in (*kept, self.layout.sensor) or roles.spare.get(channel) == OTHER_TRACK:
+                continue
+            if self.layout.acoustic:
+                advice = "--acoustic-channel does not name it"
+            else:
+                advice = (
+                    f"it sounds like a contact sensor; --contact-channel {channel} confirms this, "
+                    "--no-contact keeps it"
+                )
+            self.doubts.append(f"channel {channel} is left out, since {advice}")

@@ -11,7 +11,7 @@ SHORTEST = (WINDOW + 1) * HOP
 SEGMENT = 20 * WINDOW * HOP + HOP
 _BANDS = (3, 11, 21, 41, 73, 125, 225)  # Edges in bins: 90 Hz to 7 kHz.
 _PITCHED = slice(3, 64)
-_VOICED = 2.0  # Wind's fit to a comb rarely reaches this.
+VOICED = 2.0  # Wind's fit to a comb rarely reaches this.
 
 
 def measure(segment: Tensor) -> Tensor:
@@ -25,20 +25,20 @@ def measure(segment: Tensor) -> Tensor:
     spectra = spectra[..., : (segment.shape[-1] - HOP) // (WINDOW * HOP) * WINDOW]
     powers = (power(spectra) + 1e-7).contiguous()
     floor = avg_pool1d(powers, WINDOW, WINDOW // 2).amin(-1, keepdim=True)
-    pitches = _pitches(powers + floor)
+    pitches = pitch_salience(powers + floor)
     fits = pitches.amax(1)
-    voiced = (_windows((fits - _VOICED + 0.3).clamp(0, 0.6)).sum(-1) / 2).clamp(max=1)
+    voiced = (_windows((fits - VOICED + 0.3).clamp(0, 0.6)).sum(-1) / 2).clamp(max=1)
     # Relative to the loudest channel, and held where a channel is all but silent.
     gains = (scale / scale.max()).clamp_min(1e-4).square()[..., None]
     heard = _banded(_windows(powers).mean(-1))
     sound = _banded(_windows((powers - 6 * floor).relu()).mean(-1)) + 1e-3 * _banded(floor)
     levels = _banded(powers).log10()
     quick = _centred(_windows(levels)).flatten(-2)
-    formants = _smoothed(_windows(powers).mean(-1).log10().mT, 5)[..., 40:]
+    formants = moving_average(_windows(powers).mean(-1).log10().mT, 5)[..., 40:]
     formants = _centred(_centred(formants).mT).flatten(1)[:, None]
     own = [
         fits.amax(-1, keepdim=True),
-        (fits > _VOICED).float().mean(-1, keepdim=True) * 4,
+        (fits > VOICED).float().mean(-1, keepdim=True) * 4,
         voiced.sum(-1, keepdim=True).log1p(),
         torch.full_like(scale, voiced.shape[-1]).log(),
         levels.mean(-1),
@@ -59,15 +59,15 @@ def measure(segment: Tensor) -> Tensor:
     return torch.cat([one_way, one_way.transpose(0, 1)], -1)
 
 
-def _pitches(powers: Tensor) -> Tensor:
+def pitch_salience(powers: Tensor) -> Tensor:
     """Return how well each frame fits the harmonics of 70 to 570 Hz, (channels, pitches, T)."""
     logs = (powers + 1e-4 * powers.amax(1, keepdim=True))[:, : _PITCHED.stop + 4].log().mT
-    detail = (logs - _smoothed(logs, 9)).clamp(-3, 3)[..., _PITCHED]
+    detail = (logs - moving_average(logs, 9)).clamp(-3, 3)[..., _PITCHED]
     hertz = torch.arange(_PITCHED.start, _PITCHED.stop)[:, None] * SAMPLE_RATE / FRAME
     harmonic = hertz / (70 * 2 ** (torch.arange(110) / 36))
     fits = detail @ ((2 * torch.pi * harmonic).cos() * (harmonic > 0.6))
     fits = fits * (detail.square().sum(-1, keepdim=True) + 5).rsqrt()
-    return _smoothed(max_pool1d(fits, 3, 1, 1).mT, 3)
+    return moving_average(max_pool1d(fits, 3, 1, 1).mT, 3)
 
 
 def _leads(sound: Tensor, heard: Tensor, voiced: Tensor) -> list[Tensor]:
@@ -132,10 +132,10 @@ def _path(transfer: Tensor, coherence: Tensor, powers: Tensor, voiced: Tensor) -
     per_bin = turned, (weights * changes.abs()).sum(-1)
     # A talker's turn outlasts a window, and a sound's own colour does not.
     sums = torch.stack([weights, weights * changes, weights * ratios]).sum(3).flatten(0, 2)
-    weight, *levels = _smoothed(sums, 3).unflatten(0, (3, *ratios.shape[:2]))
+    weight, *levels = moving_average(sums, 3).unflatten(0, (3, *ratios.shape[:2]))
     turns = torch.stack(levels, 2) / (weight[:, :, None] + 1)
     broad = torch.stack([(weights * each).sum(2) for each in (heard, heard[:, None])]).flatten(0, 2)
-    own, other = _smoothed(broad, 3).unflatten(0, (2, *ratios.shape[:2]))
+    own, other = moving_average(broad, 3).unflatten(0, (2, *ratios.shape[:2]))
     least = 0.2 * (own + other).mean(-1, keepdim=True) + 1e-20
     lead = ((own + least) / (other + least)).log10()[:, :, None]
     return [
@@ -173,5 +173,5 @@ def _spread(values: Tensor) -> Tensor:
     return _centred(values).square().mean(-1).sqrt()
 
 
-def _smoothed(values: Tensor, span: int) -> Tensor:
+def moving_average(values: Tensor, span: int) -> Tensor:
     return avg_pool1d(values, span, 1, span // 2, count_include_pad=False)

@@ -1,6 +1,7 @@
 """What all the sound so far says about its channels, gathered in flat memory."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from torch.nn.functional import pad
 from windfuse_torch.functional.resampling import Resampler
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, power
 from windfuse_torch.recordings.roles.cues import SEGMENT, SHORTEST, WINDOW, measure
+from windfuse_torch.recordings.roles.reference import Excerpt
 from windfuse_torch.storage import ASSETS, read_tensors
 
 CLASSIFIER = ASSETS / "roles" / "judge.safetensors"
 _COPY_FRAME = 4096  # So long that a copy 10 ms late is still coherent.
 _COPY_BINS = slice(32, 896, 16)  # 125 Hz to 3.5 kHz.
+_MOST_EXCERPTS = 4
 
 
 class Odds(NamedTuple):
@@ -32,6 +35,7 @@ class Findings(NamedTuple):
     sounding: list[bool]  # Whether a channel's samples ever changed.
     levels: Tensor  # In dB.
     copies: Tensor  # [i, j]: whether they differ only in gain, polarity and a small delay.
+    excerpts: Sequence[Excerpt]  # A few segments with speech, from all over the recording.
 
 
 def classifier_network(cues: int) -> nn.Sequential:
@@ -58,6 +62,9 @@ class Evidence:
         self._first: Tensor | None = None
         self.sounding = torch.zeros(channels, dtype=torch.bool)
         self._sums = _sums(self._recent)
+        self._excerpts: list[Excerpt] = []
+        self._spoken_segments = 0
+        self._excerpt_stride = 1
 
     def add(self, block: Tensor) -> None:
         if not block.shape[-1]:
@@ -69,15 +76,29 @@ class Evidence:
         self._recent = torch.cat([self._recent, narrow], dim=-1)
         self._unclassified += narrow.shape[-1]
         while self._unclassified >= SEGMENT:
-            self._sums = self._with(self._recent[:, -self._unclassified :][:, :SEGMENT])
+            segment = self._recent[:, -self._unclassified :][:, :SEGMENT]
+            sums = _sums(segment)
+            self._sums = self._sums.plus(sums)
+            if sums.speech.max() > 1:
+                self._keep_excerpt(segment)
             self._unclassified -= SEGMENT
         self._recent = self._recent[:, -SEGMENT:]
 
-    def _with(self, segment: Tensor) -> "_Sums":
-        return _Sums._make(a + b for a, b in zip(self._sums, _sums(segment), strict=True))
+    def _keep_excerpt(self, segment: Tensor) -> None:
+        """Keep every n-th segment with speech, and double n when there are too many."""
+        if not self._spoken_segments % self._excerpt_stride:
+            self._excerpts.append(Excerpt(segment.clone()))
+        self._spoken_segments += 1
+        if len(self._excerpts) > _MOST_EXCERPTS:
+            self._excerpts = self._excerpts[::2]
+            self._excerpt_stride *= 2
 
-    def findings(self) -> Findings:
-        sums = self._with(self._recent) if self._unclassified else self._sums
+    def findings(self, finished: bool = False) -> Findings:
+        """Sum up the evidence. Once `finished`, less than a segment may serve as an excerpt."""
+        sums = self._sums.plus(_sums(self._recent)) if self._unclassified else self._sums
+        excerpts = list(self._excerpts)
+        if finished and not excerpts and sums.speech.max() > 1:
+            excerpts = [Excerpt(self._recent)]
         # One plain word counts, but the more segments there are, the plainer it has to be.
         speech, nearer = (
             (each / sums.segments.clamp_min(1)).log().float() for each in (sums.speech, sums.nearer)
@@ -93,7 +114,7 @@ class Evidence:
         # The judge is vague about 3 dB. Between coherent microphones, that can be measured.
         louder = (coherence > 0.7) & (levels > levels[:, None] + 2) & (sensor < -3)
         odds = Odds(speech, sensor, torch.where(louder, nearer.clamp_min(2), nearer), apart)
-        return Findings(odds, self.sounding.tolist(), levels, copies)
+        return Findings(odds, self.sounding.tolist(), levels, copies, excerpts)
 
 
 class _Sums(NamedTuple):
@@ -103,6 +124,9 @@ class _Sums(NamedTuple):
     sensor: Tensor  # Of weighted log odds, stacked on the weights.
     apart: Tensor
     cross: Tensor  # (bins, channels, channels)
+
+    def plus(self, other: "_Sums") -> "_Sums":
+        return _Sums._make(own + more for own, more in zip(self, other, strict=True))
 
 
 def _sums(segment: Tensor) -> _Sums:
