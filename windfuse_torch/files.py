@@ -17,11 +17,13 @@ def identity(file: Path | int) -> tuple[int, int]:
 
 
 def refuse_input(target: Path, inputs: Container[tuple[int, int]]) -> None:
+    """Refuse an output that is one of the `inputs`, which are given by their `identity`."""
     if target.exists() and identity(target) in inputs:
         raise WindFuseError(f"{target}: this is an input, and is never replaced")
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
+    """Refuse a path that exists, unless it is an ordinary file that may be replaced."""
     if not path.exists():
         return
     if not path.is_file():
@@ -51,6 +53,7 @@ def atomic_path(path: Path, overwrite: bool = True) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8, whole or not at all."""
     with atomic_path(path) as partial:
         partial.write_bytes(text.encode("utf-8", "backslashreplace"))
 

@@ -43,7 +43,8 @@ _SUBTYPES = {
     "opus": "OPUS",
 }
 _VORBIS_LEAD = 256  # Samples that FFmpeg can trim from the end as well as from the start.
-_PIPE_BLOCK = 1024
+_PIPE_BLOCK = 1024  # Samples
+_END_TOLERANCE = 0.25  # Seconds by which a Matroska track may end before its stated time.
 _ASIDE = Disposition.comment | Disposition.dub | Disposition.visual_impaired
 _ASIDE |= Disposition.descriptions
 _FLAC_LAYOUTS = ("3.0", "quad", "5.0(side)", "5.1(side)", "6.1", "7.1")  # Implied by the count.
@@ -54,12 +55,13 @@ class Undecodable(WindFuseError):
 
 
 class _Damage:
-    """Warns once, however often the file is read."""
+    """Notes where a file is damaged, and warns once, however often the file is read."""
 
     ending: av.FFmpegError | None = None  # Why no more packets could be read.
 
     def __init__(self, path: Path) -> None:
-        self.path, self.told = path, False
+        self.path = path
+        self.told = False
 
     def __call__(self, second: float) -> None:
         if not self.told:
@@ -69,7 +71,10 @@ class _Damage:
 
 
 def open_file(path: Path, opener: Callable[[], InputContainer]) -> AudioFile:
-    """Each track gets a container of its own, so that none waits in memory for another."""
+    """Open a file through FFmpeg. `opener` returns a new container at each call.
+
+    Each track gets a container of its own, so that none waits in memory for another.
+    """
     damage = _Damage(path)
 
     def read(stack: ExitStack) -> AudioFile:
@@ -112,6 +117,7 @@ def open_stream(path: Path, opener: Callable[[], InputContainer]) -> AudioFile:
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Turn FFmpeg's errors into one that names the file."""
     try:
         yield
     except av.FFmpegError as error:
@@ -119,6 +125,7 @@ def _explained(path: Path) -> Iterator[None]:
 
 
 def _tracks(path: Path, container: InputContainer) -> list[av.AudioStream]:
+    """Return the sound tracks that can be decoded, or refuse the file."""
     if not container.streams.audio:
         raise Undecodable(f"{path}: has no sound track")
     # Phones add a spatial track that only they decode, beside an ordinary one.
@@ -137,7 +144,8 @@ def _assemble(
     block: int,
 ) -> AudioFile:
     """Return the tracks as channels in their order, to be decoded once."""
-    kind, video = container.format.name.split(",")[0], pictures(container)
+    kind = container.format.name.split(",")[0]
+    video = pictures(container)
     # A file that counts its samples is refused if it lacks any, and needs no warning besides.
     damage.told |= kind in _COUNTED and bool(tracks[0].duration)
     decoders = [_frames(each, kind, damage) for each in sources]
@@ -173,7 +181,7 @@ def _assemble(
         if damage.ending:
             cause = f"{done / rate:.1f} s ({damage.ending.strerror})"
             raise WindFuseError(f"{path}: cut off or damaged after {cause}")
-        if origin + done / rate < end - 0.25:
+        if origin + done / rate < end - _END_TOLERANCE:
             damage(done / rate)  # FFmpeg skips what it cannot parse, and does not tell.
         if kind in _COUNTED and exact and done < frames:
             raise WindFuseError(f"{path}: cut off or damaged: it has {done} of {frames} samples")
@@ -191,6 +199,7 @@ def _assemble(
 
 
 def _names(track: av.AudioStream) -> Names:
+    """Return the place of each of a track's channels, where the file states one."""
     layout = track.codec_context.layout
     if layout.name == "mono" or (track.name == "flac" and layout.name in _FLAC_LAYOUTS):
         return ("",) * layout.nb_channels
@@ -198,7 +207,10 @@ def _names(track: av.AudioStream) -> Names:
 
 
 def _described(tracks: Sequence[av.AudioStream], counts: Sequence[int]) -> list[Track]:
-    """The main track is the first default one that is not marked as an addition."""
+    """Return each track's channels and marks.
+
+    The main track is the first default one that is not marked as an addition.
+    """
     unmarked = [track for track in tracks if not track.disposition & _ASIDE] or tracks[:1]
     main = max(unmarked, key=lambda track: track.disposition & Disposition.default)
 
@@ -238,7 +250,10 @@ def _matroska_end(container: InputContainer, track: av.AudioStream) -> float:
 
 def _frames(source: Iterator[av.Packet], kind: str, damage: _Damage) -> Iterator[Frame]:
     """Decode one track. A packet that cannot be decoded becomes silence."""
-    held, done, layout, broken = None, 0.0, None, False
+    held = None
+    done = 0.0
+    layout = None
+    broken = False
     for packet, frames in _decoded(_without_tags(source) if kind == "mp3" else source, damage):
         track = cast(av.AudioStream, packet.stream)
         broken |= frames is None or (packet.is_corrupt and kind not in _SIZED)
@@ -262,13 +277,14 @@ def _frames(source: Iterator[av.Packet], kind: str, damage: _Damage) -> Iterator
         for each in found:
             if held:
                 yield held
-            held, done = each, done + each.seconds
+            held = each
+            done = done + each.seconds
     if held:
         yield _without_padding(held, track, kind, done)
 
 
 def _without_padding(last: Frame, track: av.AudioStream, kind: str, done: float) -> Frame:
-    """An encoder fills up its last frame. Here FFmpeg misjudges by how much."""
+    """Trim the encoder's padding from the last frame, where FFmpeg gets its length wrong."""
     seconds = 0.0
     if kind == "mov" and track.name in ("aac", "mp3float") and last.time is not None:
         seconds = _seconds(track, (track.start_time or 0) + (track.duration or 0)) - last.time
@@ -300,7 +316,8 @@ def _decoded(
 
 def _without_tags(source: Iterator[av.Packet]) -> Iterator[av.Packet]:
     """Drop the tags between joined MP3s, in whose cover art FFmpeg would find false frames."""
-    skip, after_tag = 0, False
+    skip = 0
+    after_tag = False
     for packet in source:
         data = bytes(packet)
         if skip <= 0 and data.startswith((b"ID3", b"TAG", b"APETAGEX")):
@@ -310,4 +327,5 @@ def _without_tags(source: Iterator[av.Packet]) -> Iterator[av.Packet]:
         filler = after_tag or data.startswith((b"\0", b"LYRICSBEGIN"))
         if skip <= 0 and (not filler or data.startswith(b"\xff")):
             yield packet
-        after_tag, skip = skip > 0, max(0, skip - len(data))
+        after_tag = skip > 0
+        skip = max(0, skip - len(data))

@@ -14,6 +14,7 @@ from windfuse_torch.audio import wav
 from windfuse_torch.audio.source import Chunk
 
 _LONGEST_SILENCE = 10  # Seconds with no packet at all, in a format whose clock may restart.
+_JITTER = 0.5  # Seconds by which a packet may be off without starting a new clip.
 # These describe the old encoding, not the recording.
 _STALE = tuple(
     "encoder software major_brand minor_version compatible_brands handler_name vendor_id duration "
@@ -49,6 +50,7 @@ def as_fraction(ratio: Any) -> Fraction:
 
 
 def is_cover(stream: Stream) -> bool:
+    """Whether a stream is cover art, rather than a moving picture."""
     return bool(stream.disposition & Disposition.attached_pic)
 
 
@@ -58,7 +60,7 @@ def pictures(container: InputContainer) -> list[av.VideoStream]:
 
 
 def readable_tags(metadata: Mapping[str, str]) -> dict[str, str]:
-    """Text that is not UTF-8 is taken as Windows-1252."""
+    """Return the tags as valid text. What is not UTF-8 is taken as Windows-1252."""
 
     def text(value: str) -> str:
         data = value.encode("utf-8", "surrogateescape")
@@ -78,6 +80,7 @@ def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:
 
 
 def container_tags(container: InputContainer) -> dict[str, str]:
+    """Return the whole file's tags, also those that its type keeps on a stream."""
     tags = tidy_tags(container.metadata)
     for stream in container.streams:
         own = tidy_tags(stream.metadata)
@@ -95,7 +98,8 @@ def chapters(container: InputContainer, origin: float) -> list[Any]:
         unit = as_fraction(each["time_base"])
         for edge in ("start", "end"):
             each[edge] = max(0, round(1000 * (each[edge] * unit - origin)))
-        each["end"], each["time_base"] = max(each["start"], each["end"]), Fraction(1, 1000)
+        each["end"] = max(each["start"], each["end"])
+        each["time_base"] = Fraction(1, 1000)
         each["metadata"] = tidy_tags(each["metadata"])
     return marks
 
@@ -141,13 +145,15 @@ def packets(container: InputContainer, wanted: Sequence[Stream]) -> Iterator[av.
             packet.pts = packet.dts = packet.pts + round(shift / unit)  # Subtitles come seldom.
         elif packet.dts is not None and packet.pts is not None:
             time = packet.dts * unit
-            if abs(time + shifts.setdefault(index, shift) - ends.get(index, time + shift)) > 0.5:
+            expected = ends.get(index, time + shift)
+            if abs(time + shifts.setdefault(index, shift) - expected) > _JITTER:
                 latest = max(ends.values())
-                if not ends[index] - 0.5 < time + shift < latest + _LONGEST_SILENCE:
+                if not ends[index] - _JITTER < time + shift < latest + _LONGEST_SILENCE:
                     shift = latest - time
                 shifts[index] = shift
             ends[index] = time + shifts[index] + (packet.duration or 0) * unit
             ticks = round(shifts[index] / unit)
-            packet.pts, packet.dts = packet.pts + ticks, packet.dts + ticks
+            packet.pts = packet.pts + ticks
+            packet.dts = packet.dts + ticks
         if packet.size and index in indices:
             yield packet

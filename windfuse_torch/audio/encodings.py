@@ -63,6 +63,8 @@ _VORBIS_ORDER = ("FL", "FC", "FR", "SL", "SR", "BL", "BR", "BC", "LFE")
 
 
 class Encoding(NamedTuple):
+    """How an output is written: its container, sample type, codec and channels."""
+
     container: str  # One of `wav.FAMILY`, or FFmpeg's name.
     subtype: str  # The sample type that the codec is given.
     codec: str = ""
@@ -88,12 +90,16 @@ class Encoding(NamedTuple):
 
 
 class Placement(NamedTuple):
+    """Channels, fitted to a layout that a format can state."""
+
     names: Names  # As the file gives them, in its order.
     order: list[int]  # The row of the blocks that each of those takes.
     faithful: bool  # Whether every place that was known is still told.
 
 
 class NewTrack(NamedTuple):
+    """A sound track of the output. `rows` are those of the blocks, in the track's order."""
+
     replaces: int  # The index of the input's stream.
     names: Names
     rows: list[int]
@@ -136,11 +142,15 @@ def own_suffix(path: Path) -> str:
 
 
 def is_own_type(encoding: Encoding, like: AudioFile) -> bool:
+    """Whether the output has the input's type, or the nearest that can be written."""
     return _MUXERS.get(own_suffix(like.path).lower()) == encoding.container
 
 
 def new_tracks(encoding: Encoding, like: AudioFile, used: Collection[int]) -> list[NewTrack]:
-    """A mix takes the place of the main track among those `used`; kept channels stay in theirs."""
+    """Return the output's sound tracks.
+
+    A mix takes the place of the main track among those `used`; kept channels stay in theirs.
+    """
     tracks = []
     for rows in _groups(encoding.container, like, encoding.kept):
         channels = [encoding.kept[row] for row in rows]
@@ -162,7 +172,8 @@ def _groups(container: str, like: AudioFile, kept: Sequence[int]) -> list[list[i
 
 def place(names: Names, container: str, codec: str = "") -> Placement:
     """Fit channels with these names to the layouts that a format has."""
-    count, rows = len(names), list(range(len(names)))
+    count = len(names)
+    rows = list(range(len(names)))
     if count == 1 or (count == 2 and codec in _LOSSY.values()):
         return Placement(_USUAL[count], rows, True)
     if names == wav.B_FORMAT and container in wav.FAMILY:
@@ -180,19 +191,23 @@ def place(names: Names, container: str, codec: str = "") -> Placement:
         faithful &= count == 2
     if not faithful:
         stand_ins = {"aac": _AAC_WITHOUT_LFE, "vorbis": _USUAL}.get(codec, {})
-        ordered, order = stand_ins.get(count, ("",) * count), rows
+        ordered = stand_ins.get(count, ("",) * count)
+        order = rows
     if codec == "vorbis" and count in _USUAL:  # FFmpeg reorders by itself; libsndfile does not.
         moved = tuple(name for name in _VORBIS_ORDER if name in ordered)
-        ordered, order = moved, [order[ordered.index(name)] for name in moved]
+        order = [order[ordered.index(name)] for name in moved]
+        ordered = moved
     return Placement(ordered, order, faithful or not any(names))
 
 
 def too_long(encoding: Encoding, rate: int) -> str:
+    """Return the error's words for sound that exceeds the format's capacity."""
     hours = encoding.capacity / max(1, len(encoding.kept)) / rate / 3600
     return f"this format holds only {hours:.1f} hours of this sound"
 
 
 def _nearest(container: str, like: AudioFile, subtype: str, channels: int) -> Encoding:
+    """Return the container's encoding that is nearest to this sample type."""
     if container == "ogg" and subtype == "OPUS":
         container = "opus"
     subtype = subtype if subtype in SAMPLE_BYTES else "PCM_16"

@@ -52,7 +52,8 @@ class Muxing:
                 return 0
             source = stack.enter_context(open_container(self.like.path))
             copier = StreamCopier(self.like.path, source, output, self.like.origin)
-            new, sounds = {track.replaces: track for track in self.tracks}, []
+            new = {track.replaces: track for track in self.tracks}
+            sounds = []
             for stream in source.streams:
                 if stream.index in new:
                     sounds.append(sound := self._add_sound(output, new[stream.index]))
@@ -73,7 +74,9 @@ class Muxing:
         return copier.uncut
 
     def _create(self, path: Path | BinaryIO) -> OutputContainer:
-        container, options = self.encoding.container, {}
+        """Open the output with its tags, and with the options that its type needs."""
+        container = self.encoding.container
+        options = {}
         if container == "aiff" and (self.tags or self.copied):
             options["write_id3v2"] = "1"
         if container in QUICKTIME:
@@ -88,7 +91,11 @@ class Muxing:
         return output
 
     def _add_sound(self, output: OutputContainer, track: NewTrack) -> av.AudioStream:
-        codec, rate, names, count = self.encoding.codec, self.rate, track.names, len(track.names)
+        """Add the encoder of a new track."""
+        codec = self.encoding.codec
+        rate = self.rate
+        names = track.names
+        count = len(track.names)
         layout = "+".join(names) if all(names) else f"{count} channels"
         sound = cast(av.AudioStream, output.add_stream(codec, rate, layout=layout))
         sound.codec_context.time_base = Fraction(1, rate)
@@ -123,7 +130,9 @@ class Muxing:
             for sound, track in zip(sounds, self.tracks, strict=True):
                 samples = block[track.rows].T.reshape(1, -1)
                 frame = av.AudioFrame.from_ndarray(samples, "flt", sound.codec_context.layout.name)
-                frame.rate, frame.time_base, frame.pts = self.rate, Fraction(1, self.rate), done
+                frame.rate = self.rate
+                frame.time_base = Fraction(1, self.rate)
+                frame.pts = done
                 yield from sound.encode(frame)
             done += block.shape[-1]
         for sound in sounds:
@@ -144,11 +153,13 @@ def _with_whole_delay(first: av.Packet) -> av.Packet:
 
 
 def _time(packet: av.Packet) -> float:
+    """Return when a packet is decoded, in seconds."""
     ticks = packet.pts if packet.dts is None else packet.dts
     return float((ticks or 0) * as_fraction(packet.time_base))
 
 
 def _opening(copier: StreamCopier) -> Iterator[av.Packet]:
+    """Yield the first packet of each copied stream."""
     waiting = {copy.index for copy in copier.copies.values()}
     for packet in copier.packets():
         if packet.stream.index in waiting:

@@ -11,6 +11,7 @@ from windfuse_torch.errors import WindFuseError
 MARK = b"OggS"
 COMMENTED = ("ogg", "opus", "flac")  # Their tags are Vorbis comments.
 _HEAD = 27  # Bytes; the last counts the page's segments, whose sizes follow.
+_CRC_POLYNOMIAL = 0x104C11DB7
 _KEYS = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
 
 
@@ -18,7 +19,9 @@ class Link:
     """Reads a recording's pages, up to the next of a chain, at which FFmpeg loses its clock."""
 
     def __init__(self, file: BinaryIO, first_page: bytes = b"") -> None:
-        self.file, self.page, self.opening = file, first_page, True
+        self.file = file
+        self.page = first_page
+        self.opening = True
         self.next_page = b""  # The first of the next recording, once this one has ended.
 
     def read(self, count: int) -> bytes:
@@ -27,14 +30,17 @@ class Link:
             if _opens(page) and not self.opening:
                 self.next_page = page
             else:
-                self.page, self.opening = page, _opens(page)
-        data, self.page = self.page[:count], self.page[count:]
+                self.page = page
+                self.opening = _opens(page)
+        data = self.page[:count]
+        self.page = self.page[count:]
         return data
 
 
 def link_starts(file: BinaryIO, name: object) -> list[int]:
     """Return where each recording in a chained file starts."""
-    starts, opening = [file.seek(0)], True
+    starts = [file.seek(0)]
+    opening = True
     while (page := _read_page(file)).startswith(MARK):
         if len(page) < _HEAD or len(page) < _HEAD + page[_HEAD - 1] + sum(_sizes(page)):
             raise WindFuseError(f"{name}: cut off inside an Ogg page")
@@ -65,7 +71,8 @@ def copy_with_tags(source: Path, target: Path, tags: Mapping[str, str]) -> None:
         page = _read_page(file)
         sizes = _sizes(page)
         used = next(index for index, size in enumerate(sizes, 1) if size < 255)
-        room, items = 255 * (254 - len(sizes)), []
+        room = 255 * (254 - len(sizes))
+        items = []
         for key, value in tags.items():
             item = f"{_KEYS.get(key.lower(), key).upper()}={value}".encode()
             if key.isascii() and len(item) + 4 <= room:
@@ -79,11 +86,12 @@ def copy_with_tags(source: Path, target: Path, tags: Mapping[str, str]) -> None:
 
 
 def with_checksum(page: bytes) -> bytes:
+    """Return a page with its CRC-32 filled in (RFC 3533)."""
     value = 0
     for byte in page[:22] + bytes(4) + page[26:]:
         value ^= byte << 24
         for _ in range(8):
-            value = value << 1 ^ (0x104C11DB7 if value >> 31 else 0)
+            value = value << 1 ^ (_CRC_POLYNOMIAL if value >> 31 else 0)
     return page[:22] + struct.pack("<I", value) + page[26:]
 
 
@@ -97,8 +105,10 @@ def _read_page(file: BinaryIO) -> bytes:
 
 
 def _sizes(page: bytes) -> bytes:
+    """Return a page's segment table."""
     return page[_HEAD : _HEAD + page[_HEAD - 1]]
 
 
 def _opens(page: bytes) -> bool:
+    """Whether a page has the flag for the beginning of a stream."""
     return page.startswith(MARK) and len(page) >= _HEAD and bool(page[5] & 2)

@@ -25,7 +25,9 @@ def _levels(subtype: str) -> np.ndarray:
 
 
 def decode(data: bytes, subtype: str) -> np.ndarray:
-    width, octets = SAMPLE_BYTES[subtype], np.frombuffer(data, np.uint8)
+    """Turn bytes of this sample type into float32 samples, with full scale at 1."""
+    width = SAMPLE_BYTES[subtype]
+    octets = np.frombuffer(data, np.uint8)
     if subtype in COMPANDED:
         return np.asarray(_levels(subtype)[octets])
     if subtype in FLOATS:
@@ -37,6 +39,7 @@ def decode(data: bytes, subtype: str) -> np.ndarray:
 
 
 def encode(samples: np.ndarray, subtype: str) -> bytes:
+    """Turn float samples into bytes of this sample type."""
     width = SAMPLE_BYTES[subtype]
     if subtype in COMPANDED:
         order = _levels(subtype).argsort().astype(np.uint8)
@@ -57,11 +60,13 @@ def decode_stream(
 
     `low_24` says that 24 bits lie in four bytes, which ALSA's S24_LE fills from the low end.
     """
-    width, pending = channels * SAMPLE_BYTES[subtype], b""
+    width = channels * SAMPLE_BYTES[subtype]
+    pending = b""
     for part in data:
         pending += part
         whole = len(pending) // width * width
-        ready, pending = pending[:whole], pending[whole:]
+        ready = pending[:whole]
+        pending = pending[whole:]
         if low_24:
             words = np.frombuffer(ready, "<i4")
             # The same header also heads samples at the high end, which leave the low byte empty.

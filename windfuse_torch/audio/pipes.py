@@ -40,8 +40,12 @@ class Pipe:
     """Bytes from a pipe, which Ctrl-C can end as the writer would."""
 
     def __init__(self, file: io.BufferedReader, cleanup: ExitStack) -> None:
-        self.file, self.cleanup, self.stopped, self.deadline = file, cleanup, False, math.inf
-        self.returned, self.started = b"", False
+        self.file = file
+        self.cleanup = cleanup
+        self.stopped = False
+        self.deadline = math.inf
+        self.returned = b""
+        self.started = False
         # All that is read until the sound starts, in case it has to be read again.
         self.opening = cleanup.enter_context(SpooledTemporaryFile(1 << 20))  # noqa: SIM115
         self.descriptor: int | None = None
@@ -50,7 +54,10 @@ class Pipe:
 
     @contextmanager
     def ended_by_interrupt(self, once: bool) -> Iterator[None]:
-        """With `once`, a second interrupt acts as usual, in case the output is blocked."""
+        """Within this block, an interrupt ends the input instead of the program.
+
+        With `once`, a second interrupt acts as usual, in case the output is blocked.
+        """
 
         def restore() -> None:
             for number in caught:
@@ -78,7 +85,8 @@ class Pipe:
     def read_some(self, count: int) -> bytes:
         """Return up to `count` bytes as soon as there are any, or none at the end."""
         if self.returned:
-            data, self.returned = self.returned[:count], self.returned[count:]
+            data = self.returned[:count]
+            self.returned = self.returned[count:]
             return data
         # No more than is asked for is buffered, so the descriptor tells whether more has come.
         data = self.file.read1(count) if count and self._wait() else b""
@@ -87,12 +95,14 @@ class Pipe:
         return data
 
     def read(self, count: int) -> bytes:
+        """Return `count` bytes, or fewer at the end."""
         data = bytearray()
         while len(data) < count and (part := self.read_some(count - len(data))):
             data += part
         return bytes(data)
 
     def rewind(self) -> None:
+        """Go back to the first byte. That works until the sound has started."""
         self.opening.seek(0)
         self.returned = self.opening.read()
 
@@ -107,6 +117,7 @@ class Pipe:
         return path
 
     def _wait(self) -> bool:
+        """Wait for bytes. Returns False once an interrupt's grace has run out."""
         while True:
             if self.stopped:
                 self.deadline = min(self.deadline, time.monotonic() + _GRACE)
@@ -139,14 +150,19 @@ def _is_file(descriptor: int) -> bool:
 
 
 def open_raw(pipe: Pipe, rate: int, channels: int, subtype: str) -> AudioFile:
+    """Open PCM that has no header."""
     data = iter(partial(pipe.read_some, BLOCK), b"")
     decode = partial(pcm.decode_stream, data, channels, subtype)
     return AudioFile(NAME, rate, channels, decode, "WAV", subtype, seekable=False)
 
 
 def open_pipe(pipe: Pipe) -> AudioFile:
-    """PCM in a WAV is passed on at once; FFmpeg reads ahead in everything else."""
-    opening, open_ended = pipe.read(12), False
+    """Open a pipe by its content.
+
+    PCM in a WAV is passed on at once; FFmpeg reads ahead in everything else.
+    """
+    opening = pipe.read(12)
+    open_ended = False
     if not opening:
         raise WindFuseError(f"{NAME}: is empty")
     if opening.startswith((b"RIFX", b"wvpk")):  # FFmpeg misreads these unless it can seek.
@@ -169,6 +185,7 @@ def open_pipe(pipe: Pipe) -> AudioFile:
 
 
 def _open_ogg(pipe: Pipe) -> AudioFile:
+    """Open an Ogg stream, whose chained recordings follow one another."""
     file = cast(BinaryIO, pipe)
 
     def opened(link: ogg.Link) -> AudioFile:
@@ -187,7 +204,7 @@ def _open_ogg(pipe: Pipe) -> AudioFile:
 
 
 def _open_wav(pipe: Pipe, first: wav.WavHeader) -> AudioFile:
-    """Chunks that follow the sound join those of the result once they are read."""
+    """Open a piped WAV. Chunks that follow the sound join the result's once they are read."""
 
     def sound(claimed: int | None) -> Iterator[bytes]:
         if claimed:
@@ -206,7 +223,8 @@ def _open_wav(pipe: Pipe, first: wav.WavHeader) -> AudioFile:
         yield from iter(partial(pipe.read_some, BLOCK), b"")
 
     def pieces() -> Iterator[Piece]:
-        header, file = first, cast(BinaryIO, pipe)
+        header = first
+        file = cast(BinaryIO, pipe)
         while header.subtype:
             layout = header.channels, header.subtype, header.low_24
             for block in pcm.decode_stream(sound(header.data_bytes), *layout):

@@ -37,7 +37,7 @@ def open_audio(path: Path) -> AudioFile:
 
 
 def native_name(path: Path) -> str | bytes:
-    """soundfile cannot encode a name that is not valid UTF-8, but takes it as bytes."""
+    """Return a name for soundfile, which takes one that is not valid UTF-8 only as bytes."""
     return str(path) if os.name == "nt" else os.fsencode(path)
 
 
@@ -63,12 +63,14 @@ def _parts(path: Path, file: BinaryIO, size: int) -> Iterator[AudioFile]:
 
 def _wav_part(path: Path, file: BinaryIO, size: int) -> tuple[AudioFile, bool]:
     """Read on from a WAV's thirteenth byte. Also returns whether another WAV follows."""
-    first, header = file.tell() - 12, wav.read_header(file, path)
+    first = file.tell() - 12
+    header = wav.read_header(file, path)
     start = file.tell()
     end, trailer = _end_of_sound(path, file, size, header)
     file.seek(trailer)
     later_chunks, more = wav.read_trailer(file)
-    chunks, subtype = header.chunks + later_chunks, header.subtype
+    chunks = header.chunks + later_chunks
+    subtype = header.subtype
     if subtype is None:
         opener = partial(open_container, path, first, end, open_ended=True)
         return replace(decoding.open_file(path, opener), chunks=chunks), more
@@ -88,7 +90,8 @@ def _wav_part(path: Path, file: BinaryIO, size: int) -> tuple[AudioFile, bool]:
 
 def _end_of_sound(path: Path, file: BinaryIO, size: int, header: wav.WavHeader) -> tuple[int, int]:
     """Return where the samples end, and where the chunks after them start."""
-    start, claimed = file.tell(), header.data_bytes or 0
+    start = file.tell()
+    claimed = header.data_bytes or 0
     if claimed > size - start:
         raise WindFuseError(
             f"{path}: cut off: its header claims {claimed} bytes of sound, it has {size - start}"
@@ -107,7 +110,7 @@ def _end_of_sound(path: Path, file: BinaryIO, size: int, header: wav.WavHeader) 
 
 
 def _open_with_soundfile(path: Path) -> AudioFile:
-    """For what FFmpeg cannot read: AIFF and Wave64 that it piped, RIFX, free-format MP3."""
+    """Open what FFmpeg cannot: AIFF and Wave64 that it piped, RIFX, free-format MP3."""
     info = soundfile.info(native_name(path))
 
     def decode() -> Iterator[np.ndarray]:

@@ -76,6 +76,7 @@ class AudioFile:
             check_length(self.path, self.frames / self.rate)
 
     def names_of(self, channels: Sequence[int]) -> Names:
+        """Return the places of these channels."""
         return tuple(self.names[channel] for channel in channels)
 
     def blocks(self) -> Iterator[Tensor]:
@@ -93,6 +94,7 @@ class AudioFile:
 
 
 def check_layout(name: object, rate: int, channels: int) -> None:
+    """Refuse a rate or a number of channels beyond the limits."""
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         limits = f"{LOWEST_RATE} to {HIGHEST_RATE}"
         raise WindFuseError(f"{name}: claims a rate of {rate} Hz; the limits are {limits}")
@@ -101,18 +103,22 @@ def check_layout(name: object, rate: int, channels: int) -> None:
 
 
 def check_length(name: object, seconds: float) -> None:
+    """Refuse a length beyond the limit."""
     if seconds > MOST_HOURS * 3600:
         raise WindFuseError(f"{name}: claims {seconds / 3600:.0f} hours; the limit is {MOST_HOURS}")
 
 
 def check_channels(name: object, count: int, channels: Sequence[int]) -> None:
+    """Refuse channel numbers that a file with `count` channels lacks."""
     for channel in channels:
         if not 0 <= channel < count:
             raise WindFuseError(f"{name}: has no channel {channel}; it has {count}, counted from 0")
 
 
 def resampled(blocks: Iterable[Tensor], source_rate: int, target_rate: int) -> Iterator[Tensor]:
-    resampler, block = Resampler(source_rate, target_rate), None
+    """Resample a sequence of (..., samples) blocks as one signal."""
+    resampler = Resampler(source_rate, target_rate)
+    block = None
     for block in blocks:
         yield resampler.process(block)
     if block is not None:
@@ -129,21 +135,24 @@ def conformed(pieces: Iterable[Piece], rate: int, channels: int) -> Iterator[np.
 
 def in_blocks(parts: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
     """Cut and join (..., samples) parts into blocks of `size`, and a shorter last one."""
-    held, count = [], 0
+    held = []
+    count = 0
     for part in parts:
         held.append(part)
         count += part.shape[-1]
         if count >= size:
             *whole, rest = np.split(np.concatenate(held, -1), range(size, count + 1, size), -1)
             yield from whole
-            held, count = [rest], rest.shape[-1]
+            held = [rest]
+            count = rest.shape[-1]
     if count:
         yield np.concatenate(held, -1)
 
 
 def one_after_another(parts: Sequence[AudioFile]) -> AudioFile:
     """Return the parts of a joined file as one, with the first's rate, sample type and tags."""
-    first, channels = parts[0], max(part.channels for part in parts)
+    first = parts[0]
+    channels = max(part.channels for part in parts)
     if len(parts) == 1:
         return first
 

@@ -10,12 +10,19 @@ import numpy as np
 
 from windfuse_torch.audio.source import BLOCK, Piece, check_length
 
-_GAP, _OVERLAP = 0.01, 0.03  # Seconds by which the sound may leave its timestamps.
-_LONGEST_GAP, _LONGEST_OVERLAP = 3600, 1  # Beyond these, the clock itself has jumped.
+# Seconds by which the sound may leave its timestamps.
+_GAP = 0.01
+_OVERLAP = 0.03
+_LATE_START = 0.001
+# Beyond these, the clock itself has jumped.
+_LONGEST_GAP = 3600
+_LONGEST_OVERLAP = 1
 _AGREEING_FRAMES = 8  # Frames that must agree on either, since single timestamps jitter.
 
 
 class Frame(NamedTuple):
+    """Decoded (channels, samples), and their timestamp in seconds if they have one."""
+
     time: float | None
     rate: int
     samples: np.ndarray
@@ -28,9 +35,11 @@ class Frame(NamedTuple):
 def in_time(path: Path, frames: Iterator[Frame], origin: float, video: bool) -> Iterator[Piece]:
     """Fill a late start and gaps with silence. Only a picture is a reason to cut an overlap."""
     waiting = deque(islice(frames, _AGREEING_FRAMES))
-    clock, tolerance = origin, 0.001
+    clock = origin
+    tolerance = _LATE_START
     while waiting:
-        leads, due = [], clock
+        leads = []
+        due = clock
         for frame in waiting:
             if frame.time is not None:
                 leads.append(frame.time - due)
@@ -38,7 +47,8 @@ def in_time(path: Path, frames: Iterator[Frame], origin: float, video: bool) -> 
         time, rate, samples = waiting.popleft()
         waiting.extend(islice(frames, 1))
         if time is not None and min(leads) > _LONGEST_GAP:
-            origin, clock = origin + time - clock, time
+            origin = origin + time - clock
+            clock = time
         elif time is not None and min(leads) > tolerance:
             check_length(path, time - origin)
             # The frame's own time is the most exact, unless the others contradict it.
@@ -52,4 +62,5 @@ def in_time(path: Path, frames: Iterator[Frame], origin: float, video: bool) -> 
             else:
                 clock = time
         yield rate, samples
-        clock, tolerance = clock + samples.shape[-1] / rate, _GAP
+        clock = clock + samples.shape[-1] / rate
+        tolerance = _GAP

@@ -15,7 +15,8 @@ LARGEST_RIFF = 0xFFFFFFFF
 _UNKNOWN = 0xFFFFFFFF
 _CODES = dict.fromkeys(INTEGERS, 1) | dict.fromkeys(FLOATS, 3) | {"ALAW": 6, "ULAW": 7}
 _SUBTYPES = {(_CODES[name], size): name for name, size in SAMPLE_BYTES.items()}
-_EXTENSIBLE, _GUID_END = 0xFFFE, bytes.fromhex("00001000800000aa00389b71")
+_EXTENSIBLE = 0xFFFE
+_GUID_END = bytes.fromhex("00001000800000aa00389b71")
 # In the order of a channel mask's bits, which is also the order of the channels.
 SPEAKERS = tuple("FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split())
 B_FORMAT = ("AMBI0", "AMBI3", "AMBI1", "AMBI2")  # W, X, Y, Z
@@ -28,6 +29,8 @@ _USUAL = (b"bext", b"iXML", b"LIST", b"id3 ", b"ID3 ", b"cue ", b"cart", b"_PMX"
 
 @dataclass(frozen=True)
 class WavHeader:
+    """What a WAV says before its first sample."""
+
     format: str
     rate: int
     channels: int
@@ -44,10 +47,12 @@ class WavHeader:
 
 
 def is_wav(opening: bytes) -> bool:
+    """Whether these first 12 bytes open a WAV."""
     return opening[:4] in (b"RIFF", b"RF64", b"BW64") and opening[8:12] == b"WAVE"
 
 
 def is_label(label: bytes) -> bool:
+    """Whether four bytes could name a chunk."""
     return len(label) == 4 and all(32 <= letter < 127 for letter in label)
 
 
@@ -62,7 +67,8 @@ def read_header(file: BinaryIO, name: object) -> WavHeader:
             raise WindFuseError(f"{name}: cut off inside its header")
         return data
 
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     while True:
         opening = take(8)
         if size % 2 and not is_label(opening[:1] * 4):  # Writers disagree about the padding byte.
@@ -98,7 +104,8 @@ def metadata_start(following: bytes, room: float) -> int | None:
     `room` counts all bytes that follow.
     """
     for start in (0, 1):
-        label, size = following[start : start + 4], following[start + 4 : start + 8]
+        label = following[start : start + 4]
+        size = following[start + 4 : start + 8]
         if len(size) < 4 or label in _USUAL or is_wav(following[start:]):
             return start
         if label.startswith((b"ID3", b"TAG", b"APET")) and room < _LARGEST_CHUNK:
@@ -116,7 +123,8 @@ def read_trailer(file: BinaryIO) -> tuple[list[Chunk], bool]:
     chunks: list[Chunk] = []
     opening = b""
     while not is_wav(opening := opening + file.read(12 - len(opening))):
-        label, size = opening[:4], int.from_bytes(opening[4:8], "little")
+        label = opening[:4]
+        size = int.from_bytes(opening[4:8], "little")
         if not is_label(label) or size > _LARGEST_CHUNK:
             return chunks, False
         rest = opening[8:] + file.read(max(0, size - 3))
@@ -127,6 +135,7 @@ def read_trailer(file: BinaryIO) -> tuple[list[Chunk], bool]:
 
 
 def packed(chunks: Sequence[Chunk]) -> bytes:
+    """Return chunks as they lie in a file, each padded to an even size."""
     return b"".join(
         label + struct.pack("<I", len(body)) + body + bytes(len(body) % 2) for label, body in chunks
     )
@@ -147,8 +156,11 @@ def header(
     `trailer` counts the bytes after the samples. With `growing`, the header has room to become
     RF64, and does when RIFF cannot hold the size.
     """
-    channels, mask = len(names), sum(1 << SPEAKERS.index(n) for n in names if n in SPEAKERS)
-    bits, block, code = 8 * SAMPLE_BYTES[subtype], channels * SAMPLE_BYTES[subtype], _CODES[subtype]
+    channels = len(names)
+    mask = sum(1 << SPEAKERS.index(n) for n in names if n in SPEAKERS)
+    bits = 8 * SAMPLE_BYTES[subtype]
+    block = channels * SAMPLE_BYTES[subtype]
+    code = _CODES[subtype]
     extensible = container == "WAVEX" or names == B_FORMAT or mask not in (0, 3, 4)
     layout = struct.pack(
         "<HHIIHH", _EXTENSIBLE if extensible else code, channels, rate, rate * block, block, bits
@@ -161,14 +173,18 @@ def header(
         count = struct.pack("<I", min(frames, _UNKNOWN))
         body = packed([(b"fmt ", layout.ljust(18, b"\0")), (b"fact", count)])
     metadata = packed(chunks)
-    label, total, size = b"RIFF", _UNKNOWN, _UNKNOWN
+    label = b"RIFF"
+    total = _UNKNOWN
+    size = _UNKNOWN
     if frames is not None:
         spare = packed([(b"JUNK", bytes(28))] if growing or container == "RF64" else [])
         size = frames * block
         total = 12 + len(spare) + len(body) + len(metadata) + size + trailer
         if spare and (container == "RF64" or total > LARGEST_RIFF):
             spare = packed([(b"ds64", struct.pack("<QQQI", total, size, frames, 0))])
-            label, total, size = b"RF64", _UNKNOWN, _UNKNOWN
+            label = b"RF64"
+            total = _UNKNOWN
+            size = _UNKNOWN
             # In RF64, libsndfile does not skip a padding byte unless the size counts it.
             metadata = packed([(name, data + bytes(len(data) % 2)) for name, data in chunks])
         body = spare + body

@@ -54,6 +54,7 @@ from windfuse_torch.files import atomic_path
 
 _BLOCK = 1 << 12  # Short enough to interleave with a picture, and for the Vorbis encoder's stack.
 _HIGHEST_BASS = 250  # Hz
+_LEAST_LOST_ENERGY = 1e-3  # Less in an LFE is rounding noise.
 _PLAIN = Encoding("WAV", "PCM_16")
 
 
@@ -81,7 +82,8 @@ def write_audio(
     if output.rate != rate:  # FFmpeg's resampler would swallow a very short sound.
         blocks = resampled(blocks, rate, output.rate)
     room = encoding.capacity // max(1, len(encoding.kept))
-    overflowed, bass = False, _LfeMonitor(output)
+    overflowed = False
+    lfe = _LfeMonitor(output)
 
     def fitting() -> Iterator[np.ndarray]:
         nonlocal overflowed
@@ -91,7 +93,7 @@ def write_audio(
                 yield from [block[:, : int(room - done)]] if done < room else []
                 return
             done += block.shape[-1]
-            bass.add(block)
+            lfe.add(block)
             yield block
 
     with atomic_path(path, overwrite) as partial:
@@ -111,7 +113,7 @@ def write_audio(
         parts = input_parts(like).items() if encoding.container in TRACKED_MUXERS else ()
         if SOUND not in lost and any(p.name == SOUND and i not in decoded for i, p in parts):
             notices.append("a sound track that cannot be decoded is copied, with its wind")
-        if bass.excess > 1e-3:
+        if lfe.excess > _LEAST_LOST_ENERGY:
             notices.append("a channel that is marked as the LFE has lost all but its bass")
     if notices:
         warnings.warn(f"{path}: {'; '.join(notices)}", WindFuseWarning, stacklevel=2)
@@ -124,13 +126,15 @@ class _PictureLost(Exception):
 
 
 class _Output:
-    """Takes the route that keeps most of `like`."""
+    """One output file, written by the route that keeps most of the input, `like`."""
 
     def __init__(
         self, rate: int, encoding: Encoding, like: AudioFile, used: Collection[int]
     ) -> None:
         self.rate = encoding.nearest_rate(rate)
-        self.encoding, self.like, self.used = encoding, like, {*used, *encoding.kept}
+        self.encoding = encoding
+        self.like = like
+        self.used = {*used, *encoding.kept}
         self.tracks = new_tracks(encoding, like, self.used)
         self.replaced = [track.replaces for track in self.tracks]
         consumed = {each.stream for each in like.tracks if self.used.intersection(each.channels)}
@@ -143,13 +147,19 @@ class _Output:
                 self.movie = movie if movie.can_swap({*self.replaced, *self.merged}) else None
 
     def write(self, path: Path, blocks: Iterable[np.ndarray], trial: bool = False) -> list[str]:
-        """Return what the file lacks. A `trial` copies only the start of each stream."""
+        """Write (channels, samples) blocks, and return what the file lacks.
+
+        A `trial` copies only the start of each stream.
+        """
         lost = [] if all(track.faithful for track in self.tracks) else ["the channels' layout"]
         if self.movie:
             if not trial:
                 self._swap_sound(self.movie, path, blocks)
             return lost
-        encoding, like, (track, *_), copied = self.encoding, self.like, self.tracks, []
+        encoding = self.encoding
+        like = self.like
+        (track, *_) = self.tracks
+        copied = []
         ordered = (block[track.rows] for block in blocks)
         if encoding.container in wav.FAMILY:
             _write_wav(path, ordered, self.rate, track.names, encoding, like)
@@ -163,7 +173,8 @@ class _Output:
             _write_with_soundfile(path, ordered, self.rate, len(track.names), encoding)
         else:
             muxing = self._muxing()
-            self.uncut, copied = muxing.write(path, blocks, trial), list(muxing.copied)
+            self.uncut = muxing.write(path, blocks, trial)
+            copied = list(muxing.copied)
         parts = {i: part for i, part in input_parts(like).items() if i not in self.merged}
         if encoding.container == "mov":  # It has a mark for 360 degrees, which few players read.
             lost += [f"{SPHERE} of {part.name}" for part in parts.values() if SPHERE in part.facts]
@@ -172,8 +183,12 @@ class _Output:
         return lacking(path, parts, [*self.replaced, *copied]) + lost
 
     def _muxing(self) -> Muxing:
-        """Each stream is tried by itself, since FFmpeg's tables do not tell what it can write."""
-        like, container = self.like, self.encoding.container
+        """Return a muxing with every stream of the input that this type can hold.
+
+        Each stream is tried by itself, since FFmpeg's tables do not tell what it can write.
+        """
+        like = self.like
+        container = self.encoding.container
         muxing = Muxing(self.rate, self.encoding, self.tracks, _tags(like, self.encoding))
         try:
             if not like.seekable:
@@ -181,7 +196,8 @@ class _Output:
             open_container(like.path).close()
         except av.FFmpegError:  # Only our own readers understand it.
             return muxing
-        muxing, copied = replace(muxing, like=like), []
+        muxing = replace(muxing, like=like)
+        copied = []
         for index, part in input_parts(like).items():
             picture = part.name.startswith(PICTURE)
             wanted = container in (VIDEO_MUXERS if picture else TRACKED_MUXERS)
@@ -197,24 +213,30 @@ class _Output:
         return replace(muxing, copied=copied)
 
     def _swap_sound(self, movie: Movie, path: Path, blocks: Iterable[np.ndarray]) -> None:
+        """Encode the sound into a file of its own, and put that into a copy of `movie`."""
         muxing = Muxing(self.rate, self.encoding, self.tracks, start=self.like.origin)
         with _beside(path) as sound:
             muxing.write(sound, blocks)
             swap_sound(movie, Movie(sound), path, self.replaced, self.merged)
 
     def silence(self) -> list[np.ndarray]:
+        """Return a short sound for a trial."""
         return [np.zeros((max(1, len(self.encoding.kept)), _BLOCK), np.float32)]
 
 
 class _LfeMonitor:
-    """Watches the channels that a lossy codec takes for the LFE. Some are microphones."""
+    """Measures the treble in channels that a lossy codec takes for the LFE, and so filters.
+
+    Some of those are microphones. `excess` is positive if they have much above the bass.
+    """
 
     def __init__(self, output: _Output) -> None:
         tracks = output.tracks if output.encoding.is_lossy else []
         if output.encoding.codec == "vorbis":  # It treats the LFE apart only in 5.1.
             tracks = [each for each in tracks if len(each.names) == 6]
         self.rows = [each.rows[each.names.index("LFE")] for each in tracks if "LFE" in each.names]
-        self.slope, self.excess = 2 * math.pi * _HIGHEST_BASS / output.rate, 0.0
+        self.slope = 2 * math.pi * _HIGHEST_BASS / output.rate
+        self.excess = 0.0
 
     def add(self, block: np.ndarray) -> None:
         samples = block[self.rows]
@@ -223,7 +245,9 @@ class _LfeMonitor:
 
 def _advice(output: _Output, lost: Collection[str]) -> str:
     """Name the type that lacks the least, by trying each, if it has all that was `lost`."""
-    like, fewest, advice = output.like, math.inf, "keep the original"
+    like = output.like
+    fewest = math.inf
+    advice = "keep the original"
     if not like.seekable and not like.chunks:
         return "only tags are copied from a pipe, so name the file or keep it"
     others = (".mkv", ".mov", ".mp4") if like.has_picture else (".flac", ".mp3", ".m4a", ".mkv")
@@ -236,7 +260,8 @@ def _advice(output: _Output, lost: Collection[str]) -> str:
                 left = other.write(path, other.silence(), trial=True)
                 helps = set(left).isdisjoint(lost) and (other.movie or not output.uncut)
                 if helps and encoding.container != output.encoding.container and len(left) < fewest:
-                    fewest, advice = len(left), f"{suffix} keeps {'that' if left else 'all'}"
+                    fewest = len(left)
+                    advice = f"{suffix} keeps {'that' if left else 'all'}"
             if not fewest:
                 break
     return advice
@@ -250,10 +275,12 @@ def _beside(path: Path) -> Iterator[Path]:
 
 
 def wav_chunks(like: AudioFile | None) -> Sequence[Chunk]:
+    """Return the chunks for a WAV output: the input's own, or else its tags."""
     return (like.chunks or info_chunks(like.tags)) if like else ()
 
 
 def _tags(like: AudioFile, encoding: Encoding) -> Mapping[str, str]:
+    """Return the tags for an output, with chapters where the type holds them as tags."""
     tags = like.tags
     with suppress(av.FFmpegError):
         if like.chunks:
@@ -273,8 +300,10 @@ def _write_wav(
     encoding: Encoding,
     like: AudioFile,
 ) -> None:
-    """Written here, because libsndfile neither carries chunks over nor turns into RF64 late."""
-    (container, subtype, *_), chunks, frames = encoding, list(wav_chunks(like)), 0
+    """Write a WAV. libsndfile would neither carry chunks over nor turn into RF64 late."""
+    (container, subtype, *_) = encoding
+    chunks = list(wav_chunks(like))
+    frames = 0
     width = len(names) * pcm.SAMPLE_BYTES[subtype]
     # A size that is surely small gets the plain header, which the simplest readers expect.
     growing = bool(like.format) and not (like.exact and like.frames * width < wav.LARGEST_RIFF / 2)
@@ -294,9 +323,13 @@ def _write_wav(
 def _write_with_soundfile(
     path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, encoding: Encoding
 ) -> None:
-    """PyAV's wheels lack libvorbis, and FFmpeg counts the padding of Wave64 as sound."""
+    """Write Vorbis or Wave64 through libsndfile.
+
+    PyAV's wheels lack libvorbis, and FFmpeg counts the padding of Wave64 as sound.
+    """
     subtype = "VORBIS" if encoding.codec == "vorbis" else encoding.subtype
-    name, written = native_name(path), 0
+    name = native_name(path)
+    written = 0
     try:
         with soundfile.SoundFile(
             name, "w", rate, channels, subtype, format=encoding.container

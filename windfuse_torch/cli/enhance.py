@@ -158,6 +158,7 @@ def _parse(arguments: Sequence[str]) -> Namespace:
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse enhance`, and return its exit status."""
     args = _parse(arguments)
     if args.threads:
         torch.set_num_threads(args.threads)

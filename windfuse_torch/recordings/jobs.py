@@ -65,7 +65,8 @@ def folder_jobs(
         raise WindFuseError(f"{output}: the output must be a folder other than the input")
     others = [_real(each) for each in (output, contact_folder) if each]
     excluded = [each for each in others if not _real(folder).is_relative_to(each)]
-    names, skipped = [], []
+    names = []
+    skipped = []
     for path in files_in_folder(folder):
         if not any(map(_real(path.parent).is_relative_to, excluded)):
             (names if _has_sound(path) else skipped).append(path.relative_to(folder))
@@ -107,7 +108,8 @@ def _has_sound(path: Path) -> bool:
 
 def _without_clashes(wanted: Mapping[Path, Path]) -> dict[Path, Path]:
     """Map each input to its wanted output, with a number added where that is taken."""
-    targets, taken = {}, set()
+    targets = {}
+    taken = set()
     # Files that can keep their name choose first. Many disks ignore case and accent encoding.
     for name in sorted(wanted, key=lambda name: wanted[name] != name):
         target = wanted[name]

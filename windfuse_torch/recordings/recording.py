@@ -22,7 +22,7 @@ from windfuse_torch.recordings.safety_copies import SafetyCopies
 
 @dataclass(frozen=True)
 class Recording:
-    """`audio` sets the rate, the length and the timing.
+    """The channels of one or two files, with their roles. `audio` sets rate, length and timing.
 
     A channel of a `contact` file follows those of `audio`. `shifts` bring sensors into step.
     """
@@ -54,6 +54,7 @@ class Recording:
             yield block
 
     def surveyed(self) -> Findings:
+        """Read the whole recording, and return what the channel classifier finds."""
         evidence = Evidence(self.audio.channels + bool(self.contact), self.audio.rate)
         for block in self.blocks():
             evidence.add(block)
@@ -64,6 +65,7 @@ class Recording:
         return find_alignment(*(self._channel(each, SAMPLE_RATE) for each in (microphone, sensor)))
 
     def _channel(self, channel: int, rate: int) -> Iterator[Tensor]:
+        """Yield one channel, unshifted, as (samples,) blocks at `rate`."""
         beyond = channel == self.audio.channels
         audio, index = self.contact if self.contact and beyond else (self.audio, channel)
         return resampled((block[index] for block in audio.blocks()), audio.rate, rate)
@@ -78,7 +80,8 @@ def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) 
     if contact_path is None:
         layout.check(audio.path, audio.channels)
         return _with_roles(Recording(audio), layout)
-    other, channel = open_audio(contact_path), layout.contact_channel or 0
+    other = open_audio(contact_path)
+    channel = layout.contact_channel or 0
     check_channels(audio.path, audio.channels, layout.microphones)
     check_channels(contact_path, other.channels, [channel])
     lengths = audio.frames / audio.rate, other.frames / other.rate
@@ -91,6 +94,7 @@ def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) 
 
 
 def _with_roles(recording: Recording, layout: Layout) -> Recording:
+    """Classify the channels, align the sensors, and classify again if any of them moved."""
     audio = recording.audio
     recording = replace(recording, microphones=layout.allowed_microphones(audio.channels))
     settled = layout.settles(audio.channels + bool(recording.contact))
@@ -125,8 +129,10 @@ def _with_roles(recording: Recording, layout: Layout) -> Recording:
 
 def _with_contact_checked(recording: Recording) -> Recording:
     """Doubt a contact file that sounds like a microphone."""
-    findings, roles = recording.surveyed(), recording.roles
-    microphone, sensor = roles.talkers[0].microphones[0], recording.audio.channels
+    findings = recording.surveyed()
+    roles = recording.roles
+    microphone = roles.talkers[0].microphones[0]
+    sensor = recording.audio.channels
     own, other = findings.odds.sensor[[microphone, sensor]].tolist()
     if own > CONFIDENT and other < 0:
         doubt = "the files look swapped; --contact names the contact sensor's file"

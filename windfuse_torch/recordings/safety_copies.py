@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_PIECE_SECONDS, _HISTORY_SECONDS = 1.0, 0.25
+_PIECE_SECONDS = 1.0
+_HISTORY_SECONDS = 0.25
 _LONGEST_DELAY = 0.01  # Seconds
 _FEWEST_SAMPLES = 256
 # Amplitudes, as shares of a channel's peak.
@@ -101,7 +102,8 @@ class SafetyCopies:
         for rival, delay in zip(rivals, delays.tolist(), strict=True):
             copy = pad(samples[rival], (-delay, delay))
             known = linear & pad(torch.ones_like(linear), (-delay, delay))
-            target, source = own[known], copy[known]
+            target = own[known]
+            source = copy[known]
             gain = target @ source / (source @ source)
             residual = (target - gain * source).square().sum() / (target @ target)
             if gain.abs() > _LEAST_GAIN and residual < _LARGEST_RESIDUAL:

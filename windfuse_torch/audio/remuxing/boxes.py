@@ -21,14 +21,16 @@ _NESTED = (b"moov", b"trak", b"mdia", b"minf", b"stbl")
 _COMMON = b"ftyp moov mdat free skip wide moof mfra sidx styp meta chpl loci name".split()
 _CORE = (b"moov", b"mdat")
 _EDIT = (">IiI", ">QqI")  # By version: a length, a start or -1 for a pause, and a speed.
-_STEP = 1 << 20
+_STEP = 1 << 20  # Bytes that are copied at once.
+_TAG_MARK = 0xA9  # The "©" that begins the names of QuickTime's tags.
 
 
 class Box:
-    """One of `_NESTED` has `children`, and any other has a `body`."""
+    """A box of an ISO base media file. One of `_NESTED` has `children`, any other a `body`."""
 
     def __init__(self, label: bytes, body: bytes) -> None:
-        self.label, self.body = label, b"" if label in _NESTED else body
+        self.label = label
+        self.body = b"" if label in _NESTED else body
         self.children = list(_split(body)) if label in _NESTED else []
 
     def __getitem__(self, label: bytes) -> "Box":
@@ -36,6 +38,7 @@ class Box:
         return self.all(label)[0]
 
     def all(self, label: bytes) -> list["Box"]:
+        """Return the boxes of this name, from the first depth that has any."""
         direct = [child for child in self.children if child.label == label]
         return direct or [each for child in self.children for each in child.all(label)]
 
@@ -50,14 +53,17 @@ class Box:
 
     @property
     def number(self) -> int:
+        """A header's timescale, or in a track header the track's number."""
         return int.from_bytes(self.body[self.after_dates : self.after_dates + 4])
 
     def duration_at(self, skip: int) -> slice:
+        """Return where a header's duration lies, which is `skip` bytes after its dates."""
         start = self.after_dates + skip
         return slice(start, start + (8 if self.body[0] else 4))
 
 
 def _split(data: bytes) -> Iterator[Box]:
+    """Yield the boxes that lie side by side in `data`."""
     position = 0
     while position + 8 <= len(data):
         size, label = struct.unpack_from(">I4s", data, position)
@@ -71,7 +77,8 @@ class Movie:
     """A file's boxes: `spans` gives the label, start and end of the outer ones."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.size = path, path.stat().st_size
+        self.path = path
+        self.size = path.stat().st_size
         with path.open("rb") as file:
             self.spans = [span for span in top_boxes(file, self.size) if span[2] <= self.size]
             start, end = self.span(b"moov")
@@ -83,7 +90,7 @@ class Movie:
         self.is_joined = sum(label == b"moov" for label, _, _ in self.spans) > 1
         self.is_understood = bytes(self.index) == data and not self.index.all(b"mvex")
         # What follows is no part of the movie, and its readers count from the file's end.
-        self.seam = max((end for label, _, end in self.spans if label in _CORE), default=0)
+        self.movie_end = max((end for label, _, end in self.spans if label in _CORE), default=0)
 
     def can_swap(self, streams: Collection[int]) -> bool:
         """Whether one index tells where all samples lie, and those of `streams` are in no other."""
@@ -100,9 +107,13 @@ class Movie:
         # A sample meets none of ours if all that start before its end also end before its start.
         begun = np.searchsorted(np.sort(own[:, 0]), other[:, 1])
         ended = np.searchsorted(np.sort(own[:, 1]), other[:, 0], "right")
-        return bool((begun <= ended).all()) and np.vstack([own, other]).max(initial=0) <= self.seam
+        return (
+            bool((begun <= ended).all())
+            and np.vstack([own, other]).max(initial=0) <= self.movie_end
+        )
 
     def span(self, label: bytes) -> tuple[int, int]:
+        """Return the start and end of the first outer box of this name, or zeros."""
         return next((span[1:] for span in self.spans if span[0] == label), (0, 0))
 
     def private_data(self) -> list[str]:
@@ -112,7 +123,7 @@ class Movie:
         labels += [label for label, _, _ in self.spans]
         whole = self.is_understood and any(self.span(b"mdat"))
         labels += [b"trailer"] if whole and self.size - self.spans[-1][2] > 16 else []
-        unknown = [each for each in labels if each not in _COMMON and each[0] != 0xA9]
+        unknown = [each for each in labels if each not in _COMMON and each[0] != _TAG_MARK]
         names = (each.decode("ascii", "replace").strip() for each in dict.fromkeys(unknown))
         found = [f"the maker's data ({name})" for name in names]
         return found + ["a second movie that was appended"] * self.is_joined
@@ -136,10 +147,11 @@ def swap_sound(
         numbers = {index: stream.id for index, stream in streams.items()}
         wiped = np.concatenate([*map(_places, streams.values()), [old.span(b"moov")]])
     tracks = {track[b"tkhd"].number: track for track in old.index.all(b"trak")}
-    seam, (first, last) = old.seam, new.span(b"mdat")
+    movie_end = old.movie_end
+    (first, last) = new.span(b"mdat")
     scale = Fraction(old.index[b"mvhd"].number, new.index[b"mvhd"].number)
     for index, track in zip(replaced, new.index.all(b"trak"), strict=True):
-        _take_sound(tracks[numbers[index]], track, seam - first, scale)
+        _take_sound(tracks[numbers[index]], track, movie_end - first, scale)
     for index in removed:
         old.index.children.remove(tracks[numbers[index]])
     start, end = old.span(b"moov")
@@ -150,10 +162,10 @@ def swap_sound(
             file.write(bytes(stop - position))
         file.seek(start)
         file.write(struct.pack(">I4s", end - start, b"free"))
-        file.seek(seam)
+        file.seek(movie_end)
         file.writelines(_bytes_of(new.path, first, last))
         file.write(bytes(old.index))
-        file.writelines(_bytes_of(old.path, seam, old.size))
+        file.writelines(_bytes_of(old.path, movie_end, old.size))
 
 
 def _bytes_of(path: Path, start: int, end: int) -> Iterable[bytes]:
@@ -163,13 +175,19 @@ def _bytes_of(path: Path, start: int, end: int) -> Iterable[bytes]:
 
 
 def _take_sound(track: Box, new: Box, shift: int, scale: Fraction) -> None:
-    """The track keeps its number, flags, references, language and names."""
+    """Give `track` the samples of `new`, whose bytes move by `shift`.
+
+    It keeps its number, flags, references, language and names.
+    """
     for table in new.all(b"stco") or new.all(b"co64"):
         offsets = np.frombuffer(table.body[8:], ">u4" if table.label == b"stco" else ">u8")
         moved = (offsets.astype(np.int64) + shift).astype(">u8")
-        table.label, table.body = b"co64", table.body[:8] + moved.tobytes()
-    header, old = new[b"tkhd"], track[b"tkhd"]
-    span, own = header.duration_at(8), old.duration_at(8)
+        table.label = b"co64"
+        table.body = table.body[:8] + moved.tobytes()
+    header = new[b"tkhd"]
+    old = track[b"tkhd"]
+    span = header.duration_at(8)
+    own = old.duration_at(8)
     width = own.stop - own.start
     duration = min(math.ceil(int.from_bytes(header.body[span]) * scale), 256**width - 1)
     old.body = old.body[: own.start] + duration.to_bytes(width) + old.body[own.stop :]

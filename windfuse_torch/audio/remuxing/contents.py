@@ -21,7 +21,9 @@ from windfuse_torch.audio.remuxing.boxes import Movie
 from windfuse_torch.audio.source import AudioFile, Part
 
 FILE = -1  # In place of a stream's index.
-COVER, PICTURE, SOUND = "the cover", "the picture", "a sound track"
+COVER = "the cover"
+PICTURE = "the picture"
+SOUND = "a sound track"
 CHAPTERS = "the chapters"
 SPHERE = "the Spherical Mapping"
 _CARRIERS = ("tmcd", "text")  # Tracks that FFmpeg turns into a timecode tag, and into chapters.
@@ -69,20 +71,22 @@ def lacking(path: Path | BinaryIO, before: Mapping[int, Part], taken: Collection
         return []
     with open_container(path) as container:
         after = contents(container)
-    lost, unmatched = [], list(after.values())
+    lost = []
+    unmatched = list(after.values())
     for index, part in sorted(before.items(), key=lambda item: item[0] == FILE):
-        twin = next((each for each in unmatched if each.name == part.name), None)
-        if twin is None or index not in (FILE, *taken):
+        match = next((each for each in unmatched if each.name == part.name), None)
+        if match is None or index not in (FILE, *taken):
             lost.append(part.name)
             continue
-        unmatched.remove(twin)
-        kept = {**after[FILE].facts, **twin.facts}  # Some types have one place for all tags.
+        unmatched.remove(match)
+        kept = {**after[FILE].facts, **match.facts}  # Some types have one place for all tags.
         owner = f" of {part.name.replace(SOUND, 'the sound')}" if part.name else ""
         lost += [fact + owner for fact, value in part.facts.items() if kept.get(fact) != value]
     return lost
 
 
 def _name(stream: Stream, label: str) -> str:
+    """Return what a warning calls a stream."""
     codec = stream.codec_context.codec.canonical_name if stream.codec_context else "unknown"
     if stream.type == "video":
         return COVER if is_cover(stream) else f"{PICTURE} ({codec})"
@@ -93,17 +97,19 @@ def _name(stream: Stream, label: str) -> str:
 
 
 def _tags(metadata: Mapping[str, str]) -> dict[str, object]:
-    """Keys are compared in lower case, since Matroska and Vorbis have only one."""
+    """Return tags as facts, with keys in lower case, since Matroska and Vorbis have one case."""
     tags = {key.lower(): re.sub(r"\.0+Z$", "Z", text) for key, text in tidy_tags(metadata).items()}
     return {f"the tag {key}": value for key, value in tags.items() if value not in ("", "und")}
 
 
 def _chapters(container: InputContainer, origin: float) -> dict[str, object]:
+    """Return the chapters as one fact, with times rounded to 0.1 s."""
     marks = [(round(each["start"], -2), each["metadata"]) for each in chapters(container, origin)]
     return {CHAPTERS: [(time, _tags(tags)) for time, tags in marks]} if marks else {}
 
 
 def _properties(stream: Stream, text: str) -> Iterator[tuple[str, object]]:
+    """Yield a stream's marks, and a picture's side data, shape and colours, as facts."""
     rivals = [s for s in stream.container.streams if s.type == stream.type and not is_cover(s)]
     marks = stream.disposition | (Disposition.default if len(rivals) == 1 else 0)
     yield from ((f"the mark '{mark.name}'", True) for mark in Disposition if mark & marks)

@@ -4,16 +4,22 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from pathlib import Path
 
-_SEGMENT, _TRACKS, _VIDEO = b"\x18\x53\x80\x67", b"\x16\x54\xae\x6b", b"\xe0"
-_ENTRY, _VOID = b"\xae", b"\xec"
-_PIXELS, _SHOWN, _UNIT = (b"\xb0", b"\xba"), (b"\x54\xb0", b"\x54\xba"), b"\x54\xb2"
+_SEGMENT = b"\x18\x53\x80\x67"
+_TRACKS = b"\x16\x54\xae\x6b"
+_VIDEO = b"\xe0"
+_ENTRY = b"\xae"
+_VOID = b"\xec"
+_PIXELS = (b"\xb0", b"\xba")
+_SHOWN = (b"\x54\xb0", b"\x54\xba")
+_UNIT = b"\x54\xb2"
 _HEAD = 1 << 22  # Bytes in which the list of tracks ends.
 
 
 def set_aspects(path: Path, aspects: Iterable[Fraction]) -> None:
     """Give each picture the shape of its pixels. FFmpeg's wide size fields make the room."""
     with path.open("rb+") as file:
-        head, ratios = file.read(_HEAD), iter(aspects)
+        head = file.read(_HEAD)
+        ratios = iter(aspects)
         segment = next(start for label, _, start, _ in _spans(head) if label == _SEGMENT)
         _, first, start, end = next(span for span in _spans(head, segment) if span[0] == _TRACKS)
         body = b""
@@ -31,6 +37,7 @@ def set_aspects(path: Path, aspects: Iterable[Fraction]) -> None:
 
 
 def _shaped(video: bytes, aspect: Fraction) -> bytes:
+    """Return the body of a Video element, with a display size for this pixel aspect ratio."""
     fields = dict(_children(video))
     if aspect == 1:
         return video
@@ -56,9 +63,11 @@ def _spans(data: bytes, first: int = 0) -> Iterator[tuple[bytes, int, int, int]]
 
 
 def _children(data: bytes) -> list[tuple[bytes, bytes]]:
+    """Return the label and body of each element in `data`, without padding."""
     return [(label, data[start:end]) for label, _, start, end in _spans(data) if label != _VOID]
 
 
 def _element(label: bytes, body: bytes, width: int = 0) -> bytes:
+    """Pack an EBML element. Its size takes `width` bytes, or by default the fewest."""
     width = width or -(-(len(body) + 1).bit_length() // 7)
     return label + ((1 << 7 * width) + len(body)).to_bytes(width) + body

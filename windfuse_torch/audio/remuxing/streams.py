@@ -22,6 +22,8 @@ from windfuse_torch.audio.demuxing import (
 
 QUICKTIME = ("mp4", "mov", "ipod")
 _UNORDERED = ("avi", "asf")  # They tell when a picture is decoded, but not when it is shown.
+_EARLIEST = -(2**62)  # Before any timestamp.
+_HIGHEST_FRAME_RATE = 1000
 
 
 class StreamCopier:
@@ -30,7 +32,10 @@ class StreamCopier:
     def __init__(
         self, path: Path, source: InputContainer, output: OutputContainer, origin: float
     ) -> None:
-        self.path, self.source, self.output, self.origin = path, source, output, origin
+        self.path = path
+        self.source = source
+        self.output = output
+        self.origin = origin
         self.copies: dict[int, Stream] = {}
         self.aspects: list[Fraction] = []  # Of each picture's pixels.
         self.times: dict[int, dict[int | None, int]] = {}  # From decoding to showing.
@@ -38,10 +43,13 @@ class StreamCopier:
         self.uncut = 0  # Pictures that the input hides, and the output cannot.
 
     def add(self, stream: Stream, thorough: bool) -> None:
-        """Unless `thorough`, it only finds out whether the stream fits, and raises if not."""
+        """Add a copy of a stream to the output.
+
+        Unless `thorough`, it only finds out whether the stream fits, and raises if not.
+        """
         if is_cover(stream):
             return self._add_cover(stream)
-        copy = self.copies[stream.index] = self._twin(stream)
+        copy = self.copies[stream.index] = self._empty_copy(stream)
         copy.metadata.update(readable_tags(stream.metadata))
         copy.disposition = stream.disposition
         if isinstance(stream, av.VideoStream):
@@ -49,7 +57,8 @@ class StreamCopier:
             if stream.codec_context:
                 self._describe_picture(stream, copy, thorough)
 
-    def _twin(self, stream: Stream) -> Stream:
+    def _empty_copy(self, stream: Stream) -> Stream:
+        """Return a new output stream with the codec parameters of `stream`."""
         try:
             return self.output.add_stream_from_template(stream, opaque=True)
         except ValueError:
@@ -62,7 +71,7 @@ class StreamCopier:
         return copy
 
     def _add_cover(self, stream: Stream) -> None:
-        """A tag may name the wrong type of image, so the bytes decide."""
+        """Copy cover art. A tag may name the wrong type of image, so the bytes decide."""
         with open_container(self.path) as source:
             data = bytes(next(source.demux(source.streams[stream.index])))
         with open_container(io.BytesIO(data)) as image:
@@ -71,15 +80,19 @@ class StreamCopier:
                 name = stream.metadata.get("filename", f"cover.{kind}")
                 self.output.add_attachment(name, f"image/{kind}", data)
                 return
-            copy = self._twin(image.streams.video[0])
+            copy = self._empty_copy(image.streams.video[0])
         copy.metadata.update(readable_tags(stream.metadata))
         copy.disposition = Disposition.attached_pic
         packet: av.Packet = av.Packet(data)
-        packet.stream, packet.pts, packet.dts = copy, 0, 0
+        packet.stream = copy
+        packet.pts = 0
+        packet.dts = 0
         self.covers.append(packet)
 
     def _describe_picture(self, stream: av.VideoStream, copy: Stream, thorough: bool) -> None:
-        codec, aspect = stream.name, stream.sample_aspect_ratio
+        """Give a picture's copy the aspect ratio, frame rate and codec tag that players need."""
+        codec = stream.name
+        aspect = stream.sample_aspect_ratio
         quicktime = self.output.format.name in QUICKTIME
         if codec in ("h264", "hevc") and self.source.format.name in _UNORDERED:
             self.times[stream.index] = self._times_shown(stream.index) if thorough else {}
@@ -87,11 +100,12 @@ class StreamCopier:
             raise ValueError("Matroska has one header for a track")
         if not isinstance(copy, av.VideoStream):
             return
-        settings, tag = copy.codec_context, stream.codec_context.codec_tag
+        settings = copy.codec_context
+        tag = stream.codec_context.codec_tag
         if aspect:
             settings.sample_aspect_ratio = aspect
         rates = (stream.average_rate, stream.guessed_rate)  # DV gives its clock as the first.
-        if rate := next((each for each in rates if each and each < 1000), None):
+        if rate := next((each for each in rates if each and each < _HIGHEST_FRAME_RATE), None):
             settings.framerate = rate  # Without it, no timecode track is written.
         if (codec, tag[:2]) == ("prores", "ap") or (quicktime and tag in ("hvc1", "dvh1")):
             settings.codec_tag = tag  # It tells the flavour.
@@ -118,7 +132,10 @@ class StreamCopier:
         return False
 
     def _times_shown(self, index: int) -> dict[int | None, int]:
-        """Only decoding tells the order; FFmpeg's dts2pts filter misplaces the last pictures."""
+        """Map each picture's decoding time to its presentation time.
+
+        Only decoding tells the order; FFmpeg's dts2pts filter misplaces the last pictures.
+        """
         order: list[int | None] = []
         with open_container(self.path) as source:
             stream = cast(av.VideoStream, source.streams[index])
@@ -132,12 +149,14 @@ class StreamCopier:
         return {decoded: shown + delay for decoded, shown in times}
 
     def packets(self) -> Iterator[av.Packet]:
+        """Yield the copied streams' packets, with times that count from `origin`."""
         streams = [self.source.streams[index] for index in self.copies]
         wanted = [stream for stream in streams if stream.type != "attachment"]
         shifts: dict[int, int] = {}
         latest: dict[int, int] = {}
         for packet in self._shown(packets(self.source, wanted)) if wanted else ():
-            stream, index = packet.stream, packet.stream.index
+            stream = packet.stream
+            index = packet.stream.index
             if index in self.times:
                 packet.pts = self.times[index].get(packet.dts, packet.dts)
             if index not in shifts:
@@ -145,10 +164,10 @@ class StreamCopier:
                 if stream.type == "video" and self.source.format.name in _UNORDERED:
                     shifts[index] += (packet.pts or 0) - (stream.start_time or 0)
             if packet.dts is not None:  # Muxers refuse a time that does not advance.
-                earliest = latest.get(index, -(2**62)) + 1
+                earliest = latest.get(index, _EARLIEST) + 1
                 packet.dts = latest[index] = max(packet.dts - shifts[index], earliest)
             if packet.pts is not None:
-                packet.pts = max(packet.pts - shifts[index], latest.get(index, -(2**62)))
+                packet.pts = max(packet.pts - shifts[index], latest.get(index, _EARLIEST))
             if packet.is_discard and stream.type == "video":  # MP4 hides what precedes its start.
                 self.uncut += self.output.format.name not in QUICKTIME or (packet.pts or 0) >= 0
             packet.stream = self.copies[index]
@@ -159,7 +178,8 @@ class StreamCopier:
         held: dict[int, list[av.Packet]] = {}
         begun: set[int] = set()
         for packet in source:
-            index, kind = packet.stream.index, packet.stream.type
+            index = packet.stream.index
+            kind = packet.stream.type
             waiting = held.setdefault(index, [])
             if kind != "video":  # Sound needs one packet of lead-in, which is never heard.
                 if packet.is_discard:
@@ -176,5 +196,6 @@ class StreamCopier:
 
 
 def _header(packet: av.Packet) -> bytes | None:
+    """Return the new codec header that a packet brings, if it has one."""
     new = packet.has_sidedata("new_extradata")
     return bytes(packet.get_sidedata("new_extradata")) if new else None

@@ -1,4 +1,4 @@
-"""Follows the lag between two channels from window to window."""
+"""Tracks the lag between two channels from window to window."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
@@ -15,8 +15,13 @@ from windfuse_torch.recordings.alignment.matching import (
 FARTHEST_SECONDS = 65
 WINDOW = 4 * ANALYTIC_RATE
 # Unrelated channels reach a confidence of about 4; real pairs mostly 10 or more, in a gale 5.
-CERTAIN, _LIKELY = 7.0, 5.5
-_NEAR, _FAR = ANALYTIC_RATE, FARTHEST_SECONDS * ANALYTIC_RATE
+CERTAIN = 7.0
+_LIKELY = 5.5
+_NEAR_TRIES = 12  # The loudest windows, in which the first match is sought close by.
+_FAR_TRIES = 3
+_MOST_SKIPPED = 15  # Windows between far searches.
+_NEAR = ANALYTIC_RATE
+_FAR = FARTHEST_SECONDS * ANALYTIC_RATE
 
 
 def follow(acoustic: WhitenedSignal, contact: WhitenedSignal) -> list[Match]:
@@ -32,8 +37,8 @@ def follow(acoustic: WhitenedSignal, contact: WhitenedSignal) -> list[Match]:
     windows = [range(*pair) for pair in pairwise(edges)]
     loudest = sorted(windows, key=contact.level, reverse=True)
     tries = chain(
-        ((each, _near(contact, acoustic, each, 0)) for each in loudest[:12]),
-        ((each, find_match(contact, acoustic, each, 0, _FAR)) for each in loudest[:3]),
+        ((each, _near(contact, acoustic, each, 0)) for each in loudest[:_NEAR_TRIES]),
+        ((each, find_match(contact, acoustic, each, 0, _FAR)) for each in loudest[:_FAR_TRIES]),
     )
     seeds = ((windows.index(each), match) for each, match in tries if match.confidence >= CERTAIN)
     index, seed = next(seeds, (0, None))
@@ -47,6 +52,7 @@ def follow(acoustic: WhitenedSignal, contact: WhitenedSignal) -> list[Match]:
 
 
 def _near(contact: WhitenedSignal, acoustic: WhitenedSignal, window: range, lag: float) -> Match:
+    """Find a window of the contact channel within a second of `lag`."""
     if abs(lag) <= IN_STEP:  # Most recordings are in step, and that is quick to confirm.
         match = find_match(contact, acoustic, window, lag, _NEAR, drifts=[0])
         if match.confidence >= CERTAIN and abs(match.lag) <= IN_STEP:
@@ -69,7 +75,7 @@ def _onwards(
         if match.confidence < _LIKELY and index >= next_search and contact.level(window) > speech:
             # This is slow, so it grows rarer while it finds nothing, as with a dead sensor.
             misses += 1
-            next_search = index + 1 + min(misses // 2, 15)
+            next_search = index + 1 + min(misses // 2, _MOST_SKIPPED)
             far = find_match(contact, acoustic, window, lag, _FAR)
             following = windows[index + 1 : index + 3]
             # A lag that also fits where another held comes from a sound that repeats, not from a
@@ -82,7 +88,9 @@ def _onwards(
             ):
                 match = far._replace(confidence=max(far.confidence, CERTAIN))
         if match.confidence >= CERTAIN:
-            lag, misses, next_search = match.lag, 0, 0
+            lag = match.lag
+            misses = 0
+            next_search = 0
             held.append(window)
         if match.confidence >= _LIKELY:
             yield match

@@ -1,4 +1,4 @@
-"""Where a stretch of one channel turns up in the other."""
+"""Time-delay estimation: finds a window of one channel in the other, by cross-correlation."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -14,24 +14,30 @@ from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, power, s
 
 ANALYTIC_RATE = 4000  # Complex samples a second: the band under 4 kHz, analytic.
 _FRAME = FRAME * ANALYTIC_RATE // SAMPLE_RATE
-_LOWEST, _HIGHEST = 3, 96  # Bins: 90 Hz to 3 kHz.
+_LOWEST = 3  # Bin: 90 Hz
+_HIGHEST = 96  # Bin: 3 kHz
 _MIDDLE = 2 * math.pi * 700 / ANALYTIC_RATE  # Where the channels have most in common.
-_STRETCH, _LEVEL_FRAMES = 512 * HOP, 32
+_STRETCH = 512 * HOP
+_LEVEL_FRAMES = 32
 DRIFTS = tuple(step * 500e-6 / 3 for step in range(-3, 4))
 MILLISECOND = ANALYTIC_RATE // 1000
+_DISTANCE_PENALTY = 0.3  # Of a peak's height, at the end of the search.
+_LOWEST_SIDE_PEAK = 0.2  # Of the highest.
 IN_STEP = 3 * MILLISECOND  # The body's own delay, which the RTF takes up.
-_PITCH_PEAKS, _NEIGHBOURHOOD = 16 * MILLISECOND, 200 * MILLISECOND
+_PITCH_PEAKS = 16 * MILLISECOND
+_NEIGHBOURHOOD = 200 * MILLISECOND
 
 
 class WhitenedSignal:
-    """A channel whitened in time and frequency, so that gusts do not outweigh speech.
+    """A channel's analytic signal under 4 kHz, whitened so that gusts do not outweigh speech.
 
     It lies in `store`, a temporary file, so memory stays flat and any part can be read again.
     With `loud_only`, weak sound is not raised. In a contact channel, that leaves the wearer.
     """
 
     def __init__(self, blocks: Iterable[Tensor], store: IO[bytes], loud_only: bool) -> None:
-        self.store, self.samples = store, 0
+        self.store = store
+        self.samples = 0
         self.levels: list[float] = []
         for stretch in in_blocks((block.numpy() for block in blocks), _STRETCH):
             waveform = torch.from_numpy(stretch - stretch.mean())
@@ -50,7 +56,8 @@ class WhitenedSignal:
 
     def read(self, start: int, count: int) -> Tensor:
         """Return `count` complex samples; those outside the recording are zero."""
-        result, first = torch.zeros(count, dtype=torch.complex64), max(0, start)
+        result = torch.zeros(count, dtype=torch.complex64)
+        first = max(0, start)
         if first < min(start + count, self.samples):
             self.store.seek(8 * first)
             data = bytearray(self.store.read(8 * (start + count - first)))
@@ -68,6 +75,10 @@ class WhitenedSignal:
 
 
 def _whitened(spectra: Tensor, loud_only: bool) -> Tensor:
+    """Map complex spectra, (F, T), to an analytic signal whose loud bins have equal magnitudes.
+
+    That is the phase transform of GCC-PHAT, with a floor that keeps noise down.
+    """
     nearby = avg_pool2d(power(spectra)[None], 3, 1, 1) + 1e-9
     floor = 3 * avg_pool2d(nearby, (9, 1), 1, (4, 0)).median(-1, keepdim=True).values
     if loud_only:
@@ -86,12 +97,12 @@ class Match(NamedTuple):
     lag: float
     confidence: float  # The correlation's peak over its surroundings.
     # The peaks close by, with its own: how far each lies from `lag`, and its share of the highest.
-    rivals: tuple[tuple[int, float], ...] = ((0, 1.0),)
+    peaks: tuple[tuple[int, float], ...] = ((0, 1.0),)
 
     def mirrored(self) -> "Match":
         """Return the match as the other channel sees it."""
-        rivals = tuple((-offset, height) for offset, height in self.rivals)
-        return Match(self.time + self.lag, -self.lag, self.confidence, rivals)
+        peaks = tuple((-offset, height) for offset, height in self.peaks)
+        return Match(self.time + self.lag, -self.lag, self.confidence, peaks)
 
 
 def find_match(
@@ -103,8 +114,10 @@ def find_match(
     drifts: Sequence[float] = DRIFTS,
 ) -> Match:
     """Find a window of `signal` in `other`, at lags within `reach` of `near`."""
-    start, count = window.start, len(window)
-    middle, centre = start + count / 2, start + round(near)
+    start = window.start
+    count = len(window)
+    middle = start + count / 2
+    centre = start + round(near)
     # At least half of the window has to lie inside the other channel.
     first = max(centre - reach, -count // 2)
     places = min(centre + reach, other.samples - count // 2) - first + 1
@@ -115,15 +128,19 @@ def find_match(
     # Where a sound repeats, the nearest match is the likeliest. A narrow-band sensor also shows
     # peaks a pitch period away, nearly as high as the true one, so a change must be plain.
     distance = (torch.arange(places) + first - centre).abs()
-    favour = 1 - 0.3 * distance / reach + (distance <= IN_STEP)
-    best, peak, envelope = 0.0, 0, torch.zeros(places)
+    prior = 1 - _DISTANCE_PENALTY * distance / reach + (distance <= IN_STEP)
+    best = 0.0
+    peak = 0
+    envelope = torch.zeros(places)
     for drift in drifts:
         speech = signal.warped(start + drift * count / 2, count, -drift)
         # The analytic correlation's envelope does not care about polarity or phase.
         found = power(torch.fft.ifft(stretch * torch.fft.fft(speech, size).conj())[:places])
-        height, place = ((found * favour)[1:-1] * _peaks(found)).max(0)
+        height, place = ((found * prior)[1:-1] * _peaks(found)).max(0)
         if height > best:
-            best, peak, envelope = float(height), int(place) + 1, found
+            best = float(height)
+            peak = int(place) + 1
+            envelope = found
     if not best:
         return Match(middle, near, 0)
     before, top, after = envelope[peak - 1 : peak + 2].tolist()
@@ -134,8 +151,10 @@ def find_match(
     confidence = math.sqrt(top / max(float(around.mean()), float(envelope.mean())))
     close = (_peaks(envelope) & (apart[1:-1] <= _PITCH_PEAKS)).nonzero()[:, 0] + 1
     heights = envelope[close] / envelope[close].max()
-    rivals = tuple(zip((close - peak).tolist(), heights.tolist(), strict=True))
-    return Match(middle, lag, confidence, tuple(each for each in rivals if each[1] > 0.2))
+    peaks = tuple(zip((close - peak).tolist(), heights.tolist(), strict=True))
+    return Match(
+        middle, lag, confidence, tuple(each for each in peaks if each[1] > _LOWEST_SIDE_PEAK)
+    )
 
 
 def _peaks(curve: Tensor) -> Tensor:

@@ -21,7 +21,8 @@ from windfuse_torch.recordings.alignment.shifting import Alignment, Span
 # Times and lags are in samples at ANALYTIC_RATE, except in spans.
 _JUMP = 2.5 * MILLISECOND
 _JUMP_COST = 0.8  # In heights of a window's best peak.
-_DOUBT = 100e-6  # How far the drift may be from its estimate.
+_DRIFT_ERROR = 100e-6  # How far the drift may be from its estimate.
+_LEAST_DRIFT = 1.5 * MILLISECOND  # Over the whole recording.
 _SMOOTHING = 30 * ANALYTIC_RATE
 _STEP = ANALYTIC_RATE // 16  # A jump is placed to within this.
 
@@ -51,18 +52,21 @@ def find_alignment(acoustic: Iterable[Tensor], contact: Iterable[Tensor]) -> Ali
 
 
 def _best_path(matches: Sequence[Match], drift: float) -> tuple[float, list[Match]]:
-    """Choose among each match's rivals, for high peaks and few jumps. Returns the score too.
+    """Choose among each match's peaks, for high peaks and few jumps. Returns the score too.
 
     On a narrow-band sensor, a peak one pitch period away can win in a window, but not for long.
     """
-    rivals = [np.array(match.rivals).T for match in matches]
-    lags = [match.lag + offsets for match, (offsets, _) in zip(matches, rivals, strict=True)]
-    scores, choices = rivals[0][1], []
+    peaks = [np.array(match.peaks).T for match in matches]
+    lags = [match.lag + offsets for match, (offsets, _) in zip(matches, peaks, strict=True)]
+    scores = peaks[0][1]
+    choices = []
     for index, (one, other) in enumerate(pairwise(matches)):
         elapsed = other.time - one.time
         steps = lags[index + 1][:, None] - lags[index] - drift * elapsed
-        totals = scores - _JUMP_COST * np.minimum(1, (steps / (_JUMP + _DOUBT * elapsed)) ** 2)
-        scores = totals.max(1) + rivals[index + 1][1]
+        totals = scores - _JUMP_COST * np.minimum(
+            1, (steps / (_JUMP + _DRIFT_ERROR * elapsed)) ** 2
+        )
+        scores = totals.max(1) + peaks[index + 1][1]
         choices.append(totals.argmax(1))
     path = [int(scores.argmax())]
     for choice in reversed(choices):
@@ -71,9 +75,10 @@ def _best_path(matches: Sequence[Match], drift: float) -> tuple[float, list[Matc
     return float(scores.max()), [match._replace(lag=each[place]) for match, each, place in chosen]
 
 
-def _agree(one: Match, other: Match, drift: float, doubt: float) -> bool:
+def _agree(one: Match, other: Match, drift: float, error: float) -> bool:
+    """Whether two matches lie on one line of slope `drift`, give or take `error`."""
     elapsed = other.time - one.time
-    return abs(other.lag - one.lag - drift * elapsed) <= _JUMP + doubt * elapsed
+    return abs(other.lag - one.lag - drift * elapsed) <= _JUMP + error * elapsed
 
 
 def _steady_runs(matches: Sequence[Match]) -> list[list[Match]]:
@@ -88,7 +93,7 @@ def _steady_runs(matches: Sequence[Match]) -> list[list[Match]]:
     def split(kept: Iterable[Match]) -> list[list[Match]]:
         runs: list[list[Match]] = []
         for match in kept:
-            if not (runs and _agree(runs[-1][-1], match, drift, _DOUBT)):
+            if not (runs and _agree(runs[-1][-1], match, drift, _DRIFT_ERROR)):
                 runs.append([])
             runs[-1].append(match)
         return runs
@@ -96,12 +101,12 @@ def _steady_runs(matches: Sequence[Match]) -> list[list[Match]]:
     runs = split(matches)
     runs = split(m for run in runs if len(run) > 1 or run[0].confidence >= CERTAIN for m in run)
     # A recorder does not jump away and come back to the very sample within a moment.
-    strays = [
+    outliers = [
         run[0]
         for before, run, after in zip(runs, runs[1:], runs[2:], strict=False)
-        if len(run) == 1 and _agree(before[-1], after[0], drift, _DOUBT)
+        if len(run) == 1 and _agree(before[-1], after[0], drift, _DRIFT_ERROR)
     ]
-    return split(match for run in runs for match in run if match not in strays)
+    return split(match for run in runs for match in run if match not in outliers)
 
 
 def _common_drift(runs: Sequence[Sequence[Match]]) -> float:
@@ -110,14 +115,15 @@ def _common_drift(runs: Sequence[Sequence[Match]]) -> float:
     times, lags = np.concatenate([each - each.mean(0) for each in points]).T
     drift = float(times @ lags / max(times @ times, 1))
     length = sum(run[-1].time - run[0].time for run in runs)
-    return drift if abs(drift) * length > 1.5 * MILLISECOND else 0
+    return drift if abs(drift) * length > _LEAST_DRIFT else 0
 
 
 def _fitted(run: Sequence[Match], drift: float, samples: int) -> Span:
     """Smooth a run by local lines, since clocks wander, and continue it to both ends."""
     times, lags = np.array([match[:2] for match in run]).T
     knots = np.concatenate([[min(0, times[0])], times, [max(samples, times[-1])]])
-    rest, fitted = lags - drift * times, []
+    rest = lags - drift * times
+    fitted = []
     for knot in knots:
         place = knot.clip(times[0], times[-1])
         near = slice(*np.searchsorted(times, [place - _SMOOTHING, place + _SMOOTHING]))

@@ -13,8 +13,10 @@ from torch import Tensor
 from windfuse_torch.functional.resampling import KAISER_BETA
 
 _BLOCK = 1 << 14
-_REACH, _PHASES = 12, 1024
+_REACH = 12  # Taps of the interpolation filter on either side.
+_PHASES = 1024
 _JUMPS_NAMED = 3
+_LEAST_LAG_NAMED = 0.003  # Seconds
 
 
 class Span(NamedTuple):
@@ -30,7 +32,10 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Alignment:
-    """`spans` are parted by jumps. `first_match` is when the channels first share a sound."""
+    """The contact channel's lag throughout a recording.
+
+    `spans` are parted by jumps. `first_match` is when the channels first share a sound, in seconds.
+    """
 
     spans: Sequence[Span] = (Span(0, np.zeros(1), np.zeros(1)),)
     drift: float = 0
@@ -41,8 +46,10 @@ class Alignment:
         return not any(span.lags.any() for span in self.spans)
 
     def describe(self) -> str:
-        lag, findings = self.spans[0].lag(0), []
-        if abs(lag) > 0.003:
+        """Return the warning's words for the offset, the drift and the jumps."""
+        lag = self.spans[0].lag(0)
+        findings = []
+        if abs(lag) > _LEAST_LAG_NAMED:
             findings.append(f"was {_duration(abs(lag))} {'late' if lag > 0 else 'early'}")
         if ppm := round(1e6 * self.drift):
             findings.append(f"drifted {'later' if ppm > 0 else 'earlier'} by {abs(ppm)} ppm")
@@ -56,10 +63,12 @@ class Alignment:
 
     def shifted(self, blocks: Iterable[Tensor], rate: int) -> Iterator[Tensor]:
         """Take the contact channel's (time,) blocks, and yield it in step, without end."""
-        reader, used = _ForwardReader(iter(blocks)), -np.inf
+        reader = _ForwardReader(iter(blocks))
+        used = -np.inf
         edges = [round(span.start * rate) for span in self.spans]
         for span, first, end in zip(self.spans, edges, [*edges[1:], None], strict=True):
-            steady, heard = not np.ptp(span.lags), used
+            steady = not np.ptp(span.lags)
+            heard = used
             for start in count(first, _BLOCK) if end is None else range(first, end, _BLOCK):
                 index = np.arange(start, start + _BLOCK)[: None if end is None else end - start]
                 if steady:
@@ -88,17 +97,22 @@ def _filters() -> np.ndarray:
 
 
 class _ForwardReader:
-    """Reads forward. Outside the recording lies its DC offset, since zeros would click."""
+    """Reads a sequence of blocks at rising positions.
+
+    Outside the recording it gives the DC offset, since zeros would click.
+    """
 
     def __init__(self, blocks: Iterator[Tensor]) -> None:
-        self.blocks, self.start = (block for block in blocks if len(block)), 0
+        self.blocks = (block for block in blocks if len(block))
+        self.start = 0
         self.held = next(self.blocks, torch.zeros(1))
         self.offset = self.held.mean(0, keepdim=True)
 
     def read(self, start: int, length: int) -> Tensor:
         while True:
             spent = min(max(0, start - 2 * _REACH - self.start), len(self.held))
-            self.held, self.start = self.held[spent:], self.start + spent
+            self.held = self.held[spent:]
+            self.start = self.start + spent
             if self.start + len(self.held) >= start + length:
                 break
             if (block := next(self.blocks, None)) is None:
@@ -112,6 +126,7 @@ class _ForwardReader:
         return result
 
     def interpolate(self, positions: np.ndarray) -> Tensor:
+        """Return the signal at fractional sample positions, by windowed-sinc interpolation."""
         whole, phase = torch.from_numpy(
             np.stack(np.divmod(positions * _PHASES // 1, _PHASES))
         ).long()

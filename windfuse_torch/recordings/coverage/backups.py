@@ -23,11 +23,13 @@ from windfuse_torch.recordings.mixing import (
 from windfuse_torch.recordings.roles.plan import Backup, Feed
 
 # Times are in seconds.
-_FILE_STEP, _LIVE_STEP = 8.0, 0.06  # Between decisions.
+_FILE_STEP = 8.0  # Between decisions.
+_LIVE_STEP = 0.06
 _LIVE_STEP_PER_CHANNEL = 0.02
 _CONTEXT = 1.0  # Heard before the time in question, and in a file also after it.
 _LEAD = 0.3  # In a file, the fade comes this long before the speech.
-_SHORTEST_HOLD, _LONGEST_HOLD = 0.3, 10.0  # After the last speech that the output lacked.
+_SHORTEST_HOLD = 0.3  # After the last speech that the output lacked.
+_LONGEST_HOLD = 10.0
 _LIVE_RETRY = 0.2  # Until the network is asked again, after it has found no speech.
 _SHORTEST_WINDOW = 0.1
 _SHORTEST_LOSS = 0.3  # Of lost frames within the context. In a file, less brings no backup in.

@@ -27,13 +27,15 @@ _LEAST_SHARE = 10 ** (-6 / 10)
 _SHORTEST_LOSS = 0.7  # Seconds. The faint ends of a second of speech go unnoticed.
 
 # Times are in seconds.
-_FILE_STEP, _LIVE_STEP = 15.0, 2.0
+_FILE_STEP = 15.0
+_LIVE_STEP = 2.0
 _CONTEXT = 0.5  # Heard on either side of a step.
 _LONGEST_BREAK = 0.4  # Within one loss.
 _LONGEST_PAUSE = 3.0  # Between losses that are told as one.
 
 _USUAL_QUANTILE = 0.9
-_SENSOR_RANGE, _SENSOR_LOSS = 12, 18  # dB; see `_SensorLevels`.
+_SENSOR_RANGE = 12  # dB under its usual level, down to which a sensor counts as speaking.
+_SENSOR_LOSS = 18  # dB
 _FAINTEST_OUTPUT = 10 ** (-25 / 10)  # Of the input. A voice under that is the model's residue.
 _EMPTY_OUTPUT = 10 ** (-15 / 10)  # Of the input's power, over a whole file without speech.
 
@@ -103,6 +105,7 @@ class OutputCheck:
         return round(samples / self._rate * FRAMES_PER_SECOND)
 
     def _look_for_speech(self, inputs: Tensor, outputs: Tensor) -> None:
+        """Note whether the output has a voice yet, and add up the energy going in and out."""
         before, after = (spectrogram(each).sum(0) for each in (inputs, outputs))
         levels = torch.stack([each[SPEECH_BINS].sum(0) for each in (before, after)])
         audible = over_stretch(levels[1]) > _FAINTEST_OUTPUT * over_stretch(levels[0])
@@ -110,6 +113,7 @@ class OutputCheck:
         self._energies += levels.sum(-1)
 
     def _tell_losses(self, before: float) -> None:
+        """Warn of each microphone whose last loss ended `before` this time, in seconds."""
         for channel, spans in list(self._losses.items()):
             if spans[-1][1] < before:
                 self._warn(channel, self._losses.pop(channel), "is missing or over 6 dB weaker")
@@ -160,6 +164,7 @@ class _SensorLevels:
         self._rows += torch.stack([times, *levels], dim=-1).numpy().tobytes()
 
     def losses(self) -> Spans:
+        """Return the starts and ends of the lost speech, in seconds."""
         if not self._rows:
             return []
         times, *levels = np.frombuffer(self._rows).reshape(-1, 3).T

@@ -20,12 +20,14 @@ from windfuse_torch.recordings.roles.plan import (
 from windfuse_torch.recordings.roles.reference import cleanest
 
 # In log odds. A mistake that would lose speech has to be less likely than one that would not.
-_NO_SPEECH, _NEARER, _APART = -3.0, -0.5, 1.5
+_NO_SPEECH = -3.0
+_NEARER = -0.5
+_APART = 1.5
 CONFIDENT = 3.0
 _DOUBTFUL = 1.0
 _MAYBE_SENSOR = -2.5  # From here to even odds, a channel serves as sensor and as microphone.
-_HYSTERESIS = 1.5  # To the roles that a pipe has already.
-_AS_LOUD = 2.0  # dB
+_HYSTERESIS = 1.5  # In favour of the roles that a pipe has already.
+_AS_LOUD = 2.0  # dB. A copy that is so little weaker than the loudest may be the original.
 
 
 def assign(
@@ -42,10 +44,15 @@ def assign(
 
 
 class _Assignment:
+    """The steps of `assign`. Each takes channels out of `open`, which still need a role."""
+
     def __init__(
         self, findings: Findings, audio: AudioFile, layout: Layout, before: Roles | None
     ) -> None:
-        self.findings, self.audio, self.layout, self.before = findings, audio, layout, before
+        self.findings = findings
+        self.audio = audio
+        self.layout = layout
+        self.before = before
         self.speech, self.sensor, self.nearer, self.apart = (o.tolist() for o in findings.odds)
         self.copies: dict[int, int] = {}
         self.spare: dict[int, str] = {}
@@ -55,7 +62,7 @@ class _Assignment:
         # A further track in stereo is a mix of its own; a further mono track is a microphone.
         mixes = (track for track in audio.tracks if track != main and len(track.channels) > 1)
         self.separate = self.marked.union(*(track.channels for track in mixes))
-        self.anyone = max(self.speech) > 0
+        self.has_speech = max(self.speech) > 0
         for microphones, sensor, *_ in before.talkers if before else ():
             for c in range(audio.channels):
                 self.sensor[c] += _HYSTERESIS / 2 * ((c == sensor) - (c in microphones))
@@ -84,13 +91,13 @@ class _Assignment:
         talkers = self._with_sensors(groups, sensors)
         if self.layout.wearer_only and any(talker.sensor is not None for talker in talkers):
             talkers = [talker for talker in talkers if talker.sensor is not None]
-        downmix = self.layout.background and not (self.anyone or self.layout.acoustic)
+        downmix = self.layout.background and not (self.has_speech or self.layout.acoustic)
         if downmix:
             gain = len(microphones) ** -0.5
             talkers = [Talker((c,), self.layout.sensor, gain=gain) for c in microphones]
         elif not (self.layout.acoustic or self.layout.keep_channels):
             talkers = list(map(self._with_cleanest_reference, talkers))
-        self._check_unheard(talkers)
+        self._check_other_talkers(talkers)
         talkers = [each._replace(neighbours=self._neighbours(each, talkers)) for each in talkers]
         used = {c for talker in talkers for c in (*talker.microphones, talker.sensor)}
         rest = (c for c in range(self.audio.channels) if c not in used and c not in self.copies)
@@ -103,19 +110,23 @@ class _Assignment:
     def _leave_tracks(self) -> None:
         """Take out of `open` the separate tracks, unless only they have speech."""
         rest = [self.speech[c] for c in self.open if c not in self.separate]
-        if self.layout.acoustic or (rest and (max(rest) > _NO_SPEECH or not self.anyone)):
+        if self.layout.acoustic or (rest and (max(rest) > _NO_SPEECH or not self.has_speech)):
             self.spare |= {c: OTHER_TRACK for c in self.open if c in self.separate}
             self.open = [c for c in self.open if c not in self.spare]
 
     def _set_aside(self) -> None:
         """Take out of `open` what adds nothing: silence, copies, and parts of a sound field."""
-        names, levels, sounding = self.audio.names, self.findings.levels, self.findings.sounding
+        names = self.audio.names
+        levels = self.findings.levels
+        sounding = self.findings.sounding
         for channel in self.open:
             if not sounding[channel]:
                 self.spare[channel] = SILENT
             elif names[channel].startswith("AMBI") and names[channel] != "AMBI0":
                 self.spare[channel] = DIRECTION
-            elif self.surround and names[channel] == "LFE" and self._lead(channel) < _NEARER:
+            elif (
+                self.surround and names[channel] == "LFE" and self._nearest_odds(channel) < _NEARER
+            ):
                 self.spare[channel] = LFE
         rest = [channel for channel in self.open if channel not in self.spare]
         for channel in rest:
@@ -127,19 +138,20 @@ class _Assignment:
             original = next(c for c in same if levels[c] > loudest or c not in rest)
             if original != channel and original not in self.copies:
                 self.copies[channel] = original
-            elif self.anyone and self.speech[channel] < _NO_SPEECH:
+            elif self.has_speech and self.speech[channel] < _NO_SPEECH:
                 self.spare[channel] = NO_SPEECH
         # To keep the wearer alone, a sensor's silence has to be believed.
         if self.layout.wearer_only and self.spare.get(self.usual or 0) == NO_SPEECH and self.usual:
             del self.spare[self.usual]
         self.open = [c for c in self.open if c not in self.spare and c not in self.copies]
 
-    def _lead(self, channel: int) -> float:
+    def _nearest_odds(self, channel: int) -> float:
         """Return the odds that it is the nearest microphone to some talker."""
         rivals = (c for c in range(self.audio.channels) if c != channel)
         return float(min((self.nearer[rival][channel] for rival in rivals), default=0))
 
     def _sensors(self) -> list[int]:
+        """Return the open channels that are, or may be, contact sensors."""
         # The classifier knows sensors by their speech, so a background must not depend on it.
         all_stay = self.layout.keep_channels and (
             self.layout.background or not self.layout.use_contact
@@ -158,24 +170,24 @@ class _Assignment:
                         f"--acoustic-channel {microphone} confirms this, "
                         f"--acoustic-channel {channel} overrules it"
                     )
-            elif channel == self.usual and self._unproven(channel):
-                if not (self.anyone or self.layout.acoustic):
+            elif channel == self.usual and self._stays_sensor(channel):
+                if not (self.has_speech or self.layout.acoustic):
                     self.doubts.append("no speech was found, so these are only the usual roles")
                 self.sensor[channel] = CONFIDENT
                 sensors.append(channel)
-            elif self.anyone and odds > self._bar(channel):
+            elif self.has_speech and odds > self._sensor_threshold(channel):
                 sensors.append(channel)
         return sensors
 
-    def _bar(self, channel: int) -> float:
+    def _sensor_threshold(self, channel: int) -> float:
         """Return the odds that make it a sensor. One that may hold a talker needs better ones."""
-        lead = self._lead(channel)
+        lead = self._nearest_odds(channel)
         return CONFIDENT if lead > CONFIDENT else 0 if lead > _DOUBTFUL else _MAYBE_SENSOR
 
-    def _unproven(self, usual: int) -> bool:
+    def _stays_sensor(self, usual: int) -> bool:
         """Whether the usual sensor stays one, since the sound says nothing or was overruled."""
         overruled = bool(self.layout.acoustic) and self.sensor[self.first] > _DOUBTFUL
-        faint = not self.anyone and self.sensor[usual] > _MAYBE_SENSOR
+        faint = not self.has_speech and self.sensor[usual] > _MAYBE_SENSOR
         quiet = faint or self.speech[usual] < _NO_SPEECH
         return overruled or (quiet and not (self.layout.keep_channels or self.layout.background))
 
@@ -210,7 +222,8 @@ class _Assignment:
 
     def _with_sensors(self, groups: list[tuple[int, ...]], sensors: list[int]) -> list[Talker]:
         """Give each sensor to its wearer. One whose voice no microphone hears is itself kept."""
-        talkers, named = [Talker(group) for group in groups], self.layout.sensor
+        talkers = [Talker(group) for group in groups]
+        named = self.layout.sensor
         ranked = sorted(sensors, key=self.sensor.__getitem__, reverse=True)
         sure = _DOUBTFUL if self.layout.keep_channels else 0  # There a sensor is left out.
         for sensor in ranked if named is None else [named]:
@@ -247,6 +260,8 @@ class _Assignment:
         return talker._replace(microphones=(reference, *rest), gain=gain)
 
     def _neighbours(self, talker: Talker, talkers: list[Talker]) -> tuple[Talker, ...]:
+        """Return the other talkers who may be the same person as `talker`."""
+
         def close(i: int, j: int) -> bool:
             # With a real second talker, the combiner would cancel a part of one voice.
             plain = min(self.nearer[i][j], self.nearer[j][i]) > _DOUBTFUL
@@ -254,7 +269,7 @@ class _Assignment:
 
         return tuple(each for each in talkers if close(talker.microphones[0], each.microphones[0]))
 
-    def _check_unheard(self, talkers: list[Talker]) -> None:
+    def _check_other_talkers(self, talkers: list[Talker]) -> None:
         """Warn of a talker on a track of their own, or on a microphone named as a further one."""
         references = [talker.microphones[0] for talker in talkers]
         tracks = [c for c in self.separate - self.marked if self.spare.get(c) == OTHER_TRACK]

@@ -1,4 +1,4 @@
-"""What all the sound so far says about its channels, gathered in flat memory."""
+"""The channel classifier, and the sum of its evidence over a recording, in flat memory."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,14 @@ from windfuse_torch.storage import ASSETS, read_tensors
 CLASSIFIER = ASSETS / "roles" / "judge.safetensors"
 _COPY_FRAME = 4096  # So long that a copy 10 ms late is still coherent.
 _COPY_BINS = slice(32, 896, 16)  # 125 Hz to 3.5 kHz.
+_COPY_COHERENCE = 0.97
+_COPY_RIPPLE = 0.7  # dB: the standard deviation over frequency of a copy's level ratio.
+_CLOSE_COHERENCE = 0.7  # Microphones above this are near enough for their levels to be compared.
+_LOUDER = 2  # dB
+_SURELY_MICROPHONE = -3  # Log odds of being a sensor.
+_MEASURED_ODDS = 2  # What a measured difference in level counts for.
+_LARGEST_ODDS = 20
+_LEAST_WEIGHT = 0.05  # Of the evidence from a pair of channels that share no voice.
 _MOST_EXCERPTS = 4
 
 
@@ -31,6 +39,8 @@ class Odds(NamedTuple):
 
 
 class Findings(NamedTuple):
+    """What is known of a recording's channels, from the classifier and from measurements."""
+
     odds: Odds
     sounding: list[bool]  # Whether a channel's samples ever changed.
     levels: Tensor  # In dB.
@@ -39,13 +49,14 @@ class Findings(NamedTuple):
 
 
 def classifier_network(cues: int) -> nn.Sequential:
-    """From the cues of a pair of channels to the four `Odds`."""
+    """Return an untrained perceptron from the `cues` features of a pair to the four `Odds`."""
     layers = nn.Linear(cues, 96), nn.SiLU(), nn.Linear(96, 48), nn.SiLU()
     return nn.Sequential(*layers, nn.Linear(48, len(Odds._fields)))
 
 
 @cache
 def _classifier() -> nn.Sequential:
+    """Return the shipped channel classifier."""
     weights = read_tensors(CLASSIFIER)[0]
     with torch.device("meta"):
         network = classifier_network(weights["0.weight"].shape[1])
@@ -54,11 +65,12 @@ def _classifier() -> nn.Sequential:
 
 
 class Evidence:
-    """Takes (channels, samples) blocks, and judges them in segments of 5 s."""
+    """Sums up what the classifier says of each segment of 5 s."""
 
     def __init__(self, channels: int, rate: int) -> None:
         self._resampler = Resampler(rate, SAMPLE_RATE)
-        self._recent, self._unclassified = torch.zeros(channels, 0), 0
+        self._recent = torch.zeros(channels, 0)
+        self._unclassified = 0
         self._first: Tensor | None = None
         self.sounding = torch.zeros(channels, dtype=torch.bool)
         self._sums = _sums(self._recent)
@@ -67,6 +79,7 @@ class Evidence:
         self._excerpt_stride = 1
 
     def add(self, block: Tensor) -> None:
+        """Take the next (channels, samples)."""
         if not block.shape[-1]:
             return
         self._first = block[:, :1].clone() if self._first is None else self._first
@@ -106,30 +119,35 @@ class Evidence:
         sensor, apart = (each[0] / (each[1] + 1e-3) for each in (sums.sensor, sums.apart))
         powers = sums.cross.diagonal(0, 1, 2).real + 1e-30
         coherence = (power(sums.cross) / (powers[:, None] * powers[..., None])).mean(0)
-        colours = 10 * (powers[:, None] / powers[..., None]).log10()
+        ratios = 10 * (powers[:, None] / powers[..., None]).log10()
         levels = 10 * powers.sum(0).log10()
         # A talker whom only one of them hears may be too brief to lower the coherence.
         own = (nearer > 0) & (levels < levels[:, None] + 1)
-        copies = (coherence > 0.97) & (colours.std(0) < 0.7) & ~own & ~own.T
-        # The judge is vague about 3 dB. Between coherent microphones, that can be measured.
-        louder = (coherence > 0.7) & (levels > levels[:, None] + 2) & (sensor < -3)
-        odds = Odds(speech, sensor, torch.where(louder, nearer.clamp_min(2), nearer), apart)
+        copies = (coherence > _COPY_COHERENCE) & (ratios.std(0) < _COPY_RIPPLE) & ~own & ~own.T
+        # The classifier is vague about 3 dB. Between coherent microphones, that can be measured.
+        comparable = (coherence > _CLOSE_COHERENCE) & (sensor < _SURELY_MICROPHONE)
+        louder = comparable & (levels > levels[:, None] + _LOUDER)
+        nearer = torch.where(louder, nearer.clamp_min(_MEASURED_ODDS), nearer)
+        odds = Odds(speech, sensor, nearer, apart)
         return Findings(odds, self.sounding.tolist(), levels, copies, excerpts)
 
 
 class _Sums(NamedTuple):
+    """The statistics of some segments, in a form that can be added up."""
+
     segments: Tensor
-    speech: Tensor  # Of odds.
+    speech: Tensor  # The sum of the odds, not of their logarithms.
     nearer: Tensor
     sensor: Tensor  # Of weighted log odds, stacked on the weights.
     apart: Tensor
-    cross: Tensor  # (bins, channels, channels)
+    cross: Tensor  # Cross-spectra, (bins, channels, channels)
 
     def plus(self, other: "_Sums") -> "_Sums":
         return _Sums._make(own + more for own, more in zip(self, other, strict=True))
 
 
 def _sums(segment: Tensor) -> _Sums:
+    """Classify and measure one segment, (channels, time) at 16 kHz."""
     count, samples = segment.shape
     centred = segment - segment.mean(-1, keepdim=True)
     frames = pad(centred, (0, max(0, _COPY_FRAME - samples))).unfold(
@@ -141,17 +159,17 @@ def _sums(segment: Tensor) -> _Sums:
     odds = torch.full((count, count, len(Odds._fields)), -math.inf)
     if classified:  # The cues take whole windows, and the newest sound matters most.
         odds = _classifier()(measure(segment[:, (samples - HOP) % (WINDOW * HOP) :]))
-    speech, sensor, nearer, apart = odds.clamp(-20, 20).unbind(-1)
+    speech, sensor, nearer, apart = odds.clamp(-_LARGEST_ODDS, _LARGEST_ODDS).unbind(-1)
     others = 1 - torch.eye(count)
     speech = (speech * others).sum(0) / max(1, count - 1)
     spoken = speech.sigmoid() * others * samples / SEGMENT
     # A channel shows its kind best beside one that hears the same voice.
-    telling = spoken * (0.05 + speech.sigmoid()[:, None] * (-apart).sigmoid())
+    weights = spoken * (_LEAST_WEIGHT + speech.sigmoid()[:, None] * (-apart).sigmoid())
     return _Sums(
         torch.tensor(float(classified)),
         speech.double().exp(),
         nearer.double().exp() * others,
-        torch.stack([sensor * telling, telling]).sum(1),
+        torch.stack([sensor * weights, weights]).sum(1),
         torch.stack([apart * spoken, spoken]),
         spectra @ spectra.mH,
     )

@@ -172,7 +172,8 @@ class Roles:
         microphones = [feed.acoustic for feed in feeds] if kept else self._microphones(layout)
         sensors = [*self.sensors, *([] if layout.acoustic else self._spare_as(SPARE_SENSOR))]
         if self.sensors and (layout.wearer_only or layout.contact_only):
-            microphones, sensors = [], self.sensors
+            microphones = []
+            sensors = self.sensors
         # A microphone that is enhanced by itself already would gain nothing from a second stream.
         alone = {feed.acoustic for feed in feeds if not feed.others}
         backups = {c: self._backup(c, feeds) for c in microphones if c not in alone}

@@ -21,7 +21,8 @@ _TREBLE_BIN = 64  # 2 kHz
 _PAUSE_QUANTILE = 0.15
 # In dB.
 _HIGHER_CONTRAST = 5  # With less, the network is not asked.
-_LOWEST_SNR, _HIGHEST_SNR = -15, 25  # Beyond these, the estimate says little.
+_LOWEST_SNR = -15  # Beyond these two, the estimate says little.
+_HIGHEST_SNR = 25
 _CLEANER = 8  # The combiner makes up for a smaller difference.
 _HIGHEST_GAIN = 20
 _SMALLEST_GAIN = 2
@@ -85,7 +86,8 @@ def cleanest(microphones: Sequence[int], excerpts: Sequence[Excerpt]) -> tuple[i
     snrs = [fmean(map(_snr, powers)) for powers in by_channel]
     joined = [Powers(*map(torch.cat, zip(*powers, strict=True))) for powers in by_channel]
     for index in sorted(range(1, len(microphones)), key=snrs.__getitem__, reverse=True):
-        first, rival = joined[0], joined[index]
+        first = joined[0]
+        rival = joined[index]
         gain = _decibels(first.speech, rival.speech)
         bright = _decibels(first.treble, rival.treble) < gain + _DULLER
         cleaner = snrs[index] > snrs[0] + _CLEANER
