@@ -1,8 +1,15 @@
 """Wind and noise reduction by fusing an acoustic and a contact microphone."""
 
-from windfuse_torch.errors import WindFuseError, WindFuseWarning
+from windfuse_torch.errors import IgnoredSettingWarning, WindFuseError, WindFuseWarning
 from windfuse_torch.model import Separation, WindFuse
 from windfuse_torch.streaming.stream import Stream
 
 __version__ = "0.3.0"
-__all__ = ["Separation", "Stream", "WindFuse", "WindFuseError", "WindFuseWarning"]
+__all__ = [
+    "IgnoredSettingWarning",
+    "Separation",
+    "Stream",
+    "WindFuse",
+    "WindFuseError",
+    "WindFuseWarning",
+]

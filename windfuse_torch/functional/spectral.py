@@ -20,7 +20,6 @@ BINS = FRAME // 2 + 1
 SHORTEST_FRAME = 128
 LONGEST_FRAME = 1024
 RUMBLE_HERTZ = 62.5  # Under it there is wind, but no speech.
-RUMBLE_BINS = 2
 
 
 def check_frame(frame: object) -> int:

@@ -104,9 +104,6 @@ class BlockStatistics:
         weight = _triangular_sums(present, half_width)
         return _triangular_sums(values * present, half_width) / (weight + _TINY)
 
-    def across_bins(self, values: Tensor, reach: int) -> Tensor:
-        return self.smooth_frequency(values, (reach + 1) * 31.25)
-
     def total(self, name: str, values: Tensor) -> Tensor:
         """Return the long-term sum, as (batch, ..., 1) or for each frame."""
         return values.sum(-1, keepdim=True)

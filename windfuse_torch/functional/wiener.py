@@ -128,9 +128,6 @@ def sensor_reliability(spectra: Tensor, statistics: BlockStatistics) -> Reliabil
     return Reliability(floor, coherence, 1 - 1 / (1 + (evidence / _RELIABLE_EVIDENCE) ** 6))
 
 
-assess = sensor_reliability
-
-
 def _wind_variance(
     leftover: Tensor,
     speech: Tensor,
