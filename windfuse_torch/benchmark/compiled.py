@@ -24,11 +24,13 @@ _BUILDS = {
 
 
 def _hops(channels: np.ndarray, hop: int) -> np.ndarray:
+    """Cut (2, time) samples into (hops, 2, hop)."""
     whole = channels[:, : channels.shape[1] // hop * hop]
     return whole.reshape(2, -1, hop).swapaxes(0, 1).copy()
 
 
 def _own(quick: bool) -> Iterator[tuple[str, Peer]]:
+    """Yield each build of the library at each rate, with its name."""
     for model in ["small"] if quick else ["small", None]:
         for build, (flags, int8) in ({"-O0": (["-O0"], False)} if quick else _BUILDS).items():
             files = library_files(load_network(model), int8=int8)
@@ -45,7 +47,9 @@ def against_peers(setup: Setup) -> Table:
         own = dict(_own(setup.quick))
     except WindFuseError as error:
         return [["not measured"], [str(error)]]
-    clip, peers, runs = setup.clip(10).cpu(), installed_peers(1), {}
+    clip = setup.clip(10).cpu()
+    peers = installed_peers(1)
+    runs = {}
     for name, each in (peers | own).items():
         channels = resample(clip, SAMPLE_RATE, each.rate).numpy()
         runs[name] = partial(each.run, each.cut(channels if name in own else channels[0]))
@@ -55,7 +59,8 @@ def against_peers(setup: Setup) -> Table:
         for name, run in runs.items():
             seconds[name] = min(seconds[name], setup.seconds(run, 1))
     fastest = min((seconds[name] for name in peers), default=None)
-    duration, references = clip.shape[-1] / SAMPLE_RATE, (fastest, seconds.get("GTCRN"))
+    duration = clip.shape[-1] / SAMPLE_RATE
+    references = fastest, seconds.get("GTCRN")
     return [["one thread", "seconds per second", "times the fastest peer", "times GTCRN"]] + [
         [
             name,

@@ -42,14 +42,17 @@ def _tuned_models() -> dict[str, WindFuse]:
 
 @_one_thread()
 def offline(setup: Setup) -> Table:
-    clip, peers = setup.clip(10), installed_peers(1)
+    """Time each method and peer on 10 s of audio."""
+    clip = setup.clip(10)
+    peers = installed_peers(1)
     work: dict[str, Callable[[], object]] = {}
     for name, peer in peers.items():
         frames = peer.cut(resample(clip[0].cpu(), SAMPLE_RATE, peer.rate).numpy())
         work[name] = partial(peer.run, frames)
     models = {name: WindFuse.from_pretrained(method=name) for name in METHODS} | _tuned_models()
     work |= {name: partial(model.to(setup.device), *clip) for name, model in models.items()}
-    seconds, duration = setup.medians(work, 5), clip.shape[-1] / SAMPLE_RATE
+    seconds = setup.medians(work, 5)
+    duration = clip.shape[-1] / SAMPLE_RATE
     fastest = min((seconds[name] for name in peers), default=None)
     return [["one thread", "seconds per second", "times the fastest peer"]] + [
         [
@@ -63,6 +66,7 @@ def offline(setup: Setup) -> Table:
 
 @_one_thread()
 def streamed(setup: Setup) -> Table:
+    """Time each chunk of a live stream, one hop long."""
     clip = setup.clip(20)
     chunks = [tuple(chunk) for chunk in clip.split(HOP, dim=-1)]
 
@@ -102,6 +106,7 @@ def _time_method(setup: Setup, method: str, seconds: int, batch: int, atoms: int
 
 
 def scaling(setup: Setup) -> Table:
+    """Measure time and peak memory as the length, the batch and the dictionaries grow."""
     cases = {"4 s": (4, 1, 1000), "10 x length": (40, 1, 1000), "10 x batch": (4, 10, 1000)}
     table = [["method", "case", "seconds", "times the first", "peak MB"]]
     for method, more in (("learned", {}), ("fusion", {"10 x atoms": (4, 1, 10_000)})):

@@ -22,23 +22,27 @@ from windfuse_torch.functional.solvers.rounds import solve_fixed
 from windfuse_torch.functional.solvers.table import Printed
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.model import WindFuse
-from windfuse_torch.native.admm import CompiledAdaptive, is_worthwhile
+from windfuse_torch.native.admm import compiled_solver
 from windfuse_torch.storage import LEVELS
 
 SETTINGS = FusionSettings()
 
 
 class Problem:
+    """The coding problem (9) for a clip at the coding levels, by blocks and as dense matrices."""
+
     def __init__(self, setup: Setup) -> None:
         self.model = WindFuse.from_pretrained(method="fusion").to(setup.device)
         spectra = stft(setup.clip()[None], keep_offset=False)
         spectra = BlockStatistics().admit(spectra, spectra.real.new_tensor(list(LEVELS.values())))
-        self.rows, self.rtf = stacked_rows(spectra, (0, 1)), initial_rtf(*spectra.unbind(1))[0]
+        self.rows = stacked_rows(spectra, (0, 1))
+        self.rtf = initial_rtf(*spectra.unbind(1))[0]
         exact = self.composite("float32")
         weighted = self.rows * exact.weights.sqrt()
-        self.dense, self.signal = exact.dense()[0], from_rows(weighted)[0].contiguous()
+        self.dense = exact.dense()[0]
+        self.signal = from_rows(weighted)[0].contiguous()
         self.scale = frame_scale(weighted)
-        self.default = CompiledAdaptive if is_worthwhile(spectra, exact.blocks) else Adaptive
+        self.default = compiled_solver("adaptive", spectra, exact.blocks) or Adaptive
 
     def composite(self, precision: str) -> Composite:
         names = ("speech", "wind", "contact_noise")
@@ -66,7 +70,8 @@ class Problem:
         from pylops import MatrixMult
         from pylops.optimization.cls_sparsity import FISTA
 
-        dense, signal = self.dense.cpu().numpy(), self.signal.cpu().numpy()
+        dense = self.dense.cpu().numpy()
+        signal = self.signal.cpu().numpy()
         solver = FISTA(MatrixMult(dense, otherdims=signal.shape[1:], dtype=dense.dtype))
         step = float(torch.linalg.matrix_norm(self.dense, 2)) ** -2
         code = solver.setup(signal.ravel(), eps=2 * SETTINGS.lam, alpha=step, niter=10**6)
@@ -76,7 +81,9 @@ class Problem:
             yield torch.from_numpy(code.reshape(-1, signal.shape[1])).to(self.dense)
 
 
-def _search(setup: Setup, solve: Callable[[int], Tensor], close: Callable[[Tensor], bool]) -> int:
+def fewest_steps(
+    setup: Setup, solve: Callable[[int], Tensor], close: Callable[[Tensor], bool]
+) -> int:
     """Return about the fewest steps that come close, or 0."""
     steps = 8
     while not close(solve(steps)):
@@ -85,28 +92,33 @@ def _search(setup: Setup, solve: Callable[[int], Tensor], close: Callable[[Tenso
     return steps
 
 
-def _follow(
+def follow(
     setup: Setup, codes: Iterator[Tensor], close: Callable[[Tensor], bool]
 ) -> tuple[int, float, bool]:
-    """Step until close; the checks are off the clock."""
-    steps, seconds, arrived = 0, 0.0, False
+    """Step until close, with the checks off the clock. Return steps, seconds and success."""
+    steps = 0
+    seconds = 0.0
+    arrived = False
     while not arrived and steps < (10 if setup.quick else 3000):
         start = setup.now()
         code = next(islice(codes, 9, None))
-        steps, seconds, arrived = steps + 10, seconds + setup.now() - start, close(code)
+        seconds += setup.now() - start
+        steps += 10
+        arrived = close(code)
     return steps, seconds, arrived
 
 
 def time_to_one_percent(setup: Setup) -> Table:
+    """Time each solver until it is within 1 % of the best cost."""
     problem = Problem(setup)
     best = problem.cost(problem.by_blocks(Admm, "float32", 10 if setup.quick else 400))
 
     def close(code: Tensor) -> bool:
         return problem.cost(code) <= 1.01 * best
 
-    results = {"Algorithm 2 as printed": _follow(setup, problem.printed(), close)}
+    results = {"Algorithm 2 as printed": follow(setup, problem.printed(), close)}
     if importlib.util.find_spec("pylops"):
-        results["PyLops FISTA (CPU)"] = _follow(setup, problem.pylops(), close)
+        results["PyLops FISTA (CPU)"] = follow(setup, problem.pylops(), close)
     reference, (_, slow, _) = list(results.items())[-1]
     ours = {
         "adaptive by blocks (fusion's default)": partial(
@@ -117,7 +129,7 @@ def time_to_one_percent(setup: Setup) -> Table:
         "sparse_code (admm, auto)": partial(problem.as_matrix, "admm", "auto"),
     }
     for name, solve in ours.items():
-        steps = _search(setup, solve, close)
+        steps = fewest_steps(setup, solve, close)
         results[name] = steps, setup.seconds(partial(solve, steps or 1), 3), steps > 0
     return [["solver", "steps", "seconds", f"times {reference}"]] + [
         [name, str(steps), f"{seconds:.2f}", f"{slow / seconds:.1f}" if arrived else "not reached"]
@@ -126,8 +138,11 @@ def time_to_one_percent(setup: Setup) -> Table:
 
 
 def against_printed(setup: Setup) -> Table:
-    problem, clip = Problem(setup), setup.clip()
-    codes, printed_steps = problem.printed(), SETTINGS.rtf_updates * Printed.default_steps
+    """Time the method `fusion` beside the printed schedule of 5 x 1000 steps."""
+    problem = Problem(setup)
+    clip = setup.clip()
+    codes = problem.printed()
+    printed_steps = SETTINGS.rtf_updates * Printed.default_steps
     work: dict[str, Callable[[], object]] = {"printed": lambda: next(islice(codes, 4, None))}
     for precision in ("auto", "float32"):
         model = WindFuse.from_pretrained(method="fusion", precision=precision).to(setup.device)
@@ -163,15 +178,18 @@ def _best_rate(setup: Setup, dtype: torch.dtype) -> float:
 
 def product_share(setup: Setup) -> Table:
     """Compare the plain ADMM loop with its products alone, each at the best rate for its type."""
-    problem, table = Problem(setup), [["precision", "best GFLOP/s", "loop GFLOP/s", "share"]]
+    problem = Problem(setup)
+    table = [["precision", "best GFLOP/s", "loop GFLOP/s", "share"]]
     _, frames, _, bins = problem.rows.shape
     full_rate = _best_rate(setup, torch.float32)
     for precision in ("auto", "float32"):
         dictionary = problem.composite(precision)
-        dtype, solver = dictionary.shared.dtype, Admm(dictionary, SETTINGS.lam, problem.scale)
+        dtype = dictionary.shared.dtype
+        solver = Admm(dictionary, SETTINGS.lam, problem.scale)
         rate = full_rate if dtype == torch.float32 else _best_rate(setup, dtype)
         state = solver.solve(problem.rows, None, 2)
         step = setup.seconds(partial(solver.solve, problem.rows, state, 10)) / 10
+        # A complex product is 8 operations, and a step both synthesises and analyses.
         atoms = 16 * frames * sum(block.band * block.count for block in dictionary.blocks)
         inverse = 8 * frames * bins**2  # Always in float32.
         share = (atoms / rate + inverse / full_rate) / step

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Setup:
-    """`quick` shrinks every problem: it checks that the benchmark runs, and measures little."""
+    """The conditions of a run. `quick` shrinks every problem, to check that the benchmark runs."""
 
     device: torch.device
     threads: int

@@ -3,21 +3,25 @@
 Peers and PyLops are included where they are installed; see docs/performance.md.
 """
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
 from windfuse_torch import __version__
-from windfuse_torch.benchmark import compiled, end_to_end, solving, training
+from windfuse_torch.benchmark import compiled, end_to_end, gradients, solving, training
 from windfuse_torch.benchmark.timing import Setup
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.devices import resolve_device
+from windfuse_torch.errors import IgnoredSettingWarning
 from windfuse_torch.reporting.tables import format_table
 
 SECTIONS = {
     "fusion": solving.against_printed,
     "solvers": solving.time_to_one_percent,
+    "gradients": gradients.against_plain_fista,
+    "implicit": gradients.implicit_against_unrolled,
     "loop": solving.product_share,
     "offline": end_to_end.offline,
     "stream": end_to_end.streamed,
@@ -37,6 +41,16 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_device()
     args = parser.parse_args(arguments)
     setup = Setup(resolve_device(args.device), args.threads, args.audio, args.speech, args.quick)
+    if args.speech and "training" not in args.only:
+        warnings.warn(
+            "--speech does nothing without the section training",
+            IgnoredSettingWarning,
+            stacklevel=1,
+        )
+    if args.audio and set(args.only) == {"training"}:
+        warnings.warn(
+            "--audio does nothing in the section training", IgnoredSettingWarning, stacklevel=1
+        )
     torch.set_num_threads(setup.threads)
     print(
         f"windfuse {__version__}, torch {torch.__version__}, {setup.device}, {args.threads} threads"

@@ -26,6 +26,7 @@ def _onednn_enabled() -> bool:
 
 
 def has_native_bfloat16(device: torch.device) -> bool:
+    """Whether the device has instructions for products in bfloat16."""
     if device.type == "cuda":
         return torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
     return device.type == "cpu" and _onednn_enabled() and _cpu_has_bfloat16()
@@ -53,17 +54,21 @@ def to_rows(values: Tensor) -> Tensor:
 
 
 def from_rows(rows: Tensor) -> Tensor:
+    """Turn real (..., T, 2, size) into complex (..., size, T)."""
     return torch.complex(*rows.unbind(-2)).mT
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:
     """Multiply (..., 2, size) complex rows, entry by entry."""
-    (a, b), (c, d) = left.unbind(-2), right.unbind(-2)
+    a, b = left.unbind(-2)
+    c, d = right.unbind(-2)
     return torch.stack([a * c - b * d, a * d + b * c], dim=-2)
 
 
 def times_conjugate(left: Tensor, right: Tensor) -> Tensor:
-    (a, b), (c, d) = left.unbind(-2), right.unbind(-2)
+    """Multiply (..., 2, size) complex rows by the conjugates of `right`."""
+    a, b = left.unbind(-2)
+    c, d = right.unbind(-2)
     return torch.stack([a * c + b * d, b * c - a * d], dim=-2)
 
 
