@@ -98,7 +98,7 @@ class SpeechLoss(nn.Module):
         disturbance: float = 3.2,
         envelope: float = 12.0,
         colour: float = 0.75,
-        pauses: float = 0.6,
+        pauses: float = 0.3,
         snr: float = 0.8,
         recogniser: float = 0.0,
         residual: float = 0.0,

@@ -1,4 +1,4 @@
-"""Indoor and electrical noise: hiss, hum, motors, beeps and small impacts."""
+"""Indoor and electrical noise: hiss, hum, motors, horns, beeps and small impacts."""
 
 import math
 
@@ -98,6 +98,24 @@ def simulate_beeps(rng: Generator, samples: int) -> Tensor:
     tone = oscillate(rng, hertz, 5, slope=rng.uniform(1, 4))
     beeps = tone * ((60 * (cycle - rng.uniform(-0.5, 0.8))).sigmoid() + 0.003)
     return beeps / rms(beeps)
+
+
+def simulate_horn(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: blasts of a horn or a buzzer, with one to three notes.
+
+    Unlike a shout or a sung note, each holds its pitch and its colour exactly.
+    """
+    pitch = log_uniform(rng, 150, 900)
+    drift = log_uniform(rng, 1e-4, 0.004) * wander(rng, samples, log_uniform(rng, 0.1, 1))
+    horn = torch.zeros(samples)
+    for note in range(rng.choice([1, 2, 2, 3])):
+        hertz = pitch * rng.uniform(1.12, 1.35) ** note * drift.exp()
+        horn += oscillate(rng, hertz, int(rng.integers(6, 40)), slope=rng.uniform(0.2, 1.5))
+    blasts = wander(rng, samples, log_uniform(rng, 0.2, 1.5))
+    threshold = blasts.quantile(rng.uniform(0.1, 0.7))
+    sounding = (log_uniform(rng, 15, 200) * (blasts - threshold)).sigmoid() + 0.002
+    horn = apply_gain(horn * sounding, ripple(rng, rng.uniform(0, 7), knots=16))
+    return horn / rms(horn)
 
 
 def simulate_impacts(rng: Generator, samples: int) -> Tensor:

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from windfuse_torch.simulation.appliances import (
     simulate_beeps,
     simulate_hiss,
+    simulate_horn,
     simulate_hum,
     simulate_impacts,
     simulate_motor,
@@ -69,13 +70,14 @@ _RECORDED, _RUMBLING, _OPEN = range(3)
 _WIND_KINDS = 0.58, 0.09, 0.33
 _VOCALISATIONS = {simulate_cry: 0.35, simulate_laughter: 0.35, simulate_scream: 0.3}
 _SIMULATED_NOISES = {
-    simulate_hiss: 0.26,
-    simulate_impacts: 0.24,
-    simulate_hum: 0.18,
-    simulate_motor: 0.17,
-    simulate_engine: 0.09,
+    simulate_hiss: 0.23,
+    simulate_impacts: 0.21,
+    simulate_motor: 0.19,
+    simulate_hum: 0.15,
+    simulate_horn: 0.1,
+    simulate_engine: 0.07,
     simulate_whine: 0.03,
-    simulate_beeps: 0.03,
+    simulate_beeps: 0.02,
 }
 
 
