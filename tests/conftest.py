@@ -44,7 +44,7 @@ def _seeded():
 
 @pytest.fixture(autouse=True)
 def _without_whisper(monkeypatch):
-    """With the extra asr, a sweep would download it. One that runs in another process needs asr=null."""
+    """With the extra asr, a sweep would download it. One in another process needs asr=null."""
     monkeypatch.setattr(words, "is_installed", lambda: False)
 
 

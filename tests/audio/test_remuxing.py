@@ -11,10 +11,10 @@ import zlib
 import av
 import pytest
 import torch
-from footage import HEVC, KINDS, LOCATION, changed, ffmpeg, footage
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from footage import HEVC, KINDS, LOCATION, changed, ffmpeg, footage
 from media import encode, noise, place, plain_decode, samples_of
 from windfuse_torch import WindFuseError
 from windfuse_torch.audio.encodings import choose_encoding

@@ -6,11 +6,11 @@ from functools import partial
 
 import pytest
 import torch
-from channels import TURN, as_file, as_pipe, hissy, in_memory, small, talkers
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import pad
 
+from channels import TURN, as_file, as_pipe, hissy, in_memory, small, talkers
 from support import RATE, calm, snr_db, windy, write
 from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.recordings.chain import Chain, run_stream

@@ -7,6 +7,9 @@ from pathlib import Path
 import pytest
 import soundfile
 import torch
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
 from channels import (
     TURN,
     as_file,
@@ -19,9 +22,6 @@ from channels import (
     small,
     talkers,
 )
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
-
 from support import RATE, RECORDINGS, calm, needs_recordings, read, snr_db, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.audio.reading import open_audio

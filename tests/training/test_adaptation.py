@@ -4,9 +4,9 @@ from dataclasses import asdict, replace
 
 import pytest
 import torch
-from runs import interrupt_after
 
 from corpora import COLUMNS, write_shard
+from runs import interrupt_after
 from support import calm, untrained_network, windy, write
 from windfuse_torch import WindFuseError, WindFuseWarning
 from windfuse_torch.cli import adapt as command

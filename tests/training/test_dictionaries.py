@@ -4,9 +4,9 @@ import tarfile
 
 import pytest
 import torch
-from runs import interrupt_after, log
 
 from corpora import COLUMNS, write_shard
+from runs import interrupt_after, log
 from support import calm, read, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.storage import read_parts

@@ -12,8 +12,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from runs import interrupt_after, log
 
+from runs import interrupt_after, log
 from support import calm, write
 from windfuse_torch import WindFuseWarning
 from windfuse_torch.storage import read_tensors

@@ -1,8 +1,8 @@
 import pytest
 import torch
-from runs import log
 
 from corpora import COLUMNS, write_shard
+from runs import log
 from support import calm, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.storage import load_network

@@ -32,6 +32,7 @@ SECTIONS = {
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse benchmark`, and return its exit status."""
     parser = Parser("benchmark", __doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--audio", type=Path, help="a noisy two-channel file; default synthetic")

@@ -31,7 +31,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
         text = read_text(Path(self.path, self._normalize_file_name(config_path)))
         # Hydra ignores `# @package` after any other line, even a comment.
         lines = sorted(text.split("\n"), key=lambda line: not line.startswith("# @package"))
-        config, header = OmegaConf.load(io.StringIO(text)), self._get_header_dict("\n".join(lines))
+        config = OmegaConf.load(io.StringIO(text))
+        header = self._get_header_dict("\n".join(lines))
         return ConfigResult(self.provider, self.full_path(), config, header)
 
 

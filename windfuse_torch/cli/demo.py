@@ -11,6 +11,7 @@ from windfuse_torch.model import WindFuse
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse demo`, and return its exit status."""
     parser = Parser("demo", __doc__, "With --keep wearer, a second talker joins in.")
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="default: a new folder, windfuse_demo"

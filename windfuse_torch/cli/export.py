@@ -53,6 +53,7 @@ def _parser() -> Parser:
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse export`, and return its exit status."""
     parser = _parser()
     args = parser.parse_args(arguments)
     options = {flag: vars(args)[flag] for flag in _FORMATS_BY_FLAG if vars(args)[flag] is not None}

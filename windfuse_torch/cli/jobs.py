@@ -15,6 +15,7 @@ from windfuse_torch.training.network import job
 
 
 def train(arguments: Sequence[str]) -> None:
+    """Run `windfuse train`: one dictionary by Algorithm 1, or with `dict=joint` all at once."""
     named: Kinds = {"joint": joint.JointSettings}
     launch("train", DictionarySettings, _train_dictionaries, arguments, named)
 
@@ -25,6 +26,7 @@ def _train_dictionaries(settings: Any, folder: Path, config: dict[str, Any]) -> 
 
 
 def train_network(arguments: Sequence[str]) -> None:
+    """Run `windfuse train-network`, alone or as one process of torchrun."""
     with process_group.joined() as place, ExitStack() as stack:
         if not place.is_main:  # Hydra writes a folder and a log for every process.
             scratch = stack.enter_context(TemporaryDirectory())
@@ -34,8 +36,10 @@ def train_network(arguments: Sequence[str]) -> None:
 
 
 def train_combiner(arguments: Sequence[str]) -> None:
+    """Run `windfuse train-combiner`."""
     launch("train_combiner", combiner.CombinerSettings, combiner.train, arguments)
 
 
 def train_roles(arguments: Sequence[str]) -> None:
+    """Run `windfuse train-roles`."""
     launch("train_roles", roles.RoleSettings, roles.train, arguments)

@@ -223,7 +223,8 @@ def _axes(config: DictConfig, searching: bool) -> list[list[str]]:
     preset = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
     axes = {}
     for each in _parsed([*preset, *_command_line(config, "task")]):
-        key, value = each.get_key_element(), each.value()
+        key = each.get_key_element()
+        value = each.value()
         if not each.is_sweep_override():
             axes[key] = [str(each.input_line)]
         elif key == "output":

@@ -44,7 +44,8 @@ _CONFIG_PATH_FLAGS = ("-cp", "--config-path")
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
     """Put the overrides first, since Hydra wants them together, and spell paths as it needs."""
-    overrides, flags = [], []
+    overrides = []
+    flags = []
     for previous, word in zip(["", *arguments], arguments, strict=False):
         key, equals, value = word.partition("=")
         # Hydra would look for a relative config path beside the launcher's source.
@@ -64,6 +65,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 
 def quoted(text: str) -> str:
+    """Return `text` as a string of Hydra's override grammar."""
     return QuotedString(text, Quote.single).with_quotes()
 
 

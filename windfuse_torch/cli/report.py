@@ -8,6 +8,7 @@ from windfuse_torch.evaluation.report import build_report
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse report`, and return its exit status."""
     parser = Parser("report", __doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument(

@@ -23,6 +23,7 @@ _EXAMPLE = "example:\n  windfuse score clean ours=out theirs=other --noisy noisy
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse score`, and return its exit status."""
     options = _parser().parse_intermixed_args(arguments)
     check_range(options, "examples", 0, MOST_EXAMPLES)
     sources = _named(options.systems)
@@ -66,7 +67,8 @@ def _named(systems: Sequence[str]) -> dict[str, str]:
     for system in systems:
         name, equals, source = system.partition("=")
         if not equals or Path(system).exists():
-            name, source = Path(system).absolute().name, system
+            name = Path(system).absolute().name
+            source = system
         if not name or not source:
             raise WindFuseError(f"a system must be written as NAME=FOLDER, got {system!r}")
         if name in sources:

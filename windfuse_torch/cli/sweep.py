@@ -22,6 +22,7 @@ from windfuse_torch.recordings.corpus import searched_folders
 
 
 def main(arguments: Sequence[str]) -> int:
+    """Run `windfuse sweep`, and return its exit status."""
     plans: list[Plan] = []
 
     def prepare(plan: Plan) -> None:
@@ -84,7 +85,8 @@ def _check_objective(job: SweepSettings) -> None:
 
 def _configure_search(plan: Plan) -> None:
     """Point Optuna the right way, and seed it, so that a resumed search draws the same trials."""
-    job, sweeper = plan.jobs[0], plan.sweeper
+    job = plan.jobs[0]
+    sweeper = plan.sweeper
     assert sweeper is not None
     if job.objective is None:
         raise WindFuseError("a search needs an objective, such as objective=pesq_gain")

@@ -16,6 +16,8 @@ _AUDIBLE_SECONDS = 0.001
 
 
 class Delay(NamedTuple):
+    """How late a system's files are against their clean speech."""
+
     seconds: float  # Positive if the output is late; 0 if there is none, or no constant one.
     varies: bool
 

@@ -65,6 +65,7 @@ def objective_value(rows: Sequence[Row], objective: str) -> float:
 
 
 def is_minimised(objective: str) -> bool:
+    """Whether a lower value of this column is better."""
     return objective == "wer_after"
 
 

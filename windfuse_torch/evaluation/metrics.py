@@ -96,4 +96,5 @@ def comparison(before: Mapping[str, float], after: Mapping[str, float]) -> list[
 
 
 def before_and_after(before: Mapping[str, float], after: Mapping[str, float]) -> str:
+    """Return two sets of scores and their differences, as a table of text."""
     return format_table(comparison(before, after))

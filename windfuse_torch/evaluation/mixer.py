@@ -78,7 +78,8 @@ class Mixer:
         return origins
 
     def mix(self, utterance: Utterance, seed: list[int]) -> Mixture:
-        settings, pair = self.settings, utterance.pair
+        settings = self.settings
+        pair = utterance.pair
         samples = pair.shape[-1]
         windy = pair
         if settings.snr is not None:

@@ -22,6 +22,7 @@ _ORIGINS = {
 
 
 def notes(jobs: Mapping[str, Row], settings: Sequence[Setting], keys: Sequence[str]) -> list[str]:
+    """Return the sentences for these jobs. `keys` are the config keys that vary among them."""
     rows = [row for setting in settings for row in setting.rows]
     return [
         "± is half the width of the mean's 95 % confidence interval over utterances.",

@@ -33,6 +33,7 @@ def new_job(config: Mapping[str, Any]) -> Row:
 
 
 def write_job_file(folder: Path, job: Row) -> None:
+    """Store a job's config and rows in its folder, as JSON."""
     write_text(folder / JOB_FILE, json.dumps(job, indent=1))
 
 
@@ -47,7 +48,8 @@ def read_jobs(folder: Path) -> tuple[dict[str, Row], list[str]]:
     paths = sorted(folder.rglob(JOB_FILE), key=lambda path: (len(str(path)), path))
     if not paths:
         raise WindFuseError(f"{folder}: holds no sweep results")
-    jobs, failed = {}, []
+    jobs = {}
+    failed = []
     for path in paths:
         try:
             job = json.loads(path.read_bytes())

@@ -100,7 +100,8 @@ class Scorer:
         values = {key: None if math.isnan(each) else each for key, each in scores.values.items()}
         result: Row = {"values": values, "failures": scores.failures}
         if self.recogniser:
-            language, text = transcript["language"], transcript["text"]
+            language = transcript["language"]
+            text = transcript["text"]
             try:
                 heard = words.hear(clean, [sound], self.recogniser, language, text, self.device)
                 values["wer"] = words.error_rate([heard.reference], heard.texts)

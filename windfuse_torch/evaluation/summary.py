@@ -35,6 +35,7 @@ def label(value: Any) -> str:
 
 
 def describe(settings: Iterable[tuple[str, Any]]) -> str:
+    """Return config keys and their values as "key=value, key=value"."""
     return ", ".join(f"{key}={label(value)}" for key, value in settings)
 
 

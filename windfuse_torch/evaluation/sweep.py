@@ -89,7 +89,8 @@ def _run(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> Row:
         rows: list[Row] = []
         excerpts: dict[int, np.ndarray] = {}
         for mixture, speech, facts in evaluate(settings):
-            noisy, clean = mixture.noisy[0], mixture.reference
+            noisy = mixture.noisy[0]
+            clean = mixture.reference
             if len(rows) in examples:
                 excerpts[len(rows)] = excerpt(noisy, speech, clean)
             rows.append(scorer.row(mixture.utterance.entry, clean, noisy, speech) | facts)

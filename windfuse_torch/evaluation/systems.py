@@ -95,6 +95,7 @@ class PluginError(RuntimeError):
 
 
 def load_system(settings: SweepSettings, device: torch.device) -> BuiltInMethod | Plugin:
+    """Return what a job enhances with: one of our methods, or the user's own code."""
     return Plugin(settings, device) if settings.is_plugin else BuiltInMethod(settings, device)
 
 

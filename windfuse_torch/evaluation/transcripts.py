@@ -89,7 +89,8 @@ def _quoted_rows(content: str, separator: str) -> Iterator[_Row]:
     """Split into cells. Quotes count only around a whole cell; `csv` would drop others too."""
     stops = re.escape(separator) + "\n"
     cell_and_end = rf"(?P<cell> *{_QUOTED} *|[^{stops}]*)(?P<end>[{stops}]|\Z)"
-    cells, number = [], 1
+    cells = []
+    number = 1
     for found in re.finditer(cell_and_end, content):
         cells.append(_unquoted(found["cell"]))
         if found["end"] != separator:

@@ -42,10 +42,10 @@ def difference_power(moments: Tensor) -> Tensor:
     return (first + second - 2 * real).relu()
 
 
-def quietest_share(moments: Tensor, damping: float) -> Tensor:
+def least_power_weight(moments: Tensor, loading: float) -> Tensor:
     """Return the g, (..., 2, bands), that leaves the least power, from `matched` moments."""
     first, second, real, imaginary = moments.split(1, dim=-2)
-    size = difference_power(moments) + damping * (first + second)
+    size = difference_power(moments) + loading * (first + second)
     return torch.cat([first - real, -imaginary], dim=-2) / size
 
 

@@ -19,6 +19,7 @@ def in_forward_mode() -> bool:
 
 
 def takes_gradients(*inputs: Tensor) -> bool:
+    """Whether autograd follows any of them, in backward or in forward mode."""
     backward = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
     return backward or in_forward_mode()
 
@@ -45,6 +46,7 @@ def is_constant(tensor: Tensor) -> bool:
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Switch autocast off, on the devices that have it."""
     known = torch.amp.is_autocast_available(device.type)
     return torch.autocast(device.type, enabled=False) if known else nullcontext()
 

@@ -33,6 +33,7 @@ def has_native_bfloat16(device: torch.device) -> bool:
 
 
 def check_precision(precision: str) -> None:
+    """Refuse an unknown name of a precision."""
     if precision not in PRECISIONS:
         raise WindFuseError(f"precision must be one of {', '.join(PRECISIONS)}, got {precision!r}")
 

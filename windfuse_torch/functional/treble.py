@@ -9,11 +9,13 @@ from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 TOP_BAND = slice(192, 240)  # 6 to 7.5 kHz
 FLOOR_DECAY = frame_decay(0.8)
+_LEAST_WEIGHT = 0.01  # Of a frame of speech, in the mean that gives the noise floor.
+_FLOOR_BIAS = 0.04  # Over _LEAST_WEIGHT, this is 4 in log power: 17 dB.
 
 
-def top_gain(kept: Tensor, heard: Tensor) -> Tensor:
-    """Return the amplitude gain that turned the top band's power `heard` into `kept`."""
-    return (kept / (heard + 1e-20)).clamp(1e-12, 1).sqrt()
+def top_gain(enhanced: Tensor, noisy: Tensor) -> Tensor:
+    """Return the amplitude gain that turned the top band's `noisy` power into the `enhanced`."""
+    return (enhanced / (noisy + 1e-20)).clamp(1e-12, 1).sqrt()
 
 
 def treble_filter(rate: int) -> np.ndarray:
@@ -34,6 +36,9 @@ def speech_share(treble: Tensor, gain: Tensor, state: Tensor) -> tuple[Tensor, T
         gain: (batch, T), from `top_gain`
         state: (batch, 1, 2), zeros at first
     """
-    logs, weight = (treble.clamp(min=0) + 1e-20).log(), (1 - gain).square().square() + 0.01
-    means = running_mean(torch.stack([weight, weight * logs - 0.04], dim=-1), state, FLOOR_DECAY)
-    return 1 - (means[..., 1] / means[..., 0] - logs).clamp(max=0).exp(), means[:, -1:]
+    logs = (treble.clamp(min=0) + 1e-20).log()
+    weight = (1 - gain).square().square() + _LEAST_WEIGHT
+    observed = torch.stack([weight, weight * logs - _FLOOR_BIAS], dim=-1)
+    means = running_mean(observed, state, FLOOR_DECAY)
+    log_floor = means[..., 1] / means[..., 0]
+    return 1 - (log_floor - logs).clamp(max=0).exp(), means[:, -1:]

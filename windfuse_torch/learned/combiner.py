@@ -21,9 +21,9 @@ from torch import Tensor, nn
 from windfuse_torch.functional.combining import (
     combine,
     difference_power,
+    least_power_weight,
     matched,
     moments_of,
-    quietest_share,
     transfer,
 )
 from windfuse_torch.functional.running import frame_decay, running_mean
@@ -41,6 +41,11 @@ _RECENT = frame_decay(0.025)
 _NOISE = frame_decay(0.25)
 _VOICE = frame_decay(2.5)
 _CONTEXT = frame_decay(0.4)
+_FLOOR = 1e-9  # Of a power, against the frame's: 90 dB down.
+_LEAST_NOISE_WEIGHT = 0.01  # So that the noise covariance moves on during speech too.
+_FAST_LOADING = 0.005  # The diagonal loading of the last few frames' covariance,
+_SLOW_LOADING = 0.01  # and that of the noise's.
+_CALM_DIFFERENCE = 0.2  # The relative power of Y0 - q Y1 at which g is halved.
 
 
 class CombinerState(NamedTuple):
@@ -61,10 +66,11 @@ def _blur(reach: float) -> Tensor:
 
 
 def _log(ratio: Tensor) -> Tensor:
+    """Return a ratio of powers as a feature of about unit size, within ±50 dB."""
     return _LOG_SCALE * ratio.clamp(1e-5, 1e5).log()
 
 
-def _shares(moments: Tensor) -> Tensor:
+def _spatial_cues(moments: Tensor) -> Tensor:
     """Return the coherence with its phase, and the log ratio of the levels, (..., 3, BANDS)."""
     first, second, cross = moments.split([1, 1, 2], dim=-2)
     return torch.cat([cross * (first.rsqrt() * second.rsqrt()), _log(first / second)], dim=-2)
@@ -86,7 +92,8 @@ class Combiner(nn.Module):
         # Every other bin up to 1.5 kHz, then ever wider bands.
         upper = BANDS * ((BINS - 5) / BANDS) ** torch.linspace(0, 1, BANDS // 2)
         centres = torch.cat([torch.arange(0, BANDS, 2), upper])
-        spread, places = triangular_bands(centres), torch.linspace(-1, 1, _DELAYS)
+        spread = triangular_bands(centres)
+        places = torch.linspace(-1, 1, _DELAYS)
         seconds = _LONGEST_DELAY * (0.4 * places + 0.6 * places**3)
         angles = 2 * math.pi * SAMPLE_RATE / FRAME * centres[:, None] * seconds
         turns = torch.cat([angles.cos(), angles.sin()])
@@ -120,6 +127,7 @@ class Combiner(nn.Module):
             self.share.bias.copy_(torch.tensor([0.5, -2, -1]))
 
     def initial_state(self, batch: int) -> CombinerState:
+        """Return the state before the first frame: all zeros."""
         shapes = (2, 1 + BANDS), *[(4, BANDS)] * 3, (_REGIONS * _WIDTH,)
         return CombinerState(*(self.floor.new_zeros(batch, 1, *each) for each in shapes))
 
@@ -136,9 +144,9 @@ class Combiner(nn.Module):
         loudness = moments[:, :, :2].mean(-1, keepdim=True)
         total = loudness.sum(2, keepdim=True)
         # Where either is digitally silent, there is nothing to learn and nothing to combine.
-        alive = (loudness > 1e-9 * total + TINY).to(moments.dtype)
+        alive = (loudness > _FLOOR * total + TINY).to(moments.dtype)
         alive = alive[:, :, :1] * alive[:, :, 1:]
-        moments = moments + self.floor * (1e-9 * total + TINY)
+        moments = moments + self.floor * (_FLOOR * total + TINY)
         recent = running_mean(moments, state.recent, _RECENT)
         local = recent @ self.near
         hidden, levels, context = self._presence_features(moments, local, alive + 1e-9, state)
@@ -146,25 +154,43 @@ class Combiner(nn.Module):
         logits = (3 * self.weigh(hidden)).mT.clamp(-12, 6)
         # One clear syllable may overrule seconds of guesses at q. Wind changes, and must not stick.
         speech_weight = logits[:, :, :1].exp() * alive
-        noise_weight = (logits[:, :, 1:].sigmoid() + 0.01) * alive
+        noise_weight = (logits[:, :, 1:].sigmoid() + _LEAST_NOISE_WEIGHT) * alive
         levelled = moments * (local[:, :, :1].rsqrt() * local[:, :, 1:2].rsqrt())
-        voice = running_mean(levelled * speech_weight + 1e-9 * self.floor, state.voice, _VOICE)
-        noise = running_mean(levelled * noise_weight + 1e-9 * self.floor, state.noise, _NOISE)
+        voice = running_mean(levelled * speech_weight + _FLOOR * self.floor, state.voice, _VOICE)
+        noise = running_mean(levelled * noise_weight + _FLOOR * self.floor, state.noise, _NOISE)
         q, uncertainty = self._transfer(voice)
 
-        around = matched(local, q)
-        lately = matched(noise @ self.near, q)
-        quick = quietest_share(around, 0.005)[:, :, :1].clamp(0, 1)
-        steady = quietest_share(lately, 0.01)
-        features = torch.cat([_shares(around), _shares(lately), quick, _LOG_SCALE * logits], 2)
-        compared = self.compare(torch.cat([uncertainty, features.mT], -1)).relu()
-        quickly, evenly, steadily = (self.share(compared).mT.sigmoid() * alive).split(1, dim=2)
-        g = quickly * (quick + evenly * (0.5 - quick)) * self.unit
-        # Where the two have lately heard just the same, there is no wind to remove.
-        unlike = (difference_power(lately) / lately[:, :, :1]).square()
-        g = (g + steadily * (steady - g)) * (unlike / (unlike + 0.04))
+        g = self._canceller(local, noise, q, uncertainty, logits, alive)
         tracked = levels, recent, noise, voice, context
         return q, g, CombinerState._make(part[:, -1:] for part in tracked)
+
+    def _canceller(
+        self,
+        recent: Tensor,
+        noise: Tensor,
+        q: Tensor,
+        uncertainty: Tensor,
+        logits: Tensor,
+        alive: Tensor,
+    ) -> Tensor:
+        """Return g, (batch, T, 2, BANDS), as a learnt mix of three candidates.
+
+        They are the g that leaves the least power in the `recent` moments, the one that does so in
+        the `noise` moments, and 0.5, which averages the microphones.
+        """
+        recent = matched(recent, q)
+        noise = matched(noise @ self.near, q)
+        fast = least_power_weight(recent, _FAST_LOADING)[:, :, :1].clamp(0, 1)
+        slow = least_power_weight(noise, _SLOW_LOADING)
+        cues = [_spatial_cues(recent), _spatial_cues(noise), fast, _LOG_SCALE * logits]
+        hidden = self.compare(torch.cat([uncertainty, torch.cat(cues, 2).mT], -1)).relu()
+        weights = self.share(hidden).mT.sigmoid() * alive
+        fast_weight, mean_weight, slow_weight = weights.split(1, dim=2)
+        g = fast_weight * (fast + mean_weight * (0.5 - fast)) * self.unit
+        g = g + slow_weight * (slow - g)
+        # Where the two have lately heard just the same, there is no wind to remove.
+        difference = (difference_power(noise) / noise[:, :, :1]).square()
+        return g * (difference / (difference + _CALM_DIFFERENCE**2))
 
     def _presence_features(
         self, moments: Tensor, local: Tensor, alive: Tensor, state: CombinerState
@@ -176,7 +202,7 @@ class Combiner(nn.Module):
         usual = levels[..., 1:] / levels[..., :1]
         contrasts = [logs - usual, logs - usual.mean(-1, keepdim=True)]
         features = torch.cat(
-            [_LOG_SCALE * torch.cat(contrasts, 2).clamp(-12, 12), _shares(local)], dim=2
+            [_LOG_SCALE * torch.cat(contrasts, 2).clamp(-12, 12), _spatial_cues(local)], dim=2
         )
         hidden = (self.listen(features.mT) + self.position).relu().unflatten(2, (_REGIONS, -1))
         regions = hidden.mean(3).flatten(2)
@@ -205,12 +231,12 @@ class Combiner(nn.Module):
 
         Also returns the mean coherence of the bands that it rests on.
         """
-        shares = _shares(voice)
+        cues = _spatial_cues(voice)
         weights = voice[:, :, :1].sqrt() * coherence
         weights = weights / weights.sum(-1, keepdim=True)
-        fits = (40 * self.sharpness * weights * shares[:, :, :2]).flatten(2) @ self.turns
+        fits = (40 * self.sharpness * weights * cues[:, :, :2]).flatten(2) @ self.turns
         fits = fits + 4 * self.prior
         odds = (fits - fits.amax(-1, keepdim=True)).clamp(min=-30).exp()
         turn = (odds / odds.sum(-1, keepdim=True)) @ self.turns.T
-        gain = ((weights * shares[:, :, 2:]).sum(-1, keepdim=True) * (0.5 / _LOG_SCALE)).exp()
+        gain = ((weights * cues[:, :, 2:]).sum(-1, keepdim=True) * (0.5 / _LOG_SCALE)).exp()
         return gain * turn.unflatten(2, (2, -1)), (weights * coherence).sum(-1, keepdim=True)

@@ -146,7 +146,8 @@ class LearnedFilter(nn.Module):
         fresh = self.initial_state(len(opening))
         opening = without_copy(opening if wearer else opening[:, :PRIMING_FRAMES], fresh.timing)[0]
         first = opening[:, :PRIMING_FRAMES]
-        tracker, timing = self.tracker.primed_state(first), primed_timing(first)
+        tracker = self.tracker.primed_state(first)
+        timing = primed_timing(first)
         if opening.shape[1] > PRIMING_FRAMES:
             loudest = self.tracker.primed_state(opening).loudest
             tracker = tracker._replace(loudest=loudest.maximum(tracker.loudest))
@@ -164,7 +165,8 @@ class LearnedFilter(nn.Module):
         With `future`, any number of the frames that follow, the layers for files take part.
         """
         features, acoustic, predictions, state = self.observe(spectra, state, wearer)
-        lengths, ahead = None, 0
+        lengths = None
+        ahead = 0
         if future is not None:
             lengths = _lengths(torch.cat([spectra, future], 1), self.lookahead)
             ahead = future.shape[1]

@@ -220,7 +220,8 @@ class GainNetwork(nn.Module):
 
 def _grow_causal(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Fill in, with no effect on the output, the layers that a causal network lacks."""
-    prefix, given = f"{prefix}backward.", f"{prefix}position" in weights
+    given = f"{prefix}position" in weights
+    prefix += "backward."
     if network.backward is None or not given or any(name.startswith(prefix) for name in weights):
         return
     for name, value in network.backward.state_dict(prefix=prefix).items():
@@ -245,7 +246,8 @@ def _infer_keep_flags(
 
 def _grow_format_1(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Fill in, with no effect on the output, what a network of release 0.1.0 lacks."""
-    old_features, old_gains = 16, 12
+    old_features = 16
+    old_gains = 12
     first, head, bias = (
         prefix + name for name in ("encode_fine.weight", "decode_fine.weight", "decode_fine.bias")
     )

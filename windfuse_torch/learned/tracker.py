@@ -83,7 +83,8 @@ class Tracker(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        bands, bins = band_weights(), torch.arange(LOW_BINS)
+        bands = band_weights()
+        bins = torch.arange(LOW_BINS)
         blur = (3.0 - (bins[:, None] - bins).abs()).clamp(min=0)
         constants = {
             "pooling": (bands / bands.sum(1, keepdim=True)).T.contiguous(),
@@ -98,6 +99,7 @@ class Tracker(nn.Module):
         self.harmonics = Harmonics(LOW_BINS)
 
     def initial_state(self, batch: int) -> TrackerState:
+        """Return the state before the first frame: all zeros."""
         shapes = (2, 2 + BANDS), (3, LOW_BINS), (4, LOW_BINS), (2, 2, LOW_BINS)
         memories = (2, 1 + BANDS), (2, BANDS)
         means = [self.blur.new_zeros(batch, 1, *each) for each in shapes + memories]

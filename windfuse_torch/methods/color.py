@@ -7,6 +7,8 @@ from windfuse_torch.methods.mvdr import Mvdr
 
 
 class Color(Mvdr):
+    """A time-invariant filter on the contact channel, which undoes its colouration."""
+
     summary = "baseline: the contact channel divided by the RTF"
 
     def weights(self, rtf: Tensor, noise: Tensor) -> Tensor:

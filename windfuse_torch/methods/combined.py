@@ -28,7 +28,8 @@ class CombinedFrames:
             self.waiting.append(spectra)
             if not last and sum(part.shape[-1] for part in self.waiting) < PRIMING_FRAMES:
                 return spectra[:, 0, :, :0]
-            spectra, self.waiting = torch.cat(self.waiting, dim=-1), []
+            spectra = torch.cat(self.waiting, dim=-1)
+            self.waiting = []
         acoustic, contact, *others = spectra.unbind(1)
         for index, other in enumerate(others):
             pairs = as_pairs(torch.stack([acoustic, other], 1).permute(0, 3, 1, 2))

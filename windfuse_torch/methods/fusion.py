@@ -21,6 +21,8 @@ ONE_CHANNEL_SETTINGS = "frame", "lam", "solver", "steps", "rtf_updates", "precis
 
 
 class Fusion(Classical):
+    """Codes both channels with one speech code, and outputs Dₓ Cₓ (`functional.fusion`)."""
+
     summary = "the paper's Algorithm 3"
     settings: tuple[str, ...] = (*ONE_CHANNEL_SETTINGS, "eta")
     parts: tuple[str, ...] = DICTIONARIES

@@ -23,8 +23,11 @@ _FUTURE_FRAMES = 128
 
 
 class Learned(Method):
+    """Filters both channels with gains from a network (`learned.filter`)."""
+
     summary = "filter gains from a small network; the best"
-    parts, without_contact = ("network",), "learned"
+    parts = ("network",)
+    without_contact = "learned"
 
     @staticmethod
     def lookahead(network: LearnedFilter | None) -> int:
@@ -50,13 +53,15 @@ class LearnedFrames:
 
     def __init__(self, context: Context) -> None:
         assert context.network is not None
-        self.network, self.wearer = context.network, context.wearer
+        self.network = context.network
+        self.wearer = context.wearer
         self.state: FilterState | None = None
         self.waiting: list[Tensor] = []
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
         """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
-        starting, lookahead = self.state is None, self.network.lookahead
+        starting = self.state is None
+        lookahead = self.network.lookahead
         two_way = self.network.network.backward is not None
         size, longest = (BLOCK_FRAMES, LONGEST_BLOCK - 1) if two_way else (CACHED_FRAMES,) * 2
         opening = LONGEST_BLOCK if self.wearer else PRIMING_FRAMES
@@ -64,7 +69,8 @@ class LearnedFrames:
         self.waiting.append(spectra.permute(0, 3, 1, 2))
         if not last and sum(part.shape[1] for part in self.waiting) < needed:
             return spectra[:, 0, :, :0]
-        frames, done = torch.cat(self.waiting, dim=1), []
+        frames = torch.cat(self.waiting, dim=1)
+        done = []
         if self.state is None:
             self.state = self.network.primed_state(as_pairs(frames[:, :opening]), self.wearer)
         if last:
@@ -84,12 +90,14 @@ class LiveFrames:
 
     def __init__(self, context: Context) -> None:
         assert context.network is not None
-        self.network, self.wearer = context.network, context.wearer
+        self.network = context.network
+        self.wearer = context.wearer
         self.step: Stepper | None = None
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
         """Map (batch, 2, F, T) to the (batch, F, T') frames that are ready."""
-        starting, lookahead = self.step is None, self.network.lookahead
+        starting = self.step is None
+        lookahead = self.network.lookahead
         if self.step is None:
             forward = partial(self.network, wearer=self.wearer)
             self.step = Stepper(forward, self.network.initial_state(len(spectra)))

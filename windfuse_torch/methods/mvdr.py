@@ -7,6 +7,8 @@ from windfuse_torch.methods.drivers import Filter, Stationary
 
 
 class Mvdr(Stationary):
+    """The time-invariant filter that leaves the least noise power and passes the speech whole."""
+
     summary = "baseline: a stationary MVDR beamformer"
 
     def weights(self, rtf: Tensor, noise: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from windfuse_torch.methods.fusion import Fusion
 
 
 class Wiener(Fusion):
+    """Filters both channels by variances from the sparse code (`functional.wiener`)."""
+
     summary = "fusion, then a two-microphone Wiener filter; no network"
     without_contact = "wiener"
 

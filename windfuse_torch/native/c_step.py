@@ -152,7 +152,9 @@ class StepWriter:
 
     def call(self, loop: Loop) -> str:
         """Return the C call that runs a loop, and define the function that it needs."""
-        target, sources, formula = loop.target, loop.sources, loop.formula
+        target = loop.target
+        sources = loop.sources
+        formula = loop.formula
         if isinstance(formula, Call) and formula.op in PRODUCTS:
             return self.product(target, *sources)
         views = [target, *sources]
@@ -165,7 +167,8 @@ class StepWriter:
             terms = [i if step == 1 else f"{step} * {i}" for step, i in steps if step]
             places.append(f"{name}[{' + '.join(terms) or 0}]")
         if isinstance(formula, Call) and formula.op in REDUCTIONS:
-            count, stride = sources[0].shape[-1], sources[0].strides[-1]
+            count = sources[0].shape[-1]
+            stride = sources[0].strides[-1]
             value = f"{formula.op}(&{places[1]}, {count}, {stride})"
         else:
             value = _expression(formula, dict(zip(sources, places[1:], strict=True)))

@@ -30,6 +30,7 @@ def learnt_names(learn: str | Iterable[str], known: Sequence[str]) -> tuple[str,
 
 
 def check_dictionary(name: str, dictionary: Tensor) -> None:
+    """Refuse anything but a finite, non-empty (F, N) tensor."""
     check_floats(name, dictionary)
     if dictionary.ndim != 2 or not dictionary.numel():
         raise WindFuseError(f"{name} must be (F, N), got {describe(dictionary)}")

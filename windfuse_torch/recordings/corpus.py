@@ -117,7 +117,8 @@ def _each_source(source: Source) -> list[str | PathLike[str]]:
 
 
 def _files(source: str | PathLike[str]) -> list[Entry]:
-    given, paths = Path(source).expanduser(), find_audio(source)
+    given = Path(source).expanduser()
+    paths = find_audio(source)
     if given.is_dir():
         names = [path.relative_to(given) for path in paths]
     elif given.exists():
@@ -154,7 +155,8 @@ def _with_unique_names(entries: list[Entry]) -> list[Entry]:
                 depth += 1
             for index, folders in zip(indices, above, strict=True):
                 names[index] = _spelling([*folders[::-1][:depth][::-1], name])
-    unique, taken = [], set(names)
+    unique = []
+    taken = set(names)
     seen: Counter[str] = Counter()
     for entry, name in zip(entries, names, strict=True):
         numbered = name
@@ -223,7 +225,8 @@ def _paired(
 
 def _side_by_side(sounds: Sequence[AudioFile]) -> AudioFile:
     """Join sounds as the channels of one, at the highest of their rates and the shortest length."""
-    place, rate = sounds[0].path, max(sound.rate for sound in sounds)
+    place = sounds[0].path
+    rate = max(sound.rate for sound in sounds)
 
     def blocks_of(sound: AudioFile) -> Iterator[np.ndarray]:
         blocks = resampled(sound.blocks(), sound.rate, rate)

@@ -74,7 +74,8 @@ def simulate_motor(rng: Generator, samples: int) -> Tensor:
     if rng.random() < 0.3:  # It is switched on and off, and slows as it stops.
         running = (6 * wander(rng, samples, log_uniform(rng, 0.5, 2)) + 3).sigmoid()
         load = load - rng.uniform(0, 0.8) * (1 - running)
-    pitch, slope = log_uniform(rng, 45, 700), rng.uniform(0, 1)
+    pitch = log_uniform(rng, 45, 700)
+    slope = rng.uniform(0, 1)
     motor = torch.zeros(samples)
     for _ in range(rng.choice([1, 1, 2, 4])):
         flutter = log_uniform(rng, 0.0005, 0.015) * wander(
@@ -135,7 +136,8 @@ def simulate_impacts(rng: Generator, samples: int) -> Tensor:
             impact += ringing * mode * (-time / (mode_seconds * rng.uniform(0.5, 1.5))).exp()
         objects.append(impact)
     count = 1 + rng.poisson(log_uniform(rng, 0.7, 16) * samples / SAMPLE_RATE)
-    impacts, unevenness = torch.zeros(samples), rng.uniform(1, 7)
+    impacts = torch.zeros(samples)
+    unevenness = rng.uniform(1, 7)
     for start in rng.integers(samples, size=count):
         impact = objects[rng.integers(len(objects))][: samples - start]
         impacts[start : start + len(impact)] += from_db(rng.normal(0, unevenness)) * impact

@@ -113,7 +113,8 @@ def _articulate(rng: Generator, speech: Tensor) -> Tensor:
         knots = white(rng, 1, 1, len(powers) // int(rng.integers(4, 12)) + 2, 24)
         return size * interpolate(knots, powers.shape, mode="bilinear")[0, 0]
 
-    missed, unsteady = rng.uniform(0.05, 0.95), rng.uniform(0.1, 0.7)
+    missed = rng.uniform(0.05, 0.95)
+    unsteady = rng.uniform(0.1, 0.7)
     growth = (0.5 + torch.arange(BINS) / 40).clamp(max=2.5)
     voicing = powers[:, :32].sum(-1, keepdim=True) / powers.sum(-1, keepdim=True)
     log_gain = drift(0.7 * unsteady) - missed * tract[..., 0] + rng.uniform(0, 0.7) * voicing.log()

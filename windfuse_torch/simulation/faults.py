@@ -37,7 +37,8 @@ def overload(rng: Generator, acoustic: Tensor) -> Tensor:
 
 def disturb_sensor(rng: Generator, contact: Tensor, may_die: bool) -> Tensor:
     """Now and then let the (time,) sensor slip, fall out of step, or give only its own noise."""
-    chance, samples = rng.random(), len(contact)
+    chance = rng.random()
+    samples = len(contact)
     if chance < 0.03:
         moved = apply_gain(contact, ripple(rng, 8), ripple(rng, 20).log())
         return torch.lerp(contact, moved, random_fade(rng, samples))

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from windfuse_torch.functional.spectral import BINS, SAMPLE_RATE, istft, power, stft
+from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, istft, power, stft
 from windfuse_torch.simulation.shaping import (
     GRID,
     apply_gain,
@@ -23,6 +23,7 @@ from windfuse_torch.simulation.shaping import (
 from windfuse_torch.simulation.talking import pick
 
 _HERTZ = torch.linspace(0, SAMPLE_RATE / 2, BINS)[:, None]
+_FRAME_RATE = SAMPLE_RATE / HOP
 
 
 def voice_beside(rng: Generator, voice: Tensor, responses: Sequence[Tensor] = ()) -> Tensor:
@@ -31,7 +32,8 @@ def voice_beside(rng: Generator, voice: Tensor, responses: Sequence[Tensor] = ()
     if responses and rng.random() < 0.7:
         first, second = torch.fft.rfft(pick(rng, responses), len(voice))[rng.permutation(2)]
         ratio = second * first.conj() / (power(first) + 0.01 * power(first).median())
-        voice, gain = torch.fft.irfft(torch.fft.rfft(voice) * ratio, len(voice)), 0 * GRID + 1
+        voice = torch.fft.irfft(torch.fft.rfft(voice) * ratio, len(voice))
+        gain = torch.ones_like(GRID)
     else:
         gain = ripple(rng, rng.uniform(0, 3), knots=int(rng.integers(4, 40)))
     return apply_gain(voice, gain, minimum_phase(gain.log()).imag - 2 * math.pi * delay * GRID)
@@ -44,7 +46,8 @@ def wind_on_both(rng: Generator, wind: Tensor, other: Tensor | None = None) -> T
     differs by 6 to 11 dB from moment to moment. On close ones, levels are equal and it is partly
     coherent.
     """
-    first, apart = stft(wind), rng.random() < 0.6
+    first = stft(wind)
+    apart = rng.random() < 0.6
     second = _like(rng, first) if other is None or not apart else stft(other)
     coherence = rng.uniform(0, 0.25) if apart else rng.uniform(0.2, 0.85)
     turn = _curve(rng, first, 0.2, 2) * rng.uniform(0, 0.5) + _HERTZ * rng.normal(0, 0.004)
@@ -59,7 +62,8 @@ def wind_on_both(rng: Generator, wind: Tensor, other: Tensor | None = None) -> T
 
 def sound_on_both(rng: Generator, sound: Tensor) -> Tensor:
     """Return (2, time) of a sound that comes from all round, from one side, or in between."""
-    first, travel = stft(sound), log_uniform(rng, 4e-5, 5e-4)
+    first = stft(sound)
+    travel = log_uniform(rng, 4e-5, 5e-4)
     diffuse = _partly(first, _like(rng, first), (2 * travel * _HERTZ).sinc(), 0 * _HERTZ)
     side = (rng.normal() + rng.uniform(0, 0.7) * _curve(rng, first, 1, 4)[:1]).sin()
     second = _partly(
@@ -77,13 +81,14 @@ def _like(rng: Generator, spectrum: Tensor) -> Tensor:
 
 
 def _partly(first: Tensor, second: Tensor, coherence: Tensor, turn: Tensor) -> Tensor:
+    """Mix two unrelated spectra, so that the result has this coherence and phase with the first."""
     shared = torch.polar(torch.ones_like(turn), turn)
     return coherence * shared * first + (1 - coherence.square()).sqrt() * second
 
 
 def _curve(rng: Generator, spectrum: Tensor, fastest: float, slowest: float) -> Tensor:
     """Return a smooth random field of about unit size, which turns within those seconds."""
-    turns = int(spectrum.shape[1] / 62.5 / log_uniform(rng, fastest, slowest)) + 2
+    turns = int(spectrum.shape[1] / _FRAME_RATE / log_uniform(rng, fastest, slowest)) + 2
     knots = white(rng, 1, 1, int(rng.integers(2, 12)), turns)
     knots = 0.8 * knots + 0.8 * knots[:, :, :1].flip(-1)
     return interpolate(knots, spectrum.shape, mode="bilinear", align_corners=True)[0, 0]

@@ -54,7 +54,8 @@ def simulate_engine(rng: Generator, samples: int) -> Tensor:
 
 def simulate_siren(rng: Generator, samples: int) -> Tensor:
     """Return (samples,) with unit RMS: a wail, a yelp, two tones or a horn, with echoes."""
-    kind, time = rng.integers(4), torch.arange(samples) / SAMPLE_RATE
+    kind = rng.integers(4)
+    time = torch.arange(samples) / SAMPLE_RATE
     period = log_uniform(rng, *[(2, 10), (0.12, 0.6), (0.6, 2), (0.5, 4)][kind])
     swing = (2 * math.pi * (time / period + rng.random())).sin()
     depth = rng.uniform(0.15, 0.45)
@@ -72,10 +73,14 @@ def simulate_siren(rng: Generator, samples: int) -> Tensor:
 
 def simulate_knocks(rng: Generator, samples: int, cutoff: float) -> Tensor:
     """Return (samples,) with unit RMS: footsteps or rattles, low-passed at `cutoff`."""
-    envelope, time = torch.zeros(samples), torch.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
-    pace, decay = rng.uniform(0.25, 0.9), log_uniform(rng, 0.008, 0.09)
-    attack, unevenness = log_uniform(rng, 0.0005, 0.02), rng.choice([0.05, 0.5])
-    second_gap, second_size = rng.uniform(0.04, 0.2), rng.random()
+    envelope = torch.zeros(samples)
+    time = torch.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
+    pace = rng.uniform(0.25, 0.9)
+    decay = log_uniform(rng, 0.008, 0.09)
+    attack = log_uniform(rng, 0.0005, 0.02)
+    unevenness = rng.choice([0.05, 0.5])
+    second_gap = rng.uniform(0.04, 0.2)
+    second_size = rng.random()
     moment = rng.random() * min(pace, samples / SAMPLE_RATE / 2)
     while moment * SAMPLE_RATE < samples:
         for start, size in ((moment, 1.0), (moment + second_gap, second_size)):
@@ -104,7 +109,8 @@ def simulate_calls(rng: Generator, samples: int) -> Tensor:
 
 def simulate_clicks(rng: Generator, samples: int) -> Tensor:
     """Return (samples,) with unit RMS: a few sharp taps, as of rain, grit or a touched housing."""
-    clicks, time = torch.zeros(samples), torch.arange(1200)
+    clicks = torch.zeros(samples)
+    time = torch.arange(1200)
     decay = log_uniform(rng, 3, 150)
     count = 1 + rng.poisson(log_uniform(rng, 0.5, 8) * samples / SAMPLE_RATE)
     for start in rng.integers(samples, size=count):

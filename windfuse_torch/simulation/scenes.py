@@ -162,7 +162,8 @@ class SceneMaker:
             # The network sees no level, and the loss would overlook a faint leftover.
             unwanted = unwanted * from_db(rng.uniform(-16, -4)) / rms(unwanted[0])
 
-        noisy, clean = talk + unwanted, talk[0]
+        noisy = talk + unwanted
+        clean = talk[0]
         if other_talker:
             snr = rng.uniform(-4, 8 if quiet_sensor else 14)
             other = from_db(-snr) * airborne(rng, self.other_talker(rng, samples))
@@ -173,14 +174,16 @@ class SceneMaker:
             contact = torch.zeros(samples)
         elif not (self.wind_only or (wearer_only and other_talker)) and rng.random() < 0.07:
             wind = self._gusts(rng, samples, other_talker or has_noise)[0] if windy else 0 * clean
-            contact, earlier = microphone_as_sensor(rng, acoustic, clean, wind), None
+            contact = microphone_as_sensor(rng, acoustic, clean, wind)
+            earlier = None
         else:
             contact = disturb_sensor(rng, noisy[1], may_die=not wearer_only)
         noisy = torch.stack([acoustic, contact])
         if noise_alone and rng.random() < 0.07:  # The microphone is unmuted.
             muted = torch.arange(samples) < rng.uniform(0.1, 0.5) * samples
             gain = torch.where(muted, float(rng.choice([0, from_db(rng.uniform(-70, -25))])), 1.0)
-            noisy, clean = gain * noisy, gain * clean
+            noisy = gain * noisy
+            clean = gain * clean
         return Scene(noisy, clean, wearer_only, earlier)
 
     def _draw_with_background(self, rng: Generator, samples: int) -> Scene:
@@ -191,7 +194,8 @@ class SceneMaker:
         )
         windy = rng.random() < 0.72 or not (has_speech or has_noise)
         has_sensor = has_speech and rng.random() < 0.35
-        kept, sensor_noise = torch.zeros(2, samples), torch.zeros(samples)
+        kept = torch.zeros(2, samples)
+        sensor_noise = torch.zeros(samples)
         if has_speech:
             kept, sensor_noise = self._wearer(rng, samples, windy, has_noise, has_sensor)
         if has_noise:

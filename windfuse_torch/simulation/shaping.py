@@ -26,6 +26,7 @@ def _irfft(spectrum: Tensor, samples: int) -> Tensor:
 
 
 def rms(signal: Tensor) -> Tensor:
+    """Map (..., time) to the RMS, (..., 1), which is never quite zero."""
     return signal.square().mean(-1, keepdim=True).sqrt().clamp(min=1e-12)
 
 
@@ -35,18 +36,22 @@ def level_exceeded(signal: Tensor, share: float) -> float:
 
 
 def from_db(decibels: float) -> float:
+    """Return the ratio of amplitudes for a level in dB."""
     return float(10 ** (decibels / 20))
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform between those of the bounds."""
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def white(rng: Generator, *shape: int) -> Tensor:
+    """Return white Gaussian noise with unit variance."""
     return torch.from_numpy(rng.standard_normal(shape, dtype=np.float32))
 
 
 def stretch(curve: Tensor, points: int) -> Tensor:
+    """Interpolate a (n,) curve linearly to (points,), with both ends kept."""
     return interpolate(curve[None, None], points, mode="linear", align_corners=True)[0, 0]
 
 
@@ -79,10 +84,12 @@ def ripple(rng: Generator, decibels: float, knots: int = 10) -> Tensor:
 
 
 def lowpass(cutoff: float, order: float) -> Tensor:
+    """Return the gain of a Butterworth low-pass on GRID; `cutoff` is in hertz."""
     return (1 + (GRID / cutoff).double() ** (2 * order)).rsqrt().float()
 
 
 def highpass(cutoff: float, order: float) -> Tensor:
+    """Return the gain of a Butterworth high-pass on GRID; `cutoff` is in hertz."""
     return (1 + (cutoff / GRID.clamp(min=1)).double() ** (2 * order)).rsqrt().float()
 
 

@@ -94,7 +94,8 @@ def simulate_open_wind(rng: Generator, samples: int) -> Tensor:
     speed = rng.uniform(0.04, 0.3) * curve(0.4, 2.5) + rng.uniform(0, 0.08) * curve(0.05, 0.3)
     hertz = torch.linspace(10, SAMPLE_RATE / 2, BINS)[:, None]
     pitch = hertz.log() - rng.uniform(0.2, 1.2) * speed
-    corner, order = math.log(log_uniform(rng, 120, 2200)), rng.uniform(0.6, 3)
+    corner = math.log(log_uniform(rng, 120, 2200))
+    order = rng.uniform(0.6, 3)
     shape = (2 * order * (corner - pitch)).sigmoid().sqrt() + from_db(rng.uniform(-65, -25))
     for _ in range(rng.choice(5, p=[0.35, 0.2, 0.2, 0.15, 0.1])):
         distance = (pitch - math.log(log_uniform(rng, 200, 1800))) / log_uniform(rng, 0.015, 0.25)

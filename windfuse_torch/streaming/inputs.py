@@ -27,6 +27,7 @@ def check_rate(sample_rate: object) -> int:
 
 
 def check_attenuation(decibels: float | None) -> None:
+    """Refuse a limit that is neither None nor a number of dB from 0 up."""
     if decibels is not None and not (isinstance(decibels, Real) and decibels >= 0):
         raise WindFuseError(f"max_attenuation must be 0 dB or more, got {decibels!r}")
 

@@ -186,7 +186,8 @@ class CombinerLoss:
         self.speech_loss.to(combiner.pooling.device)
 
     def __call__(self, batch: Batch, step: int) -> Losses:
-        combiner, network = self.combiner, self.network
+        combiner = self.combiner
+        network = self.network
         voices, microphones, contact = (
             as_pairs(stft(each, keep_offset=False).permute(0, 3, 1, 2)) for each in batch
         )

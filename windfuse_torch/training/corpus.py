@@ -51,7 +51,8 @@ class SceneSettings(TrainingSettings):
         for source in self.sources():
             self.reader.entries(source)
         for sensor_key, key in _PARTNERS.items():
-            contact, source = getattr(self, sensor_key), getattr(self, key)
+            contact = getattr(self, sensor_key)
+            source = getattr(self, key)
             check_partner(sensor_key, contact, key, source)
             if contact is not None or (key == "validation" and source is not None):
                 Reader(columns=self.columns).entries(source, contact)

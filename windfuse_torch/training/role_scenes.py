@@ -135,7 +135,8 @@ class RoleScenes:
 
     def _voice(self) -> Tensor:
         """Return a voice as `_airborne` does, and then as its own talker's sensor hears it."""
-        rng, maker = self.rng, self.maker
+        rng = self.rng
+        maker = self.maker
         if maker.pairs and rng.random() < maker.pair_share:
             voice, sensor = vary_voice(rng, pick(rng, maker.pairs), _SAMPLES)
         else:

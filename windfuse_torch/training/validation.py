@@ -40,7 +40,8 @@ def score_in_wind(
             others = None
             if second_microphone:
                 microphones = _two_microphones(clean, acoustic - clean, index)
-                acoustic, others = microphones[0], microphones[1:].to(device)
+                acoustic = microphones[0]
+                others = microphones[1:].to(device)
             speech = model(acoustic.to(device), contact.to(device), others=others)
             rows.append(score(clean, speech).values)
     with warnings.catch_warnings():

@@ -12,6 +12,7 @@ GRADIENTS = ("unrolled", "implicit")
 
 
 def is_number(value: object) -> bool:
+    """Whether it is a Python int or float, and no bool."""
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
@@ -23,6 +24,7 @@ def describe(value: object) -> str:
 
 
 def check_lambda(lam: float, name: str = "lambda") -> None:
+    """Refuse anything but a finite Python number from 0 up."""
     if not (is_number(lam) and 0 <= lam < math.inf):
         received = repr(lam) if isinstance(lam, str) else describe(lam)
         raise WindFuseError(f"{name} must be a number that is not negative, got {received}")
@@ -40,11 +42,13 @@ def check_lambdas(lam: float | Tensor, name: str = "lambda") -> None:
 
 
 def check_count(name: str, count: int, low: int = 1) -> None:
+    """Refuse anything but a Python int from `low` up."""
     if isinstance(count, bool) or not isinstance(count, int) or count < low:
         raise WindFuseError(f"{name} must be a whole number from {low} up, got {count!r}")
 
 
 def check_gradient(gradient: str, gradient_steps: int | None) -> None:
+    """Refuse an unknown kind of gradient, and steps that it would not use."""
     if gradient not in GRADIENTS:
         raise WindFuseError(f"gradient must be one of {', '.join(GRADIENTS)}, got {gradient!r}")
     if gradient_steps is not None:
@@ -54,11 +58,13 @@ def check_gradient(gradient: str, gradient_steps: int | None) -> None:
 
 
 def check_floats(name: str, value: Tensor) -> None:
+    """Refuse anything but a complex or floating-point tensor."""
     if not isinstance(value, Tensor) or not (value.is_complex() or value.is_floating_point()):
         raise WindFuseError(f"{name} must be a complex or float tensor, got {describe(value)}")
 
 
 def check_device(name: str, value: Tensor, other: str, device: torch.device) -> None:
+    """Refuse a tensor that is not on the `device` of what `other` names."""
     if value.device != device:
         raise WindFuseError(f"{name} is on {value.device} but {other} on {device}")
 

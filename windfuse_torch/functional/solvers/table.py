@@ -45,6 +45,7 @@ SOLVERS: dict[str, type[Solver]] = {
 
 
 def solver_named(name: str) -> type[Solver]:
+    """Return the class of a solver, or refuse its name."""
     if str(name) not in SOLVERS:
         raise WindFuseError(f"solver must be one of {', '.join(SOLVERS)}, got {name!r}")
     return SOLVERS[name]

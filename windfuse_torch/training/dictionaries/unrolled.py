@@ -138,7 +138,8 @@ class TunedModel(nn.Module):
     @torch.no_grad()
     def parts(self) -> Parts:
         """Return what a model file holds."""
-        lam, eta = self.log_lam.exp().item(), self.eta_odds.sigmoid().item()
+        lam = self.log_lam.exp().item()
+        eta = self.eta_odds.sigmoid().item()
         counts = self.settings.steps_per_update, self.settings.rtf_updates
         return Parts(
             {name: block() for name, block in self.blocks.items()},
