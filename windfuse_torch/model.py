@@ -130,7 +130,7 @@ class WindFuse(nn.Module):
         # It follows `.to()`, also for the methods that have no weights.
         anchor = next(self.parameters(), torch.zeros(0)).new_zeros(0)
         self.register_buffer("_anchor", anchor, persistent=False)
-        self._clean_treble = False
+        self._removes_all_noise = False
         self._follow_network()
         self.register_state_dict_post_hook(_add_settings)
         self.register_load_state_dict_pre_hook(_take_settings)
@@ -180,7 +180,7 @@ class WindFuse(nn.Module):
         """Read what the network was trained for. In a call, its weights may have no values."""
         if self.learned is None or not has_values(self.learned.network.position):
             return
-        self._clean_treble = self.learned.network.trained_outdoors
+        self._removes_all_noise = self.learned.network.trained_outdoors
         if self.method == "learned" and self.keep not in self.learned.network.keeps:
             if self._keep_was_chosen:
                 notice = f"keep={self.keep} does nothing with the network that was loaded"
@@ -426,7 +426,9 @@ class WindFuse(nn.Module):
         return Stream(make_processor, latency, rate, self._pipeline, self._like())
 
     def _pipeline(self, rate: int) -> Pipeline:
-        return Pipeline(rate, self.max_attenuation, self._anchor, self._clean_treble, self.frame)
+        return Pipeline(
+            rate, self.max_attenuation, self._anchor, self._removes_all_noise, self.frame
+        )
 
     def _like(self) -> Tensor:
         """Return a tensor with the model's type and device."""
@@ -456,6 +458,7 @@ class WindFuse(nn.Module):
             levels=self._settings.levels,
             settings=settings,
             wearer=self._wearer,
+            removes_tones=self._removes_all_noise,
             cues=self._settings.cues,
             reweighting=self.dictionaries.pricing,
         )

@@ -22,6 +22,7 @@ def with_peak(peak):
 @given(st.floats(1.05, 10), st.integers(50, 40_000))
 def test_one_smooth_gain_keeps_all_channels_within_full_scale(peak, size):
     sound = with_peak(peak)
+    sound[sound == 0] = 1e-6  # So that every sample shows its gain.
     with pytest.warns(WindFuseWarning, match="over full scale were limited"):
         output = through(sound, size)
     assert np.abs(output).max() == pytest.approx(1, abs=1e-5)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from windfuse_torch.functional.fusion import Estimate, leftovers
+from windfuse_torch.functional.hum import steady_tones
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.learned.filter import (
     PRIMING_FRAMES,
@@ -48,13 +49,15 @@ class Learned(Method):
 class LearnedFrames:
     """It first listens to the opening, and then works in blocks at fixed frame numbers.
 
-    The layers for files see 2 s past the end of a block, so that no seam shows.
+    The layers for files see 2 s past the end of a block, so that no seam shows. Steady tones,
+    such as hum, are subtracted from each block before the network gets it.
     """
 
     def __init__(self, context: Context) -> None:
         assert context.network is not None
         self.network = context.network
         self.wearer = context.wearer
+        self.removes_tones = context.removes_tones
         self.state: FilterState | None = None
         self.waiting: list[Tensor] = []
 
@@ -72,17 +75,26 @@ class LearnedFrames:
         frames = torch.cat(self.waiting, dim=1)
         done = []
         if self.state is None:
-            self.state = self.network.primed_state(as_pairs(frames[:, :opening]), self.wearer)
+            self.state = self.network.primed_state(self._input(frames[:, :opening]), self.wearer)
         if last:
             frames = pad(frames, (0, 0, 0, 0, 0, lookahead))
         while frames.shape[1] > (0 if last else longest):
             count = size if frames.shape[1] > longest else frames.shape[1]
-            block, frames = as_pairs(frames[:, :count]), frames[:, count:]
-            future = as_pairs(frames[:, :_FUTURE_FRAMES]) if two_way else None
-            speech, self.state = self.network(block, self.state, self.wearer, future)
+            window = self._input(frames[:, : count + two_way * _FUTURE_FRAMES])
+            future = window[:, count:] if two_way else None
+            speech, self.state = self.network(window[:, :count], self.state, self.wearer, future)
             done.append(speech)
+            frames = frames[:, count:]
         self.waiting = [frames]
         return as_complex(torch.cat(done, dim=1)).mT[..., starting * lookahead :]
+
+    def _input(self, frames: Tensor) -> Tensor:
+        """Map complex (batch, T, 2, F) to the network's input, (batch, T, 2, 2, F)."""
+        if self.removes_tones:
+            channels = frames.permute(0, 2, 3, 1)
+            tones = steady_tones(channels.flatten(0, 1)).view(channels.shape)
+            frames = frames - tones.permute(0, 3, 1, 2)
+        return as_pairs(frames)
 
 
 class LiveFrames:

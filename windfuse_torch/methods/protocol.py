@@ -21,6 +21,7 @@ class Context(NamedTuple):
     levels: Mapping[str, float]
     settings: FusionSettings
     wearer: float = 0.0  # The network's input: 1 keeps the wearer alone.
+    removes_tones: bool = False  # Whether the network is one that removes more than wind.
     cues: Cues | None = None
     reweighting: Tensor | None = None  # See `solvers.reweighting`.
 
