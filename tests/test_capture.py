@@ -13,6 +13,7 @@ FIRST, SECOND = windy(1)[:, 6000:7024], windy(1)[:, 9000:10_024]
 tracing = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*deprecated")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The tensor attributes")  # Of torch's own GRU.
 def test_learned_exports_at_a_fixed_length(device):
     model, other = WindFuse.from_pretrained().to(device).eval(), SECOND.to(device)

@@ -238,6 +238,7 @@ assert not mapped_on_its_own(30 << 20)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="reads glibc's marks")
 def test_a_call_changes_nothing_in_its_process():
     plain = {key: value for key, value in os.environ.items() if "MALLOC" not in key + value.upper()}

@@ -32,6 +32,7 @@ def test_removes_wind_at_the_inputs_level_and_timing(method, gain, device):
     assert snr_db(calm()[0], speech.cpu()) > gain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gains", [(1e-3, 1.0), (1.0, -1e-3), (3e4, 20.0)])
 def test_neither_channels_gain_matters(model, gains):
     acoustic, contact = windy(2)
@@ -46,6 +47,7 @@ def test_silence_gives_silence(model):
     assert model(windy()[0, :4000], silence).isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_batch_equals_its_items(model, device):
     batch = windy().unflatten(1, (2, 2, -1)).to(device)
     moved = copy.deepcopy(model).to(device)
@@ -87,6 +89,7 @@ def test_gradients_reach_the_weights_when_asked(method):
     assert all(each.grad.isfinite().all() and each.grad.any() for each in model.parameters())
 
 
+@pytest.mark.slow
 def test_to_and_state_dict_behave(model):
     expected, other = model(*windy(1)), copy.deepcopy(model)
     other(*windy(1))
@@ -123,6 +126,7 @@ def test_no_global_setting_changes():
     assert settings() == before
 
 
+@pytest.mark.slow
 def test_the_learned_pipeline_stays_on_a_fake_gpu():
     model = WindFuse.from_pretrained(max_attenuation=20)
     with FakeTensorMode(allow_non_fake_inputs=True):

@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+import zlib
 
 import pytest
 import torch
@@ -82,8 +83,12 @@ def test_an_unused_model_gives_a_warning(tmp_path):
 
 def test_shipped_files_are_small_and_say_how_they_were_made():
     paths = list(ASSETS.rglob("*.safetensors"))
-    assert 0 < sum(path.stat().st_size for path in paths) < 27e6  # The wheel stays under 30 MB.
+    packed = sum(len(zlib.compress(path.read_bytes(), 1)) for path in paths)
+    assert 0 < packed < 27e6  # The wheel stays under 30 MB.
     assert all(read_tensors(path)[1]["training"] for path in paths)
+    assert not [
+        path for path in paths if '"/' in json.dumps(read_tensors(path)[1])
+    ]  # No local path.
     assert sum(path.stat().st_size for path in ASSETS.rglob("*.flac")) < 1.5e6
 
 

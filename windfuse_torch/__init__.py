@@ -4,7 +4,7 @@ from windfuse_torch.errors import IgnoredSettingWarning, WindFuseError, WindFuse
 from windfuse_torch.model import Separation, WindFuse
 from windfuse_torch.streaming.stream import Stream
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "IgnoredSettingWarning",
     "Separation",

@@ -9,5 +9,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      +scenes: wind,street,machines
+      +headline_scene: wind,street,machines
       use_contact: false,true

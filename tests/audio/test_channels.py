@@ -43,6 +43,7 @@ def written(target, names, rate=RATE):
     return open_audio(target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", TYPES)
 def test_every_count_at_the_lowest_and_the_highest_rate(suffix, tmp_path):
     most = {".mp3": 2, ".m4a": 8, ".mp4": 8, ".flac": 8}.get(suffix, 64)

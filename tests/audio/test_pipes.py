@@ -34,7 +34,14 @@ def test_wav_goes_through_a_pipe(tmp_path):
 @pytest.mark.slow
 def test_raw_pcm_is_written_as_it_is_read():
     data, pipes = windy(1).T.contiguous().numpy().tobytes(), subprocess.PIPE
-    command = [*COMMAND, "--raw=f32le", "--rate=16000"]
+    # The channels are named, since their first roles would depend on the timing of the reads.
+    command = [
+        *COMMAND,
+        "--raw=f32le",
+        "--rate=16000",
+        "--acoustic-channel=0",
+        "--contact-channel=1",
+    ]
     with subprocess.Popen(command, stdin=pipes, stdout=pipes) as process:
         process.stdin.write(data[: 8 * 1024 + 3])  # It ends inside a sample.
         process.stdin.flush()

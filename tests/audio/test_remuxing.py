@@ -208,6 +208,7 @@ def test_all_is_in_the_output_or_in_the_warning(tmp_path, name, suffix, data):
     check(footage(tmp_path, name, extras), suffix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["h264.mp4", "hevc.mp4", "prores.mov", "h264.m4v", "h264.mkv", "vp9.webm", "aac.m4a"]
 )
@@ -216,6 +217,7 @@ def test_its_own_type_holds_everything(name, tmp_path):
     assert not check(source, source.suffix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "extras", "suffix", "notice"),
     [

@@ -121,6 +121,7 @@ def test_an_input_is_never_replaced(route, cli, tmp_path):
     assert air.read_bytes() == before
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "mp3", "mp4"])
 def test_a_full_disk_keeps_the_old_output(suffix, cli, tmp_path):

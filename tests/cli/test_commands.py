@@ -17,6 +17,7 @@ def test_the_demo_shows_a_gain(cli, tmp_path):
     cli("demo", "-o", "windfuse_demo").assert_refused("exists already")
 
 
+@pytest.mark.slow
 def test_the_demo_runs_without_the_metrics(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "pesq", None)
     result = cli("demo")
@@ -41,7 +42,12 @@ def test_the_benchmark_runs(cli):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page",
+    [
+        # The examples of the layers train for some seconds.
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "layers.md"))
+        for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    ],
 )
 def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

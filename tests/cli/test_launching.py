@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -42,6 +43,7 @@ def test_the_log_names_the_folder_to_resume_from(cli):
     assert "add output=mine" in cli(*TINY, "hydra.run.dir=mine").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", [[], ["output=~/run"], ["output=run_${snr}"]])
 def test_all_jobs_share_one_folder(output, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
@@ -151,6 +153,7 @@ def test_a_mistake_gets_one_line_and_starts_no_work(line, cause, cli):
     assert os.listdir() == ["a.wav"]
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from([*"aü (){}[]=,:'\"#@$\\*~", "${", "${snr}"]), min_size=1, max_size=5),
     st.sampled_from(["data={}", "++data={}"]),
@@ -173,3 +176,11 @@ def test_a_glob_in_a_folder_with_an_odd_name(cli):
     write(Path("take ${1}/b.wav"), calm(1))
     assert cli(*QUICK, "data=take ${1}/*.wav", "output=a\\'b").status == 0
     assert config("a\\'b")["data"] == "take ${1}/*.wav"
+
+
+def test_no_config_group_hides_a_key():
+    """Hydra takes `name=value` for the choice of a group wherever conf/ has a folder `name`."""
+    groups = {path.parent.name for path in ROOT.glob("conf/*/*.yaml")}
+    texts = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("conf/**/*.yaml"))
+    assert "dict" in groups
+    assert not groups & set(re.findall(r"^(\w+):", texts, re.MULTILINE))

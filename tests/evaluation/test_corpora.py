@@ -33,6 +33,7 @@ def test_a_mixture_depends_on_the_name_and_the_seed_alone(cli):
     assert torch.equal(few["b"], more["a"])
 
 
+@pytest.mark.slow
 def test_every_layout_gives_the_same_scores(cli):
     wind = torch.randn(2, RATE) * torch.tensor([[0.1], [0.01]])
     for corpus, sounds in (("speech", [pair(0), pair(1)]), ("wind", [wind])):

@@ -112,6 +112,7 @@ def test_bad_settings_stop_before_any_work(arguments, cause, cli, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_configs_saved_on_windows(encoding, cli, pairs, tmp_path):
     preset = tmp_path / "mine" / "experiment" / "gale.yaml"

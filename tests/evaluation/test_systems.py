@@ -55,6 +55,7 @@ def saved(kind, folder="run"):
     return torch.from_numpy(soundfile.read(f"{folder}/{kind}/a.wav", dtype="float32")[0].T)
 
 
+@pytest.mark.slow
 def test_functions_and_modules_get_the_mixtures_that_ours_do(cli):
     path = list(sys.path)
     result = cli(*SWEEP, "-m", methods("same", "net", "Net", "in_place") + ",mvdr")

@@ -71,6 +71,7 @@ def test_the_shipped_networks_match_python(model):
         assert_matches(network, rough(rate), rate, stream.process(rough(rate))[stream.latency :])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "others"), [*zip(ODD_RATES, [0, 1, 0, 2, 0], strict=True), (RATE, 7)]
 )
@@ -86,6 +87,7 @@ def test_any_rate_and_further_microphones_match_python(library, untrained, rate,
     assert_matches(untrained, channels, rate, found, max_attenuation=30)
 
 
+@pytest.mark.slow
 def test_int8_is_small_and_sounds_the_same():
     files = library_files(load_network("small"), int8=True)
     sizes = re.findall(r"\[(\d+)\] ALIGNED", files["tables.h"])
@@ -137,6 +139,7 @@ def test_what_it_cannot_serve_is_refused(library, rate, others):
         CStream(library, rate, others)
 
 
+@pytest.mark.slow
 def test_an_hour_ends_where_a_minute_does(library, untrained):
     """The input repeats, and half of the hour is silence."""
     talk, stream = windy(4.096), CStream(library, RATE)
@@ -148,6 +151,7 @@ def test_an_hour_ends_where_a_minute_does(library, untrained):
     assert snr_db(expected[-len(found) :], torch.from_numpy(found)) > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flags", "int8"), [([], False), (["-DWINDFUSE_SCALAR"], True)])
 def test_the_example_runs_under_the_sanitizers(flags, int8, tmp_path):
     # Sizes that fill no register, and no look-ahead.
@@ -165,6 +169,7 @@ def test_the_example_runs_under_the_sanitizers(flags, int8, tmp_path):
         assert_matches(network, channels, rate, found, 25 if int8 else 60)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("nm"), reason="no nm")
 def test_the_folder_has_no_global_state_and_needs_little(cli, tmp_path):
     old = "tests/release/0.1.0/model/network.safetensors"
@@ -192,6 +197,7 @@ int main(void)
 """
 
 
+@pytest.mark.slow
 def test_two_prefixes_link_into_one_program(tmp_path):
     for lookahead, name in enumerate(["early", "late"]):
         export_c(LearnedFilter(2, 3, lookahead), tmp_path / name, prefix=name)
@@ -202,6 +208,7 @@ def test_two_prefixes_link_into_one_program(tmp_path):
     assert subprocess.run([tmp_path / "a.out"]).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prefix", ["", "2x", "a-b", "風", "float", "product"])
 def test_a_prefix_that_would_not_compile_is_refused(prefix, cli, tmp_path):
     cli("export", "--model", "small", "--format", "c", "--prefix", prefix).assert_refused(
@@ -217,6 +224,7 @@ def exported_library(cli, *flags):
     return load_library(files, ["-O1"])
 
 
+@pytest.mark.slow
 def test_the_users_own_combiner_is_exported(cli, untrained, tmp_path):
     WindFuse(Parts(network=untrained), "learned").save(tmp_path / "network.safetensors")
     own = [tmp_path / "network.safetensors", ROOT / "tests/release/0.3.0/combiner.safetensors"]

@@ -57,6 +57,7 @@ def hosted(host, *arguments):
     return subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [in_ffmpeg, in_sox])
 @pytest.mark.parametrize(
     ("label", "rate", "limit", "keep"),

@@ -16,6 +16,8 @@ from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.native.tracing import flat_state
 from windfuse_torch.storage import load_network
 
+pytestmark = pytest.mark.slow  # torch takes many seconds for each export.
+
 
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
@@ -83,7 +85,6 @@ def test_flags_that_do_not_fit_are_refused(arguments, cause, cli):
     cli("export", *arguments).assert_refused(cause)
 
 
-@pytest.mark.slow
 def test_the_background_is_kept_and_a_combiner_is_warned_of(cli):
     combiner = ROOT / "tests/release/0.3.0/combiner.safetensors"
     done = cli("export", "--keep", "background", "--model", combiner)

@@ -141,6 +141,7 @@ def real_problem():
     return problem
 
 
+@pytest.mark.slow
 def test_the_default_steps_end_near_1000_printed_steps(real_problem):
     printed = real_problem.cost(real_problem.by_blocks(Printed, "float32", 1000))
     for kind, excess in ((Admm, 1.01), (Adaptive, 1.02)):
@@ -148,6 +149,7 @@ def test_the_default_steps_end_near_1000_printed_steps(real_problem):
         assert real_problem.cost(real_problem.by_blocks(kind, "auto", steps)) < excess * printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0.003, 0.06, 1.0])
 def test_bfloat16_reaches_the_cost_of_float32(real_problem, lam):
     signal, dense = real_problem.signal, real_problem.dense

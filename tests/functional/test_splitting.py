@@ -47,6 +47,7 @@ def test_it_reaches_the_minimum_of_the_papers_cost(seed, eta, lam):
     torch.testing.assert_close(made[0, :, 0].T, matrices[0] @ code[: COUNTS[0]])
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999))
 def test_an_atoms_l1_weight_acts_as_its_own_lambda(seed):
     """To weigh a code p times as much is to use an atom that is p times as small."""

@@ -128,15 +128,60 @@ def test_a_stream_is_back_to_normal_a_second_after_a_burst(name, struck):
     assert snr_db(clean, after) > snr_db(clean, usual) - 1
 
 
-def test_a_murmur_is_noise(voices, wearer):
-    rng, talk = np.random.default_rng(0), calm(16.0)[0, 4 * RATE :]
-    crowd = sum(
-        resample(talk, RATE, rate).roll(int(rng.integers(len(talk))))[: 4 * RATE]
-        for rate in range(11_000, 19_000, 1000)
-    )
-    channels = calm() + airborne(crowd, calm(), 0)
-    kept, removed = (pesq(calm()[0], model(*channels)) for model in (voices, wearer))
-    assert kept > (pesq(calm()[0], channels[0]) + removed) / 2
+def crowd_scores(models, pairs, talkers):
+    """Return the mean PESQ of the input and of each model, with all `talkers` together at 0 dB."""
+    scores = []
+    for pair in pairs:
+        voices = [each.tile(4)[RATE:][: pair.shape[1]] for each in talkers]
+        channels = pair + airborne(sum(each / each.std() for each in voices), pair, 0)
+        outputs = [channels[0], *(model(*channels) for model in models)]
+        scores.append([pesq(pair[0], each) for each in outputs])
+    return np.mean(scores, 0)
+
+
+def late_sensor_scores(model, pairs, delays):
+    """Return the mean live PESQ in wind at -5 dB: with no sensor, then with each delay in ms."""
+    scores = []
+    for seed, pair in enumerate(pairs):
+        acoustic, contact = add_wind(pair, None, -5, [seed])
+        sensors = [0 * contact, *(contact.roll(delay * RATE // 1000) for delay in delays)]
+        channels = torch.stack([acoustic.expand(len(sensors), -1), torch.stack(sensors)])
+        outputs = stream_through(model.stream(), channels, 2 * RATE)
+        scores.append([pesq(pair[0], each) for each in outputs])
+    return np.mean(scores, 0)
+
+
+def real_pairs():
+    """Return eight earbud and in-ear recordings."""
+    clips = load_clips(RECORDINGS / "pairs" / "device", [0, 1])[1::5][:8]
+    return [remove_rumble(clip[:, : 4 * RATE]) for clip in clips]
+
+
+def real_talkers():
+    clips = load_clips(str(RECORDINGS / "speech" / "languages" / "common_voice_en_*"), [0])
+    return [clip[0] for clip in clips[:8]]
+
+
+def test_a_synthetic_crowd_goes_at_least_half_as_well_as_with_keep_wearer(voices, wearer):
+    talk = calm(16.0)[0, 4 * RATE :]
+    talkers = [resample(talk, RATE, rate).roll(11 * rate) for rate in range(11_000, 19_000, 1000)]
+    noisy, kept, removed = crowd_scores([voices, wearer], [calm()], talkers)
+    assert kept > (noisy + removed) / 2
+
+
+@pytest.mark.slow
+@needs_recordings
+def test_a_real_crowd_goes_about_as_well_as_with_keep_wearer(voices, wearer):
+    noisy, kept, removed = crowd_scores([voices, wearer], real_pairs(), real_talkers())
+    assert kept > max(noisy + 0.5, removed - 0.15)
+
+
+@pytest.mark.slow
+@needs_recordings
+def test_a_live_sensor_that_is_late_costs_what_the_manual_says(voices):
+    alone, in_step, *late = late_sensor_scores(voices, real_pairs(), [0, 5, 12, 20])
+    assert (in_step - np.array(late) < [0.15, 0.25, 0.35]).all()
+    assert min(late) > alone
 
 
 @pytest.mark.parametrize("live", [False, True])
@@ -154,7 +199,7 @@ def test_someone_who_speaks_before_the_wearer_is_removed_from_a_file(wearer):
 
 
 @pytest.mark.parametrize("milliseconds", [-20, 12, 20])
-def test_a_live_sensor_that_is_a_little_out_of_step_still_helps(voices, milliseconds):
+def test_a_live_sensor_that_is_a_little_out_of_step_still_beats_none(voices, milliseconds):
     (acoustic, contact), clean = windy(7.0, -5), calm(7.0)[0, 3 * RATE :]
     shifted, alone = (
         stream_through(voices.stream(), torch.stack([acoustic, each]), RATE)[3 * RATE :]

@@ -39,6 +39,7 @@ def test_a_dead_sensor_is_dropped(method):
     assert pesq(calm()[0], speech) > pesq(calm()[0], windy()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fusion", "wiener", "mvdr"])
 def test_blocks_leave_no_seam(method, monkeypatch):
     model, noisy = shrunk(method), windy(12)

@@ -58,6 +58,7 @@ def test_wiener_passes_calm_speech_and_outlives_the_sensor():
         assert speech.std() > 0.2 * calm()[0].std()
 
 
+@pytest.mark.slow
 @needs_recordings
 @both_methods
 def test_it_leads_the_papers_dictionaries_on_real_recordings(method):
@@ -80,6 +81,7 @@ def test_the_channels_levels_do_not_matter(method, gains):
     assert snr_db(live[0], live[1] / gains[0]) > 40
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("silent", [[0], [1], [0, 1]])
 def test_a_stream_comes_back_from_digital_silence(method, silent):

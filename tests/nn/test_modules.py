@@ -74,6 +74,7 @@ def test_learn_says_what_is_a_parameter(kind, learn, sizes, gradient, device):
     assert all(each.grad.isfinite().all() and each.grad.any() for each in layer.parameters())
 
 
+@pytest.mark.slow
 @given(
     optimiser=st.sampled_from([torch.optim.SGD, torch.optim.Adam, torch.optim.RMSprop]),
     rate=st.sampled_from([0.1, 1e3, 1e25]),

@@ -74,10 +74,11 @@ def test_skip_existing_resumes_a_folder(cli, tmp_path):
         (["--float", "-o", "b.flac"], "--float does nothing"),
         (["--contact-channel=1", "--no-contact"], "--contact-channel does nothing"),
         (["--contact-channel=1", "--method=acoustic"], "does not use the contact sensor"),
-        (["--acoustic-channel=0,1", "--method=mvdr", "--frame=256"], "are not combined"),
+        (["--acoustic-channel=0,2", "--method=mvdr", "--frame=256"], "are not combined"),
     ],
 )
 def test_a_flag_that_does_nothing_gives_a_warning(flags, warning, cli, tmp_path):
-    result = cli("enhance", write(tmp_path / "a.wav", windy(1)), "-q", *flags)
+    channels = windy(1)[[0, 1, 0]] if "--acoustic-channel=0,2" in flags else windy(1)
+    result = cli("enhance", write(tmp_path / "a.wav", channels), "-q", *flags)
     assert result.status == 0
     assert warning in result.err

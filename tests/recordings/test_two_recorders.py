@@ -86,6 +86,7 @@ def test_a_weaker_sound_that_both_hear_at_other_times_does_not_mislead():
     assert [span.lag(10) for span in found.spans] == [pytest.approx(5, abs=0.003)]
 
 
+@pytest.mark.slow
 def test_two_recorders_score_as_one(cli, tmp_path):
     contact, _ = recorded(pair()[1], start=7, ppm=500, jumps=[(15, 0.08)])
     write(tmp_path / "air" / "a.flac", pair()[:1] / 2)

@@ -54,6 +54,7 @@ int main(void)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "header"),
     [

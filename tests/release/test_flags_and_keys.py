@@ -22,6 +22,7 @@ def run(cli, tmp_path):
     return lambda line: cli(*line.replace("THREADS", str(torch.get_num_threads())).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "written"),
     [

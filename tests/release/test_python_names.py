@@ -11,6 +11,7 @@ from windfuse_torch.simulation import simulate_contact, simulate_contact_noise, 
 METHODS = "learned", "wiener", "fusion", "acoustic", "contact", "mvdr", "color"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_module(method):
     model, (acoustic, contact) = shrunk(method, 8), windy(1)[:, 8000:12_000]

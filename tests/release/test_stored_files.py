@@ -79,6 +79,7 @@ def test_an_interrupted_network_training_goes_on(files, cli, tmp_path):
     assert WindFuse.from_pretrained("run").method == "learned"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "own"), [(FORMAT_2, ""), (FORMAT_3, "wide_atoms=2 schedule.pricing_rate=0.01")]
 )

@@ -67,6 +67,7 @@ def test_a_sweeps_page_in_a_browser(browser, cli, tmp_path):
     assert_whole_and_closed(browser, pictures=1 + 6)
 
 
+@pytest.mark.slow
 def test_the_demos_players_play_the_demos_files(browser, cli):
     assert cli("demo", "--method", "mvdr", "-o", "demo").status == 0
     browser.open("demo/report.html")

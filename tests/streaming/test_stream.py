@@ -111,6 +111,7 @@ def _before(change):
     return past
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "wiener"])
 def test_recovers_within_two_seconds(method):
     up, down = 31.6, 1 / 31.6
@@ -138,6 +139,7 @@ def _held_bytes(root):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "method", "minutes"),
     [("small", "learned", 60), (None, "learned", 6), (None, "mvdr", 2), ("tuned", "wiener", 2)],

@@ -81,6 +81,7 @@ def test_the_frame_length_is_stored_with_the_atoms(frame, cli, tmp_path):
     assert atoms.flatten(1).any(1).nonzero().max() == frame // 8  # The bandwidth is 2 kHz.
 
 
+@pytest.mark.slow
 def test_all_three_train_and_go_straight_into_enhance(cli, tmp_path):
     result = cli("train", "-m", *SMALL, "output=run")
     assert result.status == 0

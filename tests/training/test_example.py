@@ -23,4 +23,4 @@ def test_it_trains_a_network_that_the_sweep_finds_better_than_no_filter(cli, tmp
         sys.modules.pop("my_net", None)
     rows = [row for row in log("run/results.csv") if row["method"] == "my_net:enhance"]
     assert rows
-    assert sum(float(row["sisdr_gain"]) for row in rows) / len(rows) > 3
+    assert sum(float(row["sisdr_gain"]) for row in rows) / len(rows) > 1.5

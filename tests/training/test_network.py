@@ -74,6 +74,7 @@ def test_excluded_files_are_not_read(cli, tmp_path):
     cli(*arguments, "exclude=[*.wav]", "output=none").assert_refused("exclude leaves no file")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["folders", "parquet"])
 def test_every_layout_of_a_corpus_gives_the_same_training(layout, cli, tmp_path):
     wind = windy(1) - calm(1)

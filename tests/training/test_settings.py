@@ -52,6 +52,7 @@ def test_a_key_that_does_nothing_is_named(line, keys, warned):
     assert warned(line) == keys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
