@@ -90,8 +90,9 @@ def test_any_rate_and_further_microphones_match_python(library, untrained, rate,
 @pytest.mark.slow
 def test_int8_is_small_and_sounds_the_same():
     files = library_files(load_network("small"), int8=True)
-    sizes = re.findall(r"\[(\d+)\] ALIGNED", files["tables.h"])
-    assert 4 * sum(map(int, sizes)) < 210_000  # A Cortex-M7's code adds 40 kB.
+    tables = re.findall(r"(\w+) \w+\[(\d+)\] ALIGNED", files["tables.h"])
+    size = sum((2 if kind == "short" else 4) * int(count) for kind, count in tables)
+    assert size < 208_000  # A Cortex-M7's code adds 42 kB.
     stream = CStream(load_library(files, STRICT), RATE)
     found = torch.from_numpy(stream.process(windy()))[stream.latency :]
     expected = WindFuse.from_pretrained("small").stream().process(*windy())[: len(found)]

@@ -32,13 +32,15 @@ def _panels(matrix: np.ndarray, width: int = PANEL) -> tuple[np.ndarray, np.ndar
 
     Returns their values, and each one's first row and number of rows.
     """
+    if len(matrix) > np.iinfo(np.ushort).max:
+        raise NotExportable(f"a layer with {len(matrix)} inputs")
     padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % width)])
     panels = padded.reshape(len(matrix), -1, width).swapaxes(0, 1)
     used = np.abs(panels).max(2) > 0
     first = used.argmax(1)
     end = len(matrix) - used[:, ::-1].argmax(1)
     values = np.concatenate([panel[a:b] for panel, a, b in zip(panels, first, end, strict=True)])
-    return values, np.stack([first, end - first], 1).astype(np.intc)
+    return values, np.stack([first, end - first], 1).astype(np.ushort)
 
 
 def _is_quantisable(loop: Loop) -> bool:
@@ -86,6 +88,8 @@ def table_values(values: np.ndarray) -> tuple[str, np.ndarray]:
     """Return a table's type in C, and its values in that type."""
     if not np.isfinite(values).all():
         raise NotExportable("weights that are not finite numbers")
+    if values.dtype == np.ushort:
+        return "unsigned short", values
     if values.dtype.kind == "i":
         return "int", values.astype(np.intc)
     return "float", values.astype(np.float32)
@@ -134,7 +138,7 @@ class StepWriter:
         if key not in self.names:
             name = self.names[key] = name or f"table_{len(self.tables)}"
             words = values.ravel().astype(str).tolist()
-            suffix = "," if kind == "int" else "f,"
+            suffix = "f," if kind == "float" else ","
             rows = (suffix.join(words[at : at + 8]) + suffix for at in range(0, len(words), 8))
             head = f"static const {kind} {name}[{len(words)}] ALIGNED = {{"
             self.tables.append("\n".join([head, *rows, "};"]))

@@ -128,7 +128,7 @@ static void one_row(float *y, const float *x, const float *weights, int depth, c
 /* y = x matrix + bias. The matrix comes as panels of PANEL columns. Each holds only the rows that
  * `spans` gives, as the first and their number; the others are zero. */
 static void product(float *y, int y_stride, const float *x, int x_stride, int rows, int columns,
-                    const float *panels, const int *spans, const float *bias)
+                    const float *panels, const unsigned short *spans, const float *bias)
 {
     static const float no_bias[PANEL] = {0};
     for (int column = 0; column < columns; column += WIDTH) {
@@ -149,7 +149,7 @@ static void product(float *y, int y_stride, const float *x, int x_stride, int ro
 
 /* The same for a matrix that is mostly zero, in panels of one column, and with no bias. */
 static inline void banded(float *y, int y_stride, const float *x, int x_stride, int rows,
-                          int columns, const float *runs, const int *spans)
+                          int columns, const float *runs, const unsigned short *spans)
 {
     for (int column = 0; column < columns; column++, runs += spans[1], spans += 2)
         for (int r = 0; r < rows; r++) {
