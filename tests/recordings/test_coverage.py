@@ -1,6 +1,7 @@
 """Speech that any microphone has comes out within 6 dB, or a warning gives channel and times."""
 
 import re
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -11,13 +12,16 @@ from hypothesis import strategies as st
 from torch.nn.functional import pad
 
 from channels import TURN, as_file, as_pipe, hissy, in_memory, small, talkers
-from support import RATE, calm, snr_db, windy, write
+from support import RATE, RECORDINGS, calm, needs_recordings, snr_db, windy, write
+from windfuse_torch import WindFuse
 from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.recordings.chain import Chain, run_stream
 from windfuse_torch.recordings.enhancing import FileEnhancer
+from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.recordings.recording import open_recording
 from windfuse_torch.recordings.roles.plan import NO_SPEECH, Layout, Roles, Talker
 from windfuse_torch.simulation import simulate_contact
+from windfuse_torch.simulation.shaping import remove_rumble
 
 SAME_TALKER = Roles((Talker((0, 1)),))
 EVENTS = ["guest", "guest over the host", "first dies", "first dies beside its copy"]
@@ -226,3 +230,21 @@ def test_an_event_of_seconds_comes_out(event, minutes, place, length):
 @settings(max_examples=1, phases=[Phase.generate])
 def test_an_event_of_seconds_comes_out_of_an_hour(event, place, length):
     check_event(event, 60, 0.1 + 0.8 * place, length)
+
+
+@pytest.mark.slow
+@needs_recordings
+@pytest.mark.parametrize("name", ["770746__ottohaarahiltunen__tram15", "halmstad_DRONE_026"])
+def test_a_motor_that_the_sensor_does_not_confirm_brings_no_microphone_in(name):
+    (pair,) = load_clips(RECORDINGS / "pairs/device/earbud_esmb_s13_27.flac", [0, 1])
+    (motor,) = load_clips(RECORDINGS / f"wind/stereo_train/{name}.flac", [0, 1])
+    air, sensor = remove_rumble(pair[:, : 4 * RATE])
+    motor = remove_rumble(motor[:, : 4 * RATE])
+    microphones = torch.stack([air, air.roll(2)]) + 5 * air.std() * motor / motor.std()
+    channels = torch.cat([microphones, sensor[None]])
+    plan = Roles((Talker((0, 1), 2),)).plan(Layout())
+    told = []
+    chain = Chain(WindFuse.from_pretrained(), in_memory(channels), False, [], plan, told.append)
+    with warnings.catch_warnings(action="ignore", category=WindFuseWarning):
+        list(run_stream(chain, [channels]))
+    assert not told

@@ -137,7 +137,10 @@ class BackupMixer:
             if not (peaks[number] or channel.in_use):
                 continue
             row = self._row(number)
-            self._switch(number, Comparison(inputs[number], outputs[row]), start, end)
+            # What the backup's own stream would remove is no reason to bring it in.
+            contact = self.backups[number].feed.contact
+            sensor = None if contact is None else inputs[contact]
+            self._switch(number, Comparison(inputs[number], outputs[row], sensor), start, end)
             if channel.spans:
                 outputs[row] += inputs[number] * channel.gains(times, self._samples(FADE_SECONDS))
 

@@ -47,14 +47,18 @@ _FORGETTING = 10 ** (-0.1 / 10)  # Of that loudest level, per second.
 class Comparison:
     """A few seconds of one channel beside the output, both (time,) at 16 kHz.
 
+    With a `sensor`, the channel's speech is only what the network finds both with it and without.
+    By itself, a microphone in strong wind lets a gust or a motor pass for a word now and then.
+
     Attributes:
         sound: (T,) the channel's power above its steady noise
         output: (T,) the output's power
         voiced: (T,) whether the channel has a pitch
     """
 
-    def __init__(self, channel: Tensor, output: Tensor) -> None:
+    def __init__(self, channel: Tensor, output: Tensor, sensor: Tensor | None = None) -> None:
         self._waveforms = torch.stack([channel, output])
+        self._sensor = sensor
         self._powers = spectrogram(self._waveforms)
         self._above_floor, self.voiced = voicing(self._powers[0])
         self.sound = self._above_floor[SPEECH_BINS].sum(0)
@@ -91,8 +95,7 @@ class Comparison:
         frames = suspected.nonzero()[:, 0]
         first = max(0, int(frames[0]) - _CONTEXT_FRAMES)
         end = int(frames[-1]) + _CONTEXT_FRAMES
-        estimates = estimate_speech(self._waveforms[:, first * HOP : end * HOP])
-        powers = moving_average(spectrogram(estimates)[:, SPEECH_BINS], _DELAY_FRAMES)
+        powers = self._speech_powers(slice(first * HOP, end * HOP))
         margins = first, len(suspected) - first - powers.shape[-1]
         speech = pad(powers[0].sum(0), margins)
         retained = pad(powers.amin(0).sum(0), margins)
@@ -102,6 +105,15 @@ class Comparison:
         significant = (clarity > _DEEPEST_SPEECH) & (clarity * level > _FAINTEST_SPEECH * loudest)
         # The stretches reach into the silence around the speech, which is no part of the loss.
         return suspected & lost & significant & (speech > 0.1 * level)
+
+    def _speech_powers(self, samples: slice) -> Tensor:
+        """Return the smoothed spectrograms S and Y, (2, F, T), of those samples."""
+        waveforms = self._waveforms[:, samples]
+        powers = spectrogram(estimate_speech(waveforms))
+        if self._sensor is not None:
+            guided = estimate_speech(waveforms[:1], self._sensor[None, samples])
+            powers[:1] = powers[:1].minimum(spectrogram(guided))
+        return moving_average(powers[:, SPEECH_BINS], _DELAY_FRAMES)
 
 
 class LoudestRetained:

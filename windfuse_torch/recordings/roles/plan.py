@@ -176,7 +176,7 @@ class Roles:
             sensors = self.sensors
         # A microphone that is enhanced by itself already would gain nothing from a second stream.
         alone = {feed.acoustic for feed in feeds if not feed.others}
-        backups = {c: self._backup(c, feeds) for c in microphones if c not in alone}
+        backups = {c: self._backup(c) for c in microphones if c not in alone}
         microphones = [channel for channel in microphones if channel not in sensors]
         return Plan(feeds, backups, microphones, sensors, expects_speech=not layout.background)
 
@@ -191,14 +191,12 @@ class Roles:
         others = [channel for channel in others if self.copies.get(channel) not in self.sensors]
         return layout.microphones or [*used, *others]
 
-    def _backup(self, channel: int, feeds: Sequence[Feed]) -> Backup:
+    def _backup(self, channel: int) -> Backup:
         """Return a stream without the combiner, whose output depends on the other microphones."""
         if channel in self.sensors:
             return Backup(Feed(channel), _POSSIBLE_SENSOR_SHARE)
         own = self._own_feed(channel)
-        if own is None or channel in (feed.acoustic for feed in feeds):
-            return Backup(Feed(channel))
-        return Backup(Feed(channel, own.contact))
+        return Backup(Feed(channel, None if own is None else own.contact))
 
     def _own_feed(self, channel: int) -> Feed | None:
         """Return what cleans this channel in its own place, or None if it is no microphone."""
