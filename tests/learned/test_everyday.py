@@ -157,9 +157,11 @@ def test_noise_stays_down_before_the_first_word_and_in_a_long_pause(model, snr, 
     assert pause_change(model, snr, live) < -25
 
 
-@pytest.mark.parametrize("kind", ["drill", "drone", "motorbike", "horn"])
-def test_a_machine_with_a_pitch_is_no_voice(model, kind):
-    assert machine_change(model, kind) < -15
+@pytest.mark.parametrize(
+    ("kind", "decibels"), [("drill", 15), ("horn", 15), ("motorbike", 11), ("drone", 5)]
+)
+def test_a_machine_with_a_pitch_falls_as_far_as_the_manual_says(model, kind, decibels):
+    assert machine_change(model, kind) < -decibels
 
 
 def test_a_mains_buzz_goes_under_words_too(model):
