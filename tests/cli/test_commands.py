@@ -54,7 +54,8 @@ def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypat
     text, namespace = page.read_text(encoding="utf-8"), {}
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(example, namespace)
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", prose):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:

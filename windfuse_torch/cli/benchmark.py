@@ -1,4 +1,4 @@
-"""Measure speed and memory on this machine. All sections take about 15 minutes on two cores.
+"""Measure speed and memory on this machine. All sections take 15 to 35 minutes on two cores.
 
 Peers and PyLops are included where they are installed; see docs/performance.md.
 """
