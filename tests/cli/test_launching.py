@@ -39,6 +39,14 @@ def test_hydras_own_folder_is_reported_and_guarded(flags, cli):
     cli(*QUICK, *flags, "snr=5").assert_refused("holds results already")
 
 
+@pytest.mark.slow
+def test_drawing_the_figures_logs_nothing(tmp_path):
+    command = [sys.executable, "-m", "windfuse_torch", *QUICK, "-m", "snr=0,5"]
+    done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert "snr.pdf" in done.stdout
+    assert done.stdout.count("[HYDRA]") == 3  # The launch, and a line for each job.
+
+
 def test_the_log_names_the_folder_to_resume_from(cli):
     assert "add output=mine" in cli(*TINY, "hydra.run.dir=mine").out
 

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import logging
 import multiprocessing
 import os
 import sys
@@ -32,6 +33,8 @@ from windfuse_torch.errors import WindFuseError, import_extra
 # A job takes its settings, its folder and the config to store. A search optimises its result.
 Run = Callable[[Any, Path, dict[str, Any]], float | None]
 _LOCAL_LAUNCHERS = ("BasicLauncher", "JoblibLauncher", "LocalLauncher")
+# At Hydra's level, INFO, these log each glyph of a PDF and each request of a download.
+_VERBOSE_LIBRARIES = ("fontTools", "httpx", "httpx2")
 
 
 class Plan(NamedTuple):
@@ -83,6 +86,7 @@ def launch(
     callback = f"+hydra.callbacks.checks._target_={__name__}.Checks"
     argv = [f"windfuse {name.replace('_', '-')}", callback, *for_hydra(arguments)]
     state = _Launch(kinds, prepare)
+    _quieten_libraries()
     with ExitStack() as stack:
         stack.callback(_current.reset, _current.set(state))
         stack.enter_context(_replaced(sys, "argv", argv))
@@ -98,6 +102,12 @@ def launch(
                 raise  # The settings are not the cause.
             raise WindFuseError(explain(error, kinds.values())) from error
     return state.folder
+
+
+def _quieten_libraries() -> None:
+    """Log only their warnings, unless the user has given them a level."""
+    for logger in map(logging.getLogger, _VERBOSE_LIBRARIES):
+        logger.setLevel(logger.level or logging.WARNING)
 
 
 @contextmanager
@@ -125,6 +135,7 @@ def _once_each(show: Callable[..., None]) -> Callable[..., None]:
 def _job(run: Run, kinds: Kinds, config: DictConfig) -> float | None:
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method(None, force=True)  # joblib's would crash a DataLoader.
+    _quieten_libraries()  # A launcher may run the job in a new process.
     current = HydraConfig.get()
     settings, record = read(config, kinds, _output_node(current).dir)
     try:
