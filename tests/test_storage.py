@@ -86,9 +86,8 @@ def test_shipped_files_are_small_and_say_how_they_were_made():
     packed = sum(len(zlib.compress(path.read_bytes(), 1)) for path in paths)
     assert 0 < packed < 27e6  # The wheel stays under 30 MB.
     assert all(read_tensors(path)[1]["training"] for path in paths)
-    assert not [
-        path for path in paths if '"/' in json.dumps(read_tensors(path)[1])
-    ]  # No local path.
+    with_local_path = [path for path in paths if '"/' in json.dumps(read_tensors(path)[1])]
+    assert not with_local_path
     assert sum(path.stat().st_size for path in ASSETS.rglob("*.flac")) < 1.5e6
 
 
