@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from support import complex_noise, unit_atoms
+from support import calm, complex_noise, unit_atoms
 from windfuse_torch import WindFuseError
 from windfuse_torch.functional import dictionary_learning, learn_dictionary, sparse_code, stft
 from windfuse_torch.simulation import simulate_wind
@@ -65,3 +65,11 @@ def test_training_on_wind_does_not_diverge(level):
     frames = stft(level * simulate_wind(160_000, 3))[2:34]
     costs = [update.cost for update in learn_dictionary(frames, 400, 0.06, updates=12)]
     assert costs[-1] < costs[0]
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_training_on_fewer_frames_than_atoms_lowers_the_cost_in_any_precision(precision):
+    frames = stft(calm(2)[0])[:65]
+    updates = learn_dictionary(frames, 200, 0.06, updates=6, precision=precision)
+    costs = [update.cost for update in updates]
+    assert costs == sorted(costs, reverse=True)

@@ -26,6 +26,9 @@ WARM_START_BYTES = 768 << 20  # Codes beyond this budget are solved afresh in ea
 _COLD_START = 3  # Times as many steps, for ADMM with no codes to start from.
 _STEPS = {"adaptive": 4, "admm": 4, "fista": 100, "paper": 1000}
 _OVERSHOOT = 2.0  # How far an update goes, as a multiple of the way to the least-squares solution.
+# Of the diagonal of C Cᴴ, which is nearly singular for few or similar frames. It also covers the
+# rounding of bfloat16, of whose epsilon it is four times.
+_DAMPING = 2**-5
 _COST_RISE = 1.002  # A cost that rises by more than this factor doubles the solver's steps,
 _MOST_EFFORT = 8  # up to this multiple.
 _CPU_BLOCK_FRAMES = 512
@@ -185,7 +188,7 @@ class _Moments:
         gram = torch.complex(self.gram[0], self.gram[1] - self.gram[1].T)
         (rr, ri), (ir, ii) = (half.chunk(2, dim=1) for half in self.cross.chunk(2))
         diagonal = self.gram[0].diagonal()
-        damping = 4 * torch.finfo(self.dtype).eps * diagonal + 1e-7 * diagonal.mean() + 1e-20
+        damping = _DAMPING * diagonal + 1e-7 * diagonal.mean() + 1e-20
         cross = torch.complex(rr + ii, ir - ri)
         correction: Tensor = torch.linalg.solve(gram + damping.diag(), cross, left=False)
         return dictionary + correction
