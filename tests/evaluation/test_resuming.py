@@ -13,6 +13,7 @@ from sweeping import job, table, write_pairs
 from windfuse_torch.evaluation import scoring, sweep
 from windfuse_torch.storage import ASSETS
 
+pytestmark = pytest.mark.slow
 QUICK = "sweep", "-m", "data=pairs", "mos=false", "examples=0", "output=run"
 SWEEP = *QUICK, "method=mvdr", "max_attenuation=3,6,12"
 SEARCH = *QUICK, "method=mvdr", "hydra/sweeper=optuna", "max_attenuation=interval(0,9)"
@@ -55,7 +56,6 @@ def test_the_same_command_goes_on_and_the_noisy_input_is_scored_once(cli, starte
     assert not Path("run", scoring.NOISY_SCORES).exists()
 
 
-@pytest.mark.slow
 def test_other_settings_and_other_files_are_refused(cli, started):
     cli(*SWEEP)
     first = job("run/0")
@@ -67,7 +67,6 @@ def test_other_settings_and_other_files_are_refused(cli, started):
     assert (job("run/0"), len(started)) == (first, 2)
 
 
-@pytest.mark.slow
 def test_a_mended_method_runs_again_and_the_finished_one_is_named(cli):
     source = "def good(acoustic, contact, rate): return acoustic\nbad = {}\n"
     for value, status in (("None", 1), ("good  # Mended.", 0)):
@@ -89,7 +88,6 @@ def test_a_job_records_its_files_and_libraries(cli):
     assert versions["pesq"] == version("pesq")
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("_optuna")
 def test_a_search_maximises_its_objective_and_resumes(cli, started):
     search = *SEARCH, "objective=sisdr_gain", "hydra.sweeper.n_trials=4"

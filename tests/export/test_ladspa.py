@@ -13,7 +13,7 @@ from windfuse_torch import WindFuse
 from windfuse_torch.cli.main import main
 from windfuse_torch.storage import Parts
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")]
 INPUTS = {
     "windfuse": [0, 1],
     "windfuse_mono": [0],
@@ -57,7 +57,6 @@ def hosted(host, *arguments):
     return subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("host", [in_ffmpeg, in_sox])
 @pytest.mark.parametrize(
     ("label", "rate", "limit", "keep"),
@@ -100,7 +99,6 @@ def test_the_wearer_without_a_sensor_is_warned_of_once(label, wearer, count, fol
     assert done.stderr.count("has no effect: this plug-in has no sensor") == count
 
 
-@pytest.mark.slow
 def test_the_background_is_kept_and_the_wearer_is_warned_of(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("CFLAGS", "-O0")
     assert cli("export", "--format", "ladspa", "--keep", "background").status == 0

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import complex_noise, snr_db, unit_atoms
-from windfuse_torch.functional import learn_dictionary, paper, sparse_code
+from windfuse_torch.functional import dictionary_learning, learn_dictionary, paper, sparse_code
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, fuse
 from windfuse_torch.functional.solvers.composite import Atoms
@@ -28,8 +28,10 @@ def first_update(solver):
 
 
 @pytest.mark.parametrize("solver", ["admm", "fista"])
-def test_a_tuned_update_is_algorithm_1s(solver):
+def test_a_tuned_update_is_algorithm_1s_but_for_its_damping(solver, monkeypatch):
     code, dictionary = next(paper.train_dictionary(FRAMES, MATRICES[0], LAM, 400))
+    assert snr_db(dictionary, first_update(solver).dictionary) > 40
+    monkeypatch.setattr(dictionary_learning, "_DAMPING", 0)
     tuned = first_update(solver)
     assert snr_db(dictionary, tuned.dictionary) > 50
     assert 100 * tuned.cost == pytest.approx(paper.cost(FRAMES, MATRICES[0], code, LAM), rel=1e-3)

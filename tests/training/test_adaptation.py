@@ -16,6 +16,7 @@ from windfuse_torch.storage import Parts, load_network, read_tensors, save_parts
 from windfuse_torch.training.network import adaptation
 from windfuse_torch.training.network.adaptation import own_loss, split_pairs
 
+pytestmark = pytest.mark.slow
 OWN = LossWeights(2, 3, 4, 0.5, colour=0.6, recogniser=7, pauses=0.8, residual=0.01)
 FALLBACK = LossWeights(1, 1, 1, 1, colour=1)
 
@@ -78,7 +79,6 @@ def test_it_reports_and_writes_a_model_with_its_own_loss(cli, tiny, tmp_path):
     cli("adapt", write(source, calm(4))).assert_refused("15 s of speech or more")
 
 
-@pytest.mark.slow
 def test_it_resumes_as_if_it_had_not_stopped(cli, tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(adaptation, "_CHECKPOINT_EVERY", 1)
     monkeypatch.setattr(adaptation, "validate", lambda *_, **__: {"pesq": 1.0, "stoi": 1.0})
@@ -96,7 +96,6 @@ def test_it_resumes_as_if_it_had_not_stopped(cli, tiny, tmp_path, monkeypatch):
     assert cli(*arguments, "--steps=1", "-o", "anew", "--overwrite").status == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("keeps", [("voices",), ("voices", "wearer"), ("background",)])
 def test_a_network_keeps_what_it_kept(keeps, cli, tmp_path):
     network = untrained_network(2, 2, 1)

@@ -12,7 +12,7 @@ from windfuse_torch import WindFuse
 from windfuse_torch.storage import read_parts
 
 # Matplotlib copies a tensor in a way that NumPy deprecates.
-pytestmark = pytest.mark.filterwarnings("ignore:__array__ implementation")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:__array__ implementation")]
 TINY = "atoms=4", "updates=1"
 SMALL = "atoms=24", "updates=4"
 
@@ -81,7 +81,6 @@ def test_the_frame_length_is_stored_with_the_atoms(frame, cli, tmp_path):
     assert atoms.flatten(1).any(1).nonzero().max() == frame // 8  # The bandwidth is 2 kHz.
 
 
-@pytest.mark.slow
 def test_all_three_train_and_go_straight_into_enhance(cli, tmp_path):
     result = cli("train", "-m", *SMALL, "output=run")
     assert result.status == 0

@@ -16,6 +16,7 @@ from windfuse_torch.training.dictionaries.unrolled import (
     joint_trainer,
 )
 
+pytestmark = pytest.mark.slow
 TINY = (
     *("dict=joint", "atoms=16", "noise_atoms=4", "updates=2", "checkpoint_every=2"),
     *("wide_atoms=2", "schedule.pricing_rate=0.01", "loss.residual=0.05"),
