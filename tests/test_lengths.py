@@ -35,6 +35,7 @@ def assert_as_alone(enhance, batch, lengths, decibels=60):
 
 @pytest.mark.parametrize("kind", ["pair", "no contact", "others"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_every_method(method, kind, device):
     model = shrunk(method, 24, rtf_updates=2, precision="float32").to(device)
 

@@ -214,6 +214,7 @@ def test_the_default_network_is_small(learned):
     assert sum(weight.numel() for weight in learned.parameters()) < 4e6
 
 
+@pytest.mark.slow
 def test_importing_loads_neither_hydra_nor_the_metrics():
     code = "import sys, windfuse_torch as w; w.WindFuse.from_pretrained(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

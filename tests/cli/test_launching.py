@@ -18,6 +18,7 @@ from support import ROOT, calm, write
 from windfuse_torch.cli.launching import launch
 from windfuse_torch.evaluation import sweep
 
+pytestmark = pytest.mark.slow
 QUICK = "sweep", "method=mvdr", "data=a.wav", "mos=false"
 TINY = "train", "atoms=4", "updates=1", "data=a.wav"
 
@@ -39,7 +40,6 @@ def test_hydras_own_folder_is_reported_and_guarded(flags, cli):
     cli(*QUICK, *flags, "snr=5").assert_refused("holds results already")
 
 
-@pytest.mark.slow
 def test_drawing_the_figures_logs_nothing(tmp_path):
     command = [sys.executable, "-m", "windfuse_torch", *QUICK, "-m", "snr=0,5"]
     done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
@@ -51,7 +51,6 @@ def test_the_log_names_the_folder_to_resume_from(cli):
     assert "add output=mine" in cli(*TINY, "hydra.run.dir=mine").out
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("output", [[], ["output=~/run"], ["output=run_${snr}"]])
 def test_all_jobs_share_one_folder(output, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
@@ -103,7 +102,6 @@ def test_a_gpu_is_looked_for_where_the_job_runs(cli, monkeypatch):
     assert "run/0 failed: device cuda:63 is not available" in cli(*slurm, "device=cuda:63").err
 
 
-@pytest.mark.slow
 def test_networks_train_side_by_side_under_joblib(tmp_path):
     tiny = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
     jobs = "-m", "schedule.steps=1,2", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
@@ -161,7 +159,6 @@ def test_a_mistake_gets_one_line_and_starts_no_work(line, cause, cli):
     assert os.listdir() == ["a.wav"]
 
 
-@pytest.mark.slow
 @given(
     st.lists(st.sampled_from([*"aü (){}[]=,:'\"#@$\\*~", "${", "${snr}"]), min_size=1, max_size=5),
     st.sampled_from(["data={}", "++data={}"]),

@@ -62,6 +62,7 @@ def library(untrained):
 
 
 @pytest.mark.parametrize("model", [None, "small"])
+@pytest.mark.slow
 def test_the_shipped_networks_match_python(model):
     network = load_network(model)
     library = load_library(library_files(network), [*STRICT, "-march=native"])
@@ -109,6 +110,7 @@ def test_the_layers_for_files_are_left_out():
 
 
 @pytest.mark.parametrize("rate", RATES)
+@pytest.mark.slow
 def test_the_settings_match_python_and_outlast_a_reset(library, untrained, rate):
     stream = CStream(library, rate)
     assert library.windfuse_keep_wearer(stream.handle, 1) == 0

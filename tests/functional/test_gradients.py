@@ -37,6 +37,7 @@ def test_implicit_gradients_are_those_of_finite_differences(dtype, device):
     assert gradcheck(implicit, inputs, fast_mode=True, check_forward_ad=True)
 
 
+@pytest.mark.slow
 def test_also_for_a_batch_of_dictionaries_and_a_lambda_for_each_frame():
     signal = problem()[0]
     dictionaries = torch.stack([unit_atoms(6, 9, seed, signal.dtype) for seed in (0, 1)])

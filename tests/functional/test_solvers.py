@@ -111,6 +111,7 @@ def test_a_small_memory_budget_changes_nothing(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [Admm, Fista])
+@pytest.mark.slow
 def test_the_loop_compiles_as_one_graph(kind):
     rows, composite = to_rows(complex_noise(2, 24, 5)), small_composite()
     solver, state = kind(composite, LAM, torch.ones(2)), composite.zeros(rows)

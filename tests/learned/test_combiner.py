@@ -14,7 +14,7 @@ from windfuse_torch.simulation.microphones import voice_beside
 from windfuse_torch.simulation.shaping import remove_rumble, rms
 from windfuse_torch.storage import load_combiner
 
-pytestmark = pytest.mark.filterwarnings("ignore:no contact channel")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:no contact channel")]
 
 
 @pytest.fixture(scope="module")

@@ -34,6 +34,7 @@ def dying(weather, hiss):
 
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize(("weather", "hiss"), [(calm, 0), (windy, 3e-5)])
+@pytest.mark.slow
 def test_the_sensors_speech_goes_on_when_the_microphone_dies(weather, hiss, live):
     stream = WindFuse.from_pretrained().stream(live=live)
     speech = stream_through(stream, dying(weather, hiss), 2 * RATE)[4 * RATE :]

@@ -78,6 +78,7 @@ def share_of(speech, output):
 
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize("event", EVENTS)
+@pytest.mark.slow
 def test_speech_is_filled_in_where_the_roles_miss_it(event, live):
     channels, speech = scene(event, 5, 2, 1.5)
     roles = Roles((Talker((0,)),), spare={1: NO_SPEECH}) if "guest" in event else SAME_TALKER

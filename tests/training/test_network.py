@@ -7,6 +7,7 @@ from support import calm, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.storage import load_network
 
+pytestmark = pytest.mark.slow
 TINY_NETWORK = "network.channels=4", "network.hidden=8", "schedule.batch=2", "schedule.seconds=1"
 
 
@@ -33,7 +34,6 @@ def test_bad_settings_stop_before_any_work(arguments, cause, cli, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
 def test_a_worker_gives_the_same_training(cli):
     arguments = "train-network", *TINY_NETWORK, "schedule.steps=2"
     for workers in "01":
@@ -54,7 +54,6 @@ def test_the_result_keeps_its_share_of_the_starting_weights(cli):
     torch.testing.assert_close(mixed, 0.25 * start + 0.75 * trained)
 
 
-@pytest.mark.slow
 def test_network_training_learns(cli, tmp_path):
     write(tmp_path / "held.wav", calm())
     cli(
@@ -74,7 +73,6 @@ def test_excluded_files_are_not_read(cli, tmp_path):
     cli(*arguments, "exclude=[*.wav]", "output=none").assert_refused("exclude leaves no file")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["folders", "parquet"])
 def test_every_layout_of_a_corpus_gives_the_same_training(layout, cli, tmp_path):
     wind = windy(1) - calm(1)
