@@ -58,7 +58,7 @@ def install(name: str, folder: Path) -> Path:
     environment = folder / "venv"
     set_up(*UV, "venv", "--python", interpreter(version, folder / "python"), environment)
     python = environment / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    pip_install = *UV, "pip", "install", "--python", python
+    pip_install = [*UV, "pip", "install", "--python", str(python)]
     if name == "lowest":
         extras = [f"--extra={extra}" for extra in EXTRAS]
         set_up(*pip_install, "--resolution=lowest-direct", "-r", "pyproject.toml", *extras)

@@ -111,7 +111,8 @@ def implicit_against_unrolled(setup: Setup) -> Table:
     sample = signal[:, ::_SAMPLED_FRAMES], dictionary, lam
     steps = 3 if setup.quick else 100
     converged = partial(sparse_code, solver="adaptive", steps=10 * steps, gradient="implicit")
-    exact = _gradients(converged, sample[0].cdouble(), dictionary.cdouble(), lam.double())
+    in_float64 = (each.to(torch.complex128) for each in sample[:2])
+    exact = _gradients(converged, *in_float64, lam.double())
     kinds = "unrolled", "implicit"
     coders = {kind: partial(sparse_code, steps=steps, gradient=kind) for kind in kinds}
     work = {kind: partial(_gradients, coder, *problem) for kind, coder in coders.items()}

@@ -65,8 +65,8 @@ def folder_jobs(
         raise WindFuseError(f"{output}: the output must be a folder other than the input")
     others = [_real(each) for each in (output, contact_folder) if each]
     excluded = [each for each in others if not _real(folder).is_relative_to(each)]
-    names = []
-    skipped = []
+    names: list[Path] = []
+    skipped: list[Path] = []
     for path in files_in_folder(folder):
         if not any(map(_real(path.parent).is_relative_to, excluded)):
             (names if _has_sound(path) else skipped).append(path.relative_to(folder))

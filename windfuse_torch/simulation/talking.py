@@ -33,7 +33,7 @@ _LOUDEST_PAUSE = 10**-2.6  # Of the mean power. A louder frame is taken for spee
 def pick(rng: Generator, clips: Sequence[Tensor]) -> Tensor:
     """Draw a clip, by the root of its length, so that one long recording drowns no others."""
     while True:  # Rejection sampling, so that the time does not grow with the corpus.
-        clip = clips[rng.integers(len(clips))]
+        clip = clips[int(rng.integers(len(clips)))]
         if rng.random() ** 2 * _LONGEST_COUNTED <= clip.shape[-1]:
             return clip
 

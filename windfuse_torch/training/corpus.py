@@ -81,7 +81,7 @@ class SceneSettings(TrainingSettings):
             logger.warning(
                 "This is only a demo, on synthetic audio. Pass speech=PATH for real use."
             )
-        arguments = {
+        arguments: dict[str, Any] = {
             "speech": SAMPLE_SPEECH if self.speech is None else self.speech,
             "keep": None,
             "pair_share": None if self.pairs is None else self.pair_share,

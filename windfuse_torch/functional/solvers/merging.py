@@ -27,7 +27,7 @@ class Merged:
         self.dictionary = dictionary
         self.bins = dictionary.shared.bins
         self.cut = max(block.band for block in dictionary.blocks[1:])
-        self.roots = [channel.weight**0.5 for channel in dictionary.channels]
+        self.roots = [float(channel.weight) ** 0.5 for channel in dictionary.channels]
         self.paths = dictionary.gains()
         self.joint_gain = power(self.paths[..., self.cut :]).sum(1).sqrt()
         self.sizes = [self.bins - self.cut] + [self.cut] * len(self.roots)
