@@ -60,7 +60,8 @@ def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypat
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [each.lower().replace(" ", "-") for each in headings]
+            words = [re.sub(r"[^\w -]", "", each.lower()) for each in headings]  # As on GitHub.
+            assert anchor in [each.replace(" ", "-") for each in words]
 
 
 @pytest.mark.slow
