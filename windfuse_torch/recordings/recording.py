@@ -33,6 +33,11 @@ class Recording:
     shifts: Mapping[int, Alignment] = field(default_factory=dict)
     microphones: Sequence[int] = ()  # Those that may be restored from one another.
 
+    def with_roles(self, roles: Roles) -> "Recording":
+        """Return it with these roles. A sensor is no safety copy, and the search takes time."""
+        microphones = [each for each in self.microphones if each not in roles.sensors]
+        return replace(self, roles=roles, microphones=microphones)
+
     def blocks(self, inform: Callable[[str], None] = lambda _: None) -> Iterator[Tensor]:
         """Yield (channels, samples). `inform` is told of clipped channels that were restored."""
         copies = SafetyCopies(self.microphones, self.audio.rate)
@@ -79,7 +84,7 @@ def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) 
     """Find the roles that `layout` leaves open, and align; each shift gives a warning."""
     if contact_path is None:
         layout.check(audio.path, audio.channels)
-        return _with_roles(Recording(audio), layout)
+        return _classified(Recording(audio), layout)
     other = open_audio(contact_path)
     channel = layout.contact_channel or 0
     check_channels(audio.path, audio.channels, layout.microphones)
@@ -88,12 +93,12 @@ def open_recording(audio: AudioFile, contact_path: Path | None, layout: Layout) 
     if audio.exact and other.exact and abs(lengths[0] - lengths[1]) > 1:
         _notice(contact_path, "lasts {1:.1f} s, the acoustic file {0:.1f} s".format(*lengths))
     joined = replace(layout, contact_channel=audio.channels)
-    recording = _with_roles(Recording(audio, (other, channel)), joined)
+    recording = _classified(Recording(audio, (other, channel)), joined)
     named = layout.acoustic or layout.contact_channel is not None
     return recording if named else _with_contact_checked(recording)
 
 
-def _with_roles(recording: Recording, layout: Layout) -> Recording:
+def _classified(recording: Recording, layout: Layout) -> Recording:
     """Classify the channels, align the sensors, and classify again if any of them moved."""
     audio = recording.audio
     recording = replace(recording, microphones=layout.allowed_microphones(audio.channels))
@@ -101,7 +106,7 @@ def _with_roles(recording: Recording, layout: Layout) -> Recording:
     findings = None if settled else recording.surveyed()
     roles = assign(findings, audio, layout)
     if not layout.align or not layout.use_contact:
-        return replace(recording, roles=roles)
+        return recording.with_roles(roles)
     # A sensor that is far out of step passes for another talker.
     references = [talker.microphones[0] for talker in roles.talkers]
     suspects = [c for c in references[1:] if findings and findings.odds.sensor[c] > -CONFIDENT]
@@ -124,7 +129,7 @@ def _with_roles(recording: Recording, layout: Layout) -> Recording:
     shifts = {sensor: shift for sensor, shift in shifts.items() if sensor in roles.sensors}
     for shift in shifts.values():
         _notice(audio.path, shift.describe())
-    return replace(recording, roles=roles, shifts=shifts)
+    return replace(recording.with_roles(roles), shifts=shifts)
 
 
 def _with_contact_checked(recording: Recording) -> Recording:
