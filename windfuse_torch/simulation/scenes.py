@@ -68,6 +68,8 @@ _NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
 _NOISE_SNRS_IN_WIND = {(-6, 9): 0.7, (8, 25): 0.3}
 _RECORDED, _RUMBLING, _OPEN = range(3)
 _WIND_KINDS = 0.58, 0.09, 0.33
+# Wind around things is the kind that is hard to tell from a background.
+_WIND_KINDS_WITH_BACKGROUND = 0.42, 0.06, 0.52
 _VOCALISATIONS = {simulate_cry: 0.35, simulate_laughter: 0.35, simulate_scream: 0.3}
 _SIMULATED_NOISES = {
     simulate_hiss: 0.23,
@@ -190,7 +192,7 @@ class SceneMaker:
         """Return a scene from which the wind alone is to go. What stays has about unit RMS."""
         has_speech, has_noise = _choose(
             rng,
-            {(False, True): 0.43, (True, True): 0.36, (True, False): 0.12, (False, False): 0.09},
+            {(False, True): 0.44, (True, True): 0.26, (True, False): 0.11, (False, False): 0.19},
         )
         windy = rng.random() < 0.72 or not (has_speech or has_noise)
         has_sensor = has_speech and rng.random() < 0.35
@@ -286,7 +288,7 @@ class SceneMaker:
         Wind is turbulence at each sensor, so the two mostly get different stretches.
         """
         snr = rng.uniform(*_choose(rng, _WIND_SNRS)) + 5 * mild
-        kind = rng.choice(3, p=_WIND_KINDS)
+        kind = self._wind_kind(rng)
         recording = pick(rng, self.wind) if self.wind and kind == _RECORDED else None
         if recording is not None and recording.ndim == 2:
             wind, leak = remove_rumble(vary_wind(rng, recording, samples))
@@ -304,9 +306,13 @@ class SceneMaker:
         lull = random_fade(rng, samples) if rng.random() < 0.06 else 1.0
         return from_db(-snr) * lull * torch.stack([wind, from_db(-shielding) * leak / rms(leak)])
 
+    def _wind_kind(self, rng: Generator) -> int:
+        shares = _WIND_KINDS_WITH_BACKGROUND if self.keep == "background" else _WIND_KINDS
+        return int(rng.choice(3, p=shares))
+
     def wind_at_microphone(self, rng: Generator, samples: int, kind: int | None = None) -> Tensor:
         """Return (samples,) of wind with unit RMS: recorded, rumbling, or around things."""
-        kind = rng.choice(3, p=_WIND_KINDS) if kind is None else kind
+        kind = self._wind_kind(rng) if kind is None else kind
         if kind == _RECORDED and self.wind:
             wind = vary_wind(rng, _acoustic(pick(rng, self.wind)), samples)
             if rng.random() < 0.25:

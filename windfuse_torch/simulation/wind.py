@@ -91,18 +91,22 @@ def simulate_open_wind(rng: Generator, samples: int) -> Tensor:
     def curve(low: float, high: float) -> Tensor:
         return stretch(wander(rng, samples, log_uniform(rng, low, high))[::HOP], frames)
 
-    speed = rng.uniform(0.04, 0.3) * curve(0.4, 2.5) + rng.uniform(0, 0.08) * curve(0.05, 0.3)
+    speed = rng.uniform(0.06, 0.3) * curve(0.4, 3) + 0.08 * rng.random() ** 2 * curve(0.05, 0.3)
     hertz = torch.linspace(10, SAMPLE_RATE / 2, BINS)[:, None]
     pitch = hertz.log() - rng.uniform(0.2, 1.2) * speed
     corner = math.log(log_uniform(rng, 120, 2200))
     order = rng.uniform(0.6, 3)
     shape = (2 * order * (corner - pitch)).sigmoid().sqrt() + from_db(rng.uniform(-65, -25))
-    for _ in range(rng.choice(5, p=[0.35, 0.2, 0.2, 0.15, 0.1])):
-        distance = (pitch - math.log(log_uniform(rng, 200, 1800))) / log_uniform(rng, 0.015, 0.25)
-        height = from_db(rng.uniform(4, 24)) * (0.5 * curve(0.3, 2)).exp()
-        shape = shape * (1 + height / (1 + distance.square()))
+    skirt = rng.uniform(0.5, 1)  # 0.5 is a single resonance's.
+    for _ in range(rng.choice(5, p=[0.25, 0.33, 0.2, 0.14, 0.08])):
+        distance = (pitch - math.log(log_uniform(rng, 200, 1800))) / log_uniform(rng, 0.015, 0.35)
+        height = from_db(rng.uniform(4, 28)) * (rng.uniform(0, 0.6) * curve(0.3, 2)).exp()
+        shape = shape * (1 + height / (1 + distance.square()) ** skirt)
     colour = ripple(rng, rng.uniform(1, 5), knots=16) * highpass(log_uniform(rng, 30, 400), 1.5)
-    shape = shape * stretch(colour, BINS)[:, None] * (rng.uniform(1, 3) * speed).exp()
+    shape = shape * stretch(colour, BINS)[:, None]
+    if rng.random() < 0.35:  # Far from the microphone, or under a recorder's gain control.
+        shape = shape / shape.square().mean(0).sqrt()
+    shape = shape * (rng.uniform(0, 3) * speed).exp()
     wind = istft(torch.view_as_complex(white(rng, BINS, frames, 2)) * shape, samples)
     wind = wind / rms(wind)
     if rng.random() < 0.3:  # Leaves, cloth, or a membrane at its end stop.
@@ -110,6 +114,6 @@ def simulate_open_wind(rng: Generator, samples: int) -> Tensor:
         crackle = coloured_noise(rng, samples, ripple(rng, 6) * lowpass(3000, 1))
         crackle = crackle * (flicker + 4 * stretch(speed, samples)).exp()
         wind = wind + from_db(rng.uniform(-28, -5)) * crackle / rms(crackle)
-    if rng.random() < 0.5:
+    if rng.random() < 0.4:
         wind = wind + from_db(rng.uniform(-12, 10)) * simulate_wind(samples, rng)
     return wind / rms(wind)
