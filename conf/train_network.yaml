@@ -39,7 +39,7 @@ loss:                 # weights beside the compressed spectral error
   teacher: 1.0
   recogniser: 0.0     # the distance in whisper-tiny's features, in every other step; needs the extra `asr`
   pauses: 0.0         # the log power that is left where nobody speaks
-  residual: 0.006     # the noise that the target keeps, as a share of the speech's RMS
+  residual: 0.006     # the most noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 250
 validate_every: 2000
 workers: 1            # processes that simulate scenes

@@ -54,6 +54,6 @@ loss:                 # weights beside the compressed spectral error, which says
   snr: 0.33           # more keeps more of the voice under 300 Hz, at a cost in PESQ
   recogniser: 0.0     # the distance in whisper-tiny's features; needs the extra `asr`
   pauses: 0.0         # the log power that is left where nobody speaks
-  residual: 0.0       # the noise that the target keeps, as a share of the speech's RMS
+  residual: 0.0       # the most noise that the target keeps, as a share of the speech's RMS
 checkpoint_every: 10
 validate_every: 200

@@ -124,9 +124,21 @@ def test_the_residual_stays_under_the_speech_and_the_noise(level, size):
     clean, noise = complex_noise(2, 20, 257), level * complex_noise(2, 20, 257, seed=1)
     clean[1] = 0
     residual = with_residual(clean, clean + noise, size) - clean
-    expected = min(size * clean[0].norm(), 0.04 * noise[0].norm()).item()
-    assert residual[0].norm().item() == pytest.approx(expected, rel=0.02, abs=1e-4)
+    least, most = (
+        min(share * clean[0].norm(), 0.04 * noise[0].norm()) for share in (size / 2, size)
+    )
+    assert 0.98 * least - 1e-4 <= residual[0].norm() <= 1.02 * most + 1e-4
     assert not residual[1].any()
+
+
+@pytest.mark.parametrize(("level", "share", "treble"), [(0.15, 0.52, 0.11), (10, 1, 1)])
+def test_the_residual_of_mild_noise_is_fainter_and_has_less_treble(level, share, treble):
+    clean, noise = complex_noise(1, 400, 257), level * complex_noise(1, 400, 257, seed=1)
+    residual = with_residual(clean, clean + noise, 0.007) - clean
+    powers = residual.abs().square()
+    assert float(residual.norm() / clean.norm()) == pytest.approx(0.007 * share, rel=0.02)
+    ratio = powers[..., 156:172].mean() / powers[..., 4:12].mean()  # At 5 kHz and 250 Hz.
+    assert float(ratio) == pytest.approx(treble, rel=0.15)
 
 
 @pytest.mark.slow

@@ -7,6 +7,15 @@ from scipy.signal import coherence
 
 from support import calm
 from windfuse_torch.simulation import simulate_contact, simulate_contact_noise, simulate_wind
+from windfuse_torch.simulation.appliances import (
+    simulate_beeps,
+    simulate_hiss,
+    simulate_horn,
+    simulate_hum,
+    simulate_impacts,
+    simulate_motor,
+    simulate_rotors,
+)
 from windfuse_torch.simulation.noise import (
     simulate_calls,
     simulate_clicks,
@@ -51,13 +60,27 @@ def test_sensors_are_as_coherent_as_real_ones():
         simulate_calls,
         simulate_clicks,
         lambda *args: simulate_knocks(*args, 500),
+        simulate_beeps,
+        simulate_hiss,
+        simulate_horn,
+        simulate_hum,
+        simulate_impacts,
+        simulate_motor,
+        simulate_rotors,
     ],
 )
 @given(seed=st.integers(0, 10**6))
-def test_outdoor_sounds_are_seeded_with_unit_rms(simulate, seed):
+def test_sounds_are_seeded_with_unit_rms(simulate, seed):
     sound, again = (simulate(np.random.default_rng(seed), 8192) for _ in range(2))
     assert sound.square().mean().item() == pytest.approx(1, rel=1e-3)
     assert torch.equal(sound, again)
+
+
+def test_drones_often_have_their_power_where_a_voice_has():
+    sounds = [simulate_rotors(np.random.default_rng(seed), 16_000) for seed in range(60)]
+    powers = torch.fft.rfft(torch.stack(sounds)).abs().square()
+    low = powers[:, 60:500].sum(1) > 0.5 * powers.sum(1)
+    assert low.sum() >= 10
 
 
 @given(st.integers(0, 10**6))

@@ -35,7 +35,7 @@ from torch.nn.functional import avg_pool2d, max_pool1d
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.modes import without_autocast
-from windfuse_torch.functional.spectral import FRAME, istft, power, stft
+from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, istft, power, stft
 from windfuse_torch.nn.perceptual import ColourError, Disturbance, EnvelopeError
 from windfuse_torch.nn.recogniser import Recogniser
 from windfuse_torch.streaming.inputs import check_lengths
@@ -55,6 +55,9 @@ _PAUSE_MARGIN = 6  # Frames: about 100 ms.
 # The noise that a target keeps.
 _RESIDUAL_SPAN = 9  # Frames and bins.
 _RESIDUAL_FLATTENING = 0.35  # 0.5 would make it white and steady.
+_MILD_NOISE = 0.8  # Of the speech's RMS. Noise at this level counts as half mild.
+_MILD_REDUCTION = 0.5
+_RESIDUAL_CORNER = 500  # Hertz. Above it, a mild noise's power falls by 3 dB an octave.
 _LARGEST_RESIDUAL = 0.04  # Of the noise's RMS.
 _SILENT_TARGET = 0.01  # Of the noisy signal's RMS.
 
@@ -87,8 +90,8 @@ class SpeechLoss(nn.Module):
 
     Args:
         recogniser: above 0, it needs the extra `asr`, and downloads `openai/whisper-tiny`
-        residual: above 0, the target keeps noise at this share of its RMS, which covers the holes
-            that a filter leaves; each call then needs `noisy`
+        residual: above 0, the target keeps noise at up to this share of its RMS, which covers the
+            holes that a filter leaves; each call then needs `noisy`
     """
 
     def __init__(
@@ -242,19 +245,24 @@ def _excess_in_pauses(estimate: Tensor, target: Tensor) -> Tensor:
 
 
 def with_residual(clean: Tensor, noisy: Tensor, size: float) -> Tensor:
-    """Return a target that keeps a little of the noise, evened out, at `size` times the speech.
+    """Return a target that keeps some of the noise, evened out, at up to `size` times the speech.
 
-    A network that aims at silence leaves holes and chirps, which this covers. All three spectra
-    are complex (batch, T, 257).
+    A network that aims at silence leaves holes and chirps, which this covers. Mild noise leaves
+    few, and there the cover itself would be heard as hiss, so it is fainter and has less treble.
+    All three spectra are complex (batch, T, 257).
     """
-    noise = noisy - clean
-    nearby = avg_pool2d(power(noise), _RESIDUAL_SPAN, 1, _RESIDUAL_SPAN // 2)
-    even = noise * (nearby + _BIN_FLOOR) ** -_RESIDUAL_FLATTENING
 
     def level(spectra: Tensor) -> Tensor:
         return power(spectra).mean((1, 2), keepdim=True).sqrt()
 
-    wanted = torch.minimum(size * level(clean), _LARGEST_RESIDUAL * level(noise))
+    noise = noisy - clean
+    mild = 1 / (1 + (level(noise) / (_MILD_NOISE * level(clean) + 1e-9)).square())
+    hertz = torch.fft.rfftfreq(FRAME, 1 / SAMPLE_RATE, device=noise.device)
+    tilt = (1 + (hertz / _RESIDUAL_CORNER).square()) ** (-0.25 * mild)
+    nearby = avg_pool2d(power(noise), _RESIDUAL_SPAN, 1, _RESIDUAL_SPAN // 2)
+    even = noise * tilt * (nearby + _BIN_FLOOR) ** -_RESIDUAL_FLATTENING
+    share = size * (1 - _MILD_REDUCTION * mild)
+    wanted = torch.minimum(share * level(clean), _LARGEST_RESIDUAL * level(noise))
     return clean + even * wanted / (level(even) + 1e-9)
 
 

@@ -1,4 +1,4 @@
-"""Indoor and electrical noise: hiss, hum, motors, horns, beeps and small impacts."""
+"""Indoor and electrical noise: hiss, hum, motors, drones, horns, beeps and small impacts."""
 
 import math
 
@@ -65,7 +65,7 @@ def simulate_hum(rng: Generator, samples: int) -> Tensor:
 
 
 def simulate_motor(rng: Generator, samples: int) -> Tensor:
-    """Return (samples,) with unit RMS: a drill, a drone's rotors, a saw or a motorbike.
+    """Return (samples,) with unit RMS: a drill, a saw, a mower or a motorbike.
 
     Their pitch is a voice's, but their resonances do not move and they have no syllables.
     """
@@ -74,10 +74,10 @@ def simulate_motor(rng: Generator, samples: int) -> Tensor:
     if rng.random() < 0.3:  # It is switched on and off, and slows as it stops.
         running = (6 * wander(rng, samples, log_uniform(rng, 0.5, 2)) + 3).sigmoid()
         load = load - rng.uniform(0, 0.8) * (1 - running)
-    pitch = log_uniform(rng, 45, 700)
-    slope = rng.uniform(0, 1)
+    pitch = log_uniform(rng, 35, 700)
+    slope = rng.uniform(0, 1.2)
     motor = torch.zeros(samples)
-    for _ in range(rng.choice([1, 1, 2, 4])):
+    for _ in range(rng.choice([1, 1, 1, 2])):
         flutter = log_uniform(rng, 0.0005, 0.015) * wander(
             rng, samples, log_uniform(rng, 0.01, 0.3)
         )
@@ -86,9 +86,26 @@ def simulate_motor(rng: Generator, samples: int) -> Tensor:
         gears = oscillate(rng, log_uniform(rng, 700, 4000) * (load - load.max()).exp(), 6, slope=1)
         motor += from_db(rng.uniform(-15, 10)) * gears
     motor = motor / rms(motor) + from_db(rng.uniform(-22, 5)) * simulate_hiss(rng, samples)
-    housing = ripple(rng, 6, knots=24) * highpass(log_uniform(rng, 60, 1500), 1)
+    housing = ripple(rng, rng.uniform(1, 7), knots=24) * highpass(log_uniform(rng, 20, 1500), 1)
     motor = apply_gain(motor * (running + 0.01), housing)
     return motor / rms(motor)
+
+
+def simulate_rotors(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: a drone, whose rotors each correct their own speed."""
+    pitch = log_uniform(rng, 80, 450)
+    climb = log_uniform(rng, 0.002, 0.1) * wander(rng, samples, log_uniform(rng, 0.5, 3))
+    spread = rng.uniform(0.01, 0.12)
+    unrest = log_uniform(rng, 0.003, 0.05)
+    slope = rng.uniform(0.3, 1.4)
+    rotors = torch.zeros(samples)
+    for _ in range(rng.choice([2, 4, 4, 4, 6])):
+        correction = unrest * wander(rng, samples, log_uniform(rng, 0.1, 1))
+        hertz = pitch * (climb + correction + rng.normal(0, spread)).exp()
+        rotors += oscillate(rng, hertz, int(rng.integers(12, 60)), slope)
+    rotors = rotors / rms(rotors) + from_db(rng.uniform(-25, 3)) * simulate_hiss(rng, samples)
+    rotors = apply_gain(rotors, ripple(rng, rng.uniform(0, 6), knots=16))
+    return rotors / rms(rotors)
 
 
 def simulate_beeps(rng: Generator, samples: int) -> Tensor:

@@ -17,6 +17,7 @@ from windfuse_torch.simulation.appliances import (
     simulate_hum,
     simulate_impacts,
     simulate_motor,
+    simulate_rotors,
     simulate_whine,
 )
 from windfuse_torch.simulation.contact import sense, simulate_contact_noise
@@ -72,15 +73,18 @@ _WIND_KINDS = 0.58, 0.09, 0.33
 _WIND_KINDS_WITH_BACKGROUND = 0.42, 0.06, 0.52
 _VOCALISATIONS = {simulate_cry: 0.35, simulate_laughter: 0.35, simulate_scream: 0.3}
 _SIMULATED_NOISES = {
-    simulate_hiss: 0.23,
-    simulate_impacts: 0.21,
-    simulate_motor: 0.19,
-    simulate_hum: 0.15,
-    simulate_horn: 0.1,
-    simulate_engine: 0.07,
+    simulate_hiss: 0.27,
+    simulate_impacts: 0.29,
+    simulate_hum: 0.14,
+    simulate_motor: 0.1,
+    simulate_horn: 0.09,
+    simulate_engine: 0.04,
     simulate_whine: 0.03,
+    simulate_rotors: 0.02,
     simulate_beeps: 0.02,
 }
+# Their pitch is a voice's, and they are mistaken for one only when they are about as loud.
+_LOUD_MACHINES = {simulate_rotors: 0.42, simulate_motor: 0.46, simulate_horn: 0.12}
 
 
 class Scene(NamedTuple):
@@ -136,7 +140,7 @@ class SceneMaker:
         has_noise = has_noise and not self.wind_only
         wearer_only = rng.random() < (0.26 if windy else 0.14) and not self.wind_only
         wearer_only = self.keep == "wearer" if self.keep else wearer_only
-        has_sensor = wearer_only or rng.random() < (0.75 if windy or self.wind_only else 0.3)
+        has_sensor = wearer_only or rng.random() < (0.72 if windy or self.wind_only else 0.27)
         other_talker = rng.random() < (0.7 if wearer_only else 0.08)
         # On a quiet sensor, another voice is as coherent as the wearer's, and only weaker.
         quiet_sensor = wearer_only and other_talker and rng.random() < 0.45
@@ -145,7 +149,11 @@ class SceneMaker:
         unwanted = _on_sensor(from_db(-rng.uniform(5, 35) * quiet_sensor) * sensor_noise)
         if windy:
             unwanted += self._gusts(rng, samples, other_talker or has_noise) / (1 + quiet_sensor)
-        if has_noise:
+        if has_noise and not windy and rng.random() < 0.12:
+            machine = self._in_room(rng, _choose(rng, _LOUD_MACHINES)(rng, samples), 0.25, -15, 0)
+            machine = remove_rumble(machine)
+            unwanted += from_db(-rng.uniform(-6, 9)) * airborne(rng, machine / rms(machine))
+        elif has_noise:
             snr = rng.uniform(*_choose(rng, _NOISE_SNRS_IN_WIND if windy else _NOISE_SNRS))
             unwanted += from_db(-snr - 3 * other_talker) * self._noise_on_both(rng, samples, windy)
         if has_sensor and rng.random() < 0.2:
@@ -244,10 +252,11 @@ class SceneMaker:
             speech = speech / rms(speech)
         else:
             speech = self._in_room(rng, speech, 0.25, -28, -6)
-        if calm and rng.random() < 0.3:  # The floor of a good recording stays.
+        # The floor of a good recording stays, so that a click leaves no hole in it.
+        if not windy and rng.random() < 0.3:
             shape = (lowpass(log_uniform(rng, 60, 400), 1) + 0.02) * ripple(rng, 3)
             floor = coloured_noise(rng, samples, shape * highpass(60, 8))
-            speech = speech + from_db(-rng.uniform(36, 55)) * floor
+            speech = speech + from_db(-rng.uniform(36 if calm else 42, 55)) * floor
         return torch.stack([speech, contact * (0.1 if whispered else 1)]), sensor_noise
 
     def _voice(self, rng: Generator, samples: int, windy: bool, calm: bool) -> Tensor:
