@@ -22,6 +22,7 @@ from windfuse_torch.simulation.noise import (
     simulate_engine,
     simulate_knocks,
     simulate_siren,
+    simulate_surf,
 )
 from windfuse_torch.simulation.talking import insert_pause, intone
 from windfuse_torch.simulation.wind import bottom_out, simulate_open_wind
@@ -57,6 +58,7 @@ def test_sensors_are_as_coherent_as_real_ones():
         simulate_open_wind,
         simulate_engine,
         simulate_siren,
+        simulate_surf,
         simulate_calls,
         simulate_clicks,
         lambda *args: simulate_knocks(*args, 500),

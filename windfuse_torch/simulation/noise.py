@@ -1,4 +1,4 @@
-"""Outdoor sound other than wind: engines, sirens, knocks, calls, and recordings made to vary."""
+"""Outdoor sound other than wind: engines, sirens, surf, knocks, calls and varied recordings."""
 
 import math
 
@@ -69,6 +69,31 @@ def simulate_siren(rng: Generator, samples: int) -> Tensor:
         siren = siren + rng.uniform(0.1, 0.6) * siren.roll(int(rng.integers(100, 4000)))
     siren = apply_gain(siren, ripple(rng, 4) * lowpass(log_uniform(rng, 1500, 6000), 2))
     return siren / rms(siren)
+
+
+def simulate_surf(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: waves that break with a roar, and run out as hissing foam.
+
+    They swell as gusts do, but have more treble, little rumble and no howl.
+    """
+    time = torch.arange(samples) / SAMPLE_RATE
+    period = log_uniform(rng, 1.5, 8)
+    since = (time + rng.uniform(0, period)) % period
+    rise = log_uniform(rng, 0.03, 0.3) * period
+    lull = from_db(rng.uniform(-22, -2))
+    water = ripple(rng, 2.5, knots=12) * highpass(log_uniform(rng, 100, 500), rng.uniform(1, 3))
+    layers = (
+        (lowpass(log_uniform(rng, 500, 1800), rng.uniform(0.8, 1.8)), rise, 0.0),
+        (lowpass(log_uniform(rng, 2000, 6000), 1), rise * rng.uniform(1, 2), rng.uniform(-16, 0)),
+    )
+    surf = torch.zeros(samples)
+    for gain, seconds, decibels in layers:
+        wave = since / seconds * (1 - since / seconds).exp() * (1 - since / period)
+        churn = rng.uniform(0, 0.4) * wander(rng, samples, log_uniform(rng, 0.1, 0.8))
+        splashes = rng.uniform(0, 0.5) * wander(rng, samples, log_uniform(rng, 0.003, 0.03))
+        swell = (wave + lull) * (churn + splashes).exp()
+        surf += from_db(decibels) * swell * coloured_noise(rng, samples, gain * water)
+    return surf / rms(surf)
 
 
 def simulate_knocks(rng: Generator, samples: int, cutoff: float) -> Tensor:

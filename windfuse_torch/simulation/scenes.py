@@ -28,6 +28,7 @@ from windfuse_torch.simulation.noise import (
     simulate_engine,
     simulate_knocks,
     simulate_siren,
+    simulate_surf,
     vary_noise,
 )
 from windfuse_torch.simulation.shaping import (
@@ -210,7 +211,11 @@ class SceneMaker:
             kept, sensor_noise = self._wearer(rng, samples, windy, has_noise, has_sensor)
         if has_noise:
             level = from_db(rng.uniform(-22, 5)) if has_speech else 1.0
-            kept = kept + level * self._noise_on_both(rng, samples, outdoors=rng.random() < 0.7)
+            if rng.random() < 0.12:  # No other background is so like wind.
+                noise = airborne(rng, simulate_surf(rng, samples))
+            else:
+                noise = self._noise_on_both(rng, samples, outdoors=rng.random() < 0.7)
+            kept = kept + level * noise
         if has_noise and rng.random() < 0.1:
             kept = kept + from_db(rng.uniform(-15, 0)) * airborne(
                 rng, self.other_talker(rng, samples)
