@@ -13,9 +13,9 @@ import torch
 from support import RATE, RECORDINGS, calm, needs_recordings
 from windfuse_torch import WindFuse
 from windfuse_torch.recordings.loading import load_clips
-from windfuse_torch.simulation.noise import simulate_siren
+from windfuse_torch.simulation.noise import simulate_siren, simulate_surf
 from windfuse_torch.simulation.shaping import remove_rumble, rms
-from windfuse_torch.simulation.wind import simulate_wind
+from windfuse_torch.simulation.wind import simulate_open_wind, simulate_wind
 
 SAMPLES = 5 * RATE
 LEVEL = 0.03
@@ -66,6 +66,16 @@ def test_speech_and_a_siren_stay_and_the_wind_goes(model):
     assert change_alone(model, wind) < -20
 
 
+def test_simulated_surf_stays(model):
+    waves = (simulate_surf(np.random.default_rng(seed), 3 * RATE) for seed in range(5))
+    assert median(change_alone(model, levelled(each)) for each in waves) > -1
+
+
+def test_simulated_howling_wind_alone_goes(model):
+    winds = (simulate_open_wind(np.random.default_rng(seed), 3 * RATE) for seed in range(5))
+    assert median(change_alone(model, levelled(each)) for each in winds) < -20
+
+
 @pytest.mark.slow
 @needs_recordings
 def test_recorded_backgrounds_stay_when_calm(model):
@@ -75,13 +85,19 @@ def test_recorded_backgrounds_stay_when_calm(model):
 
 @pytest.mark.slow
 @needs_recordings
-@pytest.mark.parametrize("wind", ["wind/test", "outdoors/wind"])
-def test_recorded_backgrounds_stay_in_wind(model, wind):
-    assert median(changes_in_wind(model, clips("outdoors/machines"), clips(wind))) > -3
+@pytest.mark.parametrize(("wind", "decibels"), [("wind/test", 3), ("outdoors/wind", 1)])
+def test_recorded_backgrounds_stay_in_wind(model, wind, decibels):
+    assert median(changes_in_wind(model, clips("outdoors/machines"), clips(wind))) > -decibels
 
 
 @pytest.mark.slow
 @needs_recordings
-@pytest.mark.parametrize(("wind", "decibels"), [("wind/test", 20), ("outdoors/wind", 7)])
+@pytest.mark.parametrize(("wind", "decibels"), [("wind/test", 20), ("outdoors/wind", 18)])
 def test_recorded_wind_falls_as_far_as_the_manual_says(model, wind, decibels):
     assert median(change_alone(model, each) for each in clips(wind)) < -decibels
+
+
+@pytest.mark.slow
+@needs_recordings
+def test_the_recorded_sea_stays(model):
+    assert median(change_alone(model, each) for each in clips("noise/train/esc10_sea_*")) > -1

@@ -158,7 +158,7 @@ def test_noise_stays_down_before_the_first_word_and_in_a_long_pause(model, snr, 
 
 
 @pytest.mark.parametrize(
-    ("kind", "decibels"), [("drill", 15), ("horn", 15), ("motorbike", 11), ("drone", 5)]
+    ("kind", "decibels"), [("drill", 15), ("horn", 15), ("motorbike", 12), ("drone", 8)]
 )
 def test_a_machine_with_a_pitch_falls_as_far_as_the_manual_says(model, kind, decibels):
     assert machine_change(model, kind) < -decibels

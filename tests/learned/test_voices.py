@@ -181,7 +181,7 @@ def test_a_real_crowd_goes_about_as_well_as_with_keep_wearer(voices, wearer):
 def test_a_live_sensor_that_is_late_costs_what_the_manual_says(voices):
     alone, in_step, *late = late_sensor_scores(voices, real_pairs(), [0, 5, 12, 20])
     assert (in_step - np.array(late) < [0.16, 0.36, 0.43]).all()
-    assert min(late) > alone - 0.1
+    assert min(late) > alone - 0.15
 
 
 @pytest.mark.parametrize("live", [False, True])

@@ -98,7 +98,7 @@ def test_it_follows_the_inputs_device_and_shape_and_ignores_autocast(device):
     assert LOSS(estimate.half(), clean).dtype == torch.float32
     assert LOSS(estimate.to("meta"), clean.to("meta")).is_meta
     assert not LOSS.state_dict()
-    assert "envelope=12" in repr(LOSS)
+    assert "envelope=15" in repr(LOSS)
 
 
 @pytest.mark.parametrize(
