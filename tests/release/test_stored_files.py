@@ -12,11 +12,15 @@ from safetensors.torch import load_file
 
 from support import calm, snr_db, stream_through, windy
 from windfuse_torch import WindFuse
+from windfuse_torch.functional import stft
+from windfuse_torch.nn import DictionaryFusion, SparseCoder
 
-FORMAT_2, FORMAT_3 = (Path(__file__).parent / release for release in ("0.2.0", "0.3.0"))
+RELEASES = "0.1.0", "0.2.0", "0.3.0", "0.4.0"
+_, FORMAT_2, FORMAT_3, FORMAT_4 = (Path(__file__).parent / release for release in RELEASES)
+REWEIGHTED = "wide_atoms=2 schedule.pricing_rate=0.01"
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
+@pytest.fixture(params=RELEASES)
 def files(request):
     return Path(__file__).parent / request.param
 
@@ -81,7 +85,7 @@ def test_an_interrupted_network_training_goes_on(files, cli, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("release", "own"), [(FORMAT_2, ""), (FORMAT_3, "wide_atoms=2 schedule.pricing_rate=0.01")]
+    ("release", "own"), [(FORMAT_2, ""), (FORMAT_3, REWEIGHTED), (FORMAT_4, REWEIGHTED)]
 )
 def test_a_joint_training_is_recognised_and_goes_on(release, own, cli, tmp_path):
     own += (
@@ -143,10 +147,38 @@ def test_the_models_of_format_3_give_the_output_stored_with_them(name, path, opt
     assert snr_db(signals[name], WindFuse.from_pretrained(path, **options)(*signals["noisy"])) > 60
 
 
-def test_a_state_dict_with_a_lambda_for_each_atom_restores_its_model():
-    signals = load_file(FORMAT_3 / "signals.safetensors")
-    model = WindFuse.from_pretrained(FORMAT_3 / "joint.safetensors", precision="float32")
+@pytest.mark.parametrize(
+    ("name", "path", "options"),
+    [
+        ("wearer", FORMAT_4 / "model", {"keep": "wearer"}),
+        ("joint", FORMAT_4 / "joint.safetensors", {"precision": "float32"}),
+        ("saved layer", FORMAT_4 / "layer.safetensors", {"precision": "float32"}),
+        ("shipped tuned", "tuned", {"precision": "float32"}),
+    ],
+)
+def test_the_models_of_format_4_give_the_output_stored_with_them(name, path, options):
+    signals = load_file(FORMAT_4 / "signals.safetensors")
+    assert snr_db(signals[name], WindFuse.from_pretrained(path, **options)(*signals["noisy"])) > 60
+
+
+@pytest.mark.parametrize("release", [FORMAT_3, FORMAT_4])
+def test_a_state_dict_with_a_lambda_for_each_atom_restores_its_model(release):
+    signals = load_file(release / "signals.safetensors")
+    model = WindFuse.from_pretrained(release / "joint.safetensors", precision="float32")
     for value in model.state_dict().values():
         value.fill_(0.01)
-    model.load_state_dict(load_file(FORMAT_3 / "joint.state_dict"))
+    model.load_state_dict(load_file(release / "joint.state_dict"))
     assert snr_db(signals["joint"], model(*signals["noisy"])) > 60
+
+
+@pytest.mark.parametrize("name", ["layer", "coder"])
+def test_a_layers_state_dict_restores_it(name):
+    signals = load_file(FORMAT_4 / "signals.safetensors")
+    spectra = stft(signals["noisy"], keep_offset=False)
+    atoms = torch.randn(3, 257, 8, dtype=torch.complex64)
+    layer, inputs = {
+        "layer": (DictionaryFusion(*atoms, lam=torch.ones(24)), spectra),
+        "coder": (SparseCoder(atoms[0], torch.ones(8)), spectra[:1]),
+    }[name]
+    layer.load_state_dict(load_file(FORMAT_4 / f"{name}.state_dict"))
+    assert snr_db(torch.view_as_complex(signals[name]), layer(*inputs)) > 60

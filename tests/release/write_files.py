@@ -16,6 +16,8 @@ from safetensors.torch import save_file
 import windfuse_torch
 from windfuse_torch import WindFuse
 from windfuse_torch.cli.main import main
+from windfuse_torch.functional import stft
+from windfuse_torch.nn import DictionaryFusion, SparseCoder
 from windfuse_torch.simulation import simulate_contact, simulate_wind
 
 
@@ -30,6 +32,19 @@ def noisy_pair():
 def _replace_then_interrupt(source, target):
     Path(source).rename(target)
     raise KeyboardInterrupt
+
+
+def write_layers(folder, noisy):
+    """Store both layers, with a λ for each atom, and return their outputs as real pairs."""
+    spectra = stft(noisy, keep_offset=False)
+    lam = torch.linspace(0.03, 0.1, 24)
+    fusion = DictionaryFusion.from_pretrained(folder / "model", lam=lam, eta=0.3, learn="speech")
+    coder = SparseCoder(fusion.dictionaries["speech"], lam[:8], learn="dictionary")
+    fusion.save(folder / "layer.safetensors")
+    save_file(fusion.state_dict(), folder / "layer.state_dict")
+    save_file(coder.state_dict(), folder / "coder.state_dict")
+    outputs = {"layer": fusion(*spectra), "coder": coder(spectra[0])}
+    return {name: torch.view_as_real(each).detach().contiguous() for name, each in outputs.items()}
 
 
 def write_files(folder):
@@ -90,6 +105,10 @@ def write_files(folder):
     for name in (None, "small", "wind-only", "tuned"):
         model = WindFuse.from_pretrained(name, precision="float32")
         signals[f"shipped {name or 'default'}"] = model(*noisy)
+    signals |= write_layers(folder, noisy)
+    signals["saved layer"] = WindFuse.from_pretrained(
+        folder / "layer.safetensors", precision="float32"
+    )(*noisy)
     save_file(signals, folder / "signals.safetensors")
     lines = ",\n".join(f" {json.dumps(key)}: {shape}" for key, shape in shapes.items())
     (folder / "shipped_shapes.json").write_text(f"{{\n{lines}\n}}\n")
