@@ -66,6 +66,7 @@ def main(arguments: Sequence[str]) -> int:
         noise_contact=args.noise_contact,
         noise_channels=args.noise_channels or (None if channels == [0, 1] else channels),
         columns=args.columns,
+        sensor_share=None,
         seed=schedule.seed,
     )
     loss = own_loss(record, LossWeights(**defaults.loss))

@@ -1,5 +1,6 @@
 """`Scenes`, the dataset that our trainings and users' own draw from."""
 
+import gc
 import math
 import operator
 import warnings
@@ -26,13 +27,14 @@ from windfuse_torch.simulation.scenes import SceneMaker
 SHORTEST_SECONDS = 0.5
 LONGEST_SECONDS = 60
 PAIR_SHARE = 0.08
+_FARTHEST_SNR = 60
 
 
 class Scenes(Dataset[tuple[Tensor, Tensor]]):
     """Simulated noisy recordings from a microphone and a contact sensor, with their targets.
 
     An item is `(noisy, clean)`: float32 at 16 kHz, with the shapes (2, time) and (time,). Channel
-    0 is the microphone, and channel 1 the sensor, which is all zeros in scenes that have none.
+    0 is the microphone, and channel 1 the sensor, which is all zeros if a scene has none.
     Speech has an RMS of about 1, and some scenes have no speech. An item depends on the sources,
     the seed and its index alone.
 
@@ -53,6 +55,10 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         length: the number of scenes
         keep: what `clean` holds: all "voices", the "wearer" alone, or the "background" too. None
             takes one of the first two for each scene, as for our networks, which are told which
+        sensor_share: how often a scene has a sensor, which then works throughout. None is our
+            networks' mix, in which nearly half are absent or dead
+        snr: the lowest and the highest SNR at the microphone, in dB. By default it spans -21 to
+            30 dB, and some scenes are calm, have a sudden gust, or have no speech
         pair_share: how often the wearer comes from `pairs` and not from `speech`; 0.08 by default
         rooms: impulse responses, for some of the voices
         contact: the sensor's files for `pairs`, where each sensor has a folder
@@ -74,6 +80,8 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         seed: int = 0,
         length: int = 10_000,
         keep: str | None = "voices",
+        sensor_share: float | None = 1.0,
+        snr: tuple[float, float] | None = None,
         pair_share: float | None = None,
         rooms: Recordings | None = None,
         contact: Source | None = None,
@@ -88,11 +96,18 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         _check_number("length", length, Integral, 1)
         if keep is not None and keep not in KEEP:
             raise WindFuseError(f"keep must be one of {', '.join(KEEP)}, got {keep!r}")
+        if sensor_share is not None:
+            _check_number("sensor_share", sensor_share, Real, 0, 1)
+            if sensor_share < 1 and keep in ("wearer", None):
+                raise WindFuseError(
+                    f"keep={keep!r} needs a sensor to tell the wearer, got {sensor_share=}"
+                )
         if pair_share is not None:
             _check_number("pair_share", pair_share, Real, 0, 1)
             if speech is None or pairs is None:
                 notice = "pair_share has no effect without both speech and pairs"
                 warnings.warn(notice, WindFuseWarning, stacklevel=2)
+        snr_range = None if snr is None else _checked_snr(snr)
         check_noise_channels(noise_channels)
         check_partner("contact", contact, "pairs", pairs)
         check_partner("wind_contact", wind_contact, "wind", wind)
@@ -111,7 +126,10 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
                 noise=reader.noise(noise, noise_contact, noise_channels),
                 rooms=reader.mono(rooms),
                 keep=keep,
+                sensor_share=sensor_share,
+                snr=snr_range,
             )
+        gc.collect()  # FFmpeg's garbage owns threads, and a forked worker would hang freeing it.
 
     def __len__(self) -> int:
         return self.length
@@ -150,6 +168,14 @@ def check_partner(name: str, contact: object, partner_name: str, partner: object
     """Refuse a sensor's files that have no microphone's files to be paired with."""
     if contact is not None and not is_paths(partner):
         raise WindFuseError(f"{name} needs {partner_name}, the microphone's files")
+
+
+def _checked_snr(snr: Any) -> tuple[float, float]:
+    if not (isinstance(snr, Sequence) and len(snr) == 2):
+        raise WindFuseError(f"snr must be (lowest, highest) in dB, got {snr!r}")
+    _check_number("the lowest snr", snr[0], Real, -_FARTHEST_SNR, _FARTHEST_SNR)
+    _check_number("the highest snr", snr[1], Real, snr[0], _FARTHEST_SNR)
+    return float(snr[0]), float(snr[1])
 
 
 def _check_number(name: str, value: Any, kind: type, low: float, high: float = math.inf) -> None:

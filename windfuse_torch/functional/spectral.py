@@ -117,6 +117,18 @@ def stft(waveform: Tensor, *, frame: int = FRAME, keep_offset: bool = True) -> T
     return torch.fft.rfft(frames * window(waveform, frame)).mT
 
 
+def inverse_rfft(spectrum: Tensor, size: int) -> Tensor:
+    """Map complex (..., size // 2 + 1) to the real (..., size) signal, for an even `size`.
+
+    A real signal has no imaginary part at DC and at Nyquist. The CPU's transform ignores those,
+    but cuFFT's result is undefined unless they are zero.
+    """
+    if not spectrum.is_cpu:
+        spectrum = torch.complex(spectrum.real, pad(spectrum.imag[..., 1:-1], (1, 1)))
+    signal: Tensor = torch.fft.irfft(spectrum, size)
+    return signal
+
+
 def istft(spectrum: Tensor, length: int | None = None) -> Tensor:
     """Invert `stft`: complex (..., F, T) to (..., length). The frame length follows from F.
 
@@ -125,7 +137,7 @@ def istft(spectrum: Tensor, length: int | None = None) -> Tensor:
     True
     """
     frame = frame_length(spectrum.shape[-2])
-    frames = torch.fft.irfft(spectrum.mT, frame)
+    frames = inverse_rfft(spectrum.mT, frame)
     return overlap_add(frames * window(frames, frame))[..., :length]
 
 

@@ -96,6 +96,31 @@ def simulate_surf(rng: Generator, samples: int) -> Tensor:
     return surf / rms(surf)
 
 
+def simulate_thunder(rng: Generator, samples: int) -> Tensor:
+    """Return (samples,) with unit RMS: peals of thunder that roll away, mostly over rain.
+
+    Unlike a gust, each peal dies away as an echo does, and loses its treble first.
+    """
+    time = torch.arange(samples) / SAMPLE_RATE
+    first = rng.uniform(-1.5, 0.7 * samples / SAMPLE_RATE)
+    peals = torch.zeros(samples)
+    for delay in (0, *rng.uniform(0, 4, rng.integers(2, 12))):
+        since = (time - first - delay).relu()
+        rise = (since / log_uniform(rng, 0.005, 0.3)).tanh()
+        peals += from_db(rng.normal(-3 * delay, 5)) * rise * (-since / rng.uniform(0.15, 1.2)).exp()
+    peals = peals / peals.max() + from_db(rng.uniform(-45, -15))
+    corner = log_uniform(rng, 90, 500)
+    distance = ripple(rng, 3, knots=20) * highpass(log_uniform(rng, 25, 120), 2)
+    rumble = coloured_noise(rng, samples, distance * lowpass(corner, rng.uniform(2, 4)))
+    crack = coloured_noise(rng, samples, distance * lowpass(3 * corner, rng.uniform(1.5, 3)))
+    thunder = peals * rumble + from_db(rng.uniform(-25, -3)) * peals**2 * crack
+    thunder = thunder / rms(thunder)
+    if rng.random() < 0.7:
+        rain = ripple(rng, 3) * highpass(400, 1) * lowpass(log_uniform(rng, 1500, 8000), 1)
+        thunder = thunder + from_db(rng.uniform(-35, -5)) * coloured_noise(rng, samples, rain)
+    return thunder / rms(thunder)
+
+
 def simulate_knocks(rng: Generator, samples: int, cutoff: float) -> Tensor:
     """Return (samples,) with unit RMS: footsteps or rattles, low-passed at `cutoff`."""
     envelope = torch.zeros(samples)

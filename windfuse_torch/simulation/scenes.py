@@ -29,7 +29,15 @@ from windfuse_torch.simulation.noise import (
     simulate_knocks,
     simulate_siren,
     simulate_surf,
+    simulate_thunder,
     vary_noise,
+)
+from windfuse_torch.simulation.onsets import (
+    falling_silent,
+    gust_envelope,
+    low_cut,
+    raised_voice,
+    simulate_puffs,
 )
 from windfuse_torch.simulation.shaping import (
     GRID,
@@ -64,6 +72,9 @@ Option = TypeVar("Option")
 # How often a scene has (wind, other noise).
 _CONDITIONS = {(False, False): 0.085, (True, False): 0.43, (False, True): 0.325, (True, True): 0.16}
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
+_NOISY_CONDITIONS = {(True, False): 0.5, (False, True): 0.3, (True, True): 0.2}
+SUDDEN_SHARE = 0.25
+_SUDDEN_EVENTS = {"gust": 0.58, "puffs": 0.29, "shout": 0.13}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
 _NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
@@ -95,6 +106,7 @@ class Scene(NamedTuple):
     clean: Tensor  # (samples,): what is to be kept of the acoustic channel
     wearer_only: bool
     earlier: Tensor | None  # (2, samples): a time before the scene, when the wearer spoke
+    calm: int | None = None  # The samples before something sudden, if that is to be a surprise.
 
 
 @dataclass(frozen=True)
@@ -112,6 +124,11 @@ class SceneMaker:
         rooms: (time,) impulse responses
         keep: what the target holds: all "voices", the "wearer" alone, or with "background" all
             but the wind. None draws one of the first two for each scene.
+        sudden_share: how often a calm is broken by a gust, by puffs or by a shout
+        sensor_share: how often there is a sensor, which then works throughout. None is the mix
+            for a network that must also cope with none, a dying one, or a microphone in its place
+        snr: the range in dB of every scene's SNR at the microphone, before any clipping. None
+            draws from a wide one, and gives calm, sudden and speechless scenes too
     """
 
     speech: Sequence[Tensor]
@@ -123,6 +140,9 @@ class SceneMaker:
     wind_for_noise: bool = False
     rooms: Sequence[Tensor] = ()
     keep: str | None = None
+    sudden_share: float = SUDDEN_SHARE
+    sensor_share: float | None = None
+    snr: tuple[float, float] | None = None
 
     @property
     def keeps(self) -> tuple[str, ...]:
@@ -133,15 +153,16 @@ class SceneMaker:
 
     def draw(self, rng: Generator, samples: int) -> Scene:
         """Return one scene of that length."""
+        if self.sudden_share and not self.snr and rng.random() < self.sudden_share:
+            return self._draw_sudden(rng, samples)
         if self.keep == "background":
             return self._draw_with_background(rng, samples)
-        windy, has_noise = _choose(
-            rng, _WIND_ONLY_CONDITIONS if self.wind_for_noise else _CONDITIONS
-        )
+        conditions = _WIND_ONLY_CONDITIONS if self.wind_for_noise else _CONDITIONS
+        windy, has_noise = _choose(rng, _NOISY_CONDITIONS if self.snr else conditions)
         has_noise = has_noise and not self.wind_only
         wearer_only = rng.random() < (0.26 if windy else 0.14) and not self.wind_only
         wearer_only = self.keep == "wearer" if self.keep else wearer_only
-        has_sensor = wearer_only or rng.random() < (0.72 if windy or self.wind_only else 0.27)
+        has_sensor = wearer_only or self._has_sensor(rng, 0.72 if windy or self.wind_only else 0.27)
         other_talker = rng.random() < (0.7 if wearer_only else 0.08)
         # On a quiet sensor, another voice is as coherent as the wearer's, and only weaker.
         quiet_sensor = wearer_only and other_talker and rng.random() < 0.45
@@ -153,44 +174,48 @@ class SceneMaker:
         if has_noise and not windy and rng.random() < 0.12:
             machine = self._in_room(rng, _choose(rng, _LOUD_MACHINES)(rng, samples), 0.25, -15, 0)
             machine = remove_rumble(machine)
-            unwanted += from_db(-rng.uniform(-6, 9)) * airborne(rng, machine / rms(machine))
+            snr = rng.uniform(*self.snr or (-6, 9))
+            unwanted += from_db(-snr) * airborne(rng, machine / rms(machine))
         elif has_noise:
-            snr = rng.uniform(*_choose(rng, _NOISE_SNRS_IN_WIND if windy else _NOISE_SNRS))
+            snr = self._snr(rng, _NOISE_SNRS_IN_WIND if windy else _NOISE_SNRS)
             unwanted += from_db(-snr - 3 * other_talker) * self._noise_on_both(rng, samples, windy)
         if has_sensor and rng.random() < 0.2:
             unwanted += _footsteps(rng, samples, audible=not self.wind_only)
 
-        absent = quiet_sensor and rng.random() < 0.4
+        absent = quiet_sensor and rng.random() < 0.4 and not self.snr
         earlier = None
         if wearer_only and (absent or rng.random() < 0.88):
             # The wearer may have been much louder, and goes on softly.
             louder = rng.uniform(6, 15) if not absent and rng.random() < 0.3 else rng.uniform(-4, 6)
             earlier = from_db(louder) * talk + from_db(rng.uniform(-10, 6)) * unwanted
         noise_alone = has_noise and not windy
-        presence = _presence(rng, samples, wearer_only, other_talker, noise_alone)
+        presence = (
+            1 if self.snr else _presence(rng, samples, wearer_only, other_talker, noise_alone)
+        )
         talk = talk * (0.0 if absent else presence)
         if noise_alone and not (other_talker or talk.any()):
             # The network sees no level, and the loss would overlook a faint leftover.
             unwanted = unwanted * from_db(rng.uniform(-16, -4)) / rms(unwanted[0])
 
-        noisy = talk + unwanted
-        clean = talk[0]
         if other_talker:
             snr = rng.uniform(-4, 8 if quiet_sensor else 14)
             other = from_db(-snr) * airborne(rng, self.other_talker(rng, samples))
-            noisy = noisy + other
-            clean = clean if wearer_only else clean + other[0]
+            talk, unwanted = (talk, unwanted + other) if wearer_only else (talk + other, unwanted)
+        noisy = talk + self._within_snr(talk, unwanted)
+        clean = talk[0]
+        faulty = self.sensor_share is None
+        replaceable = faulty and not (self.wind_only or (wearer_only and other_talker))
         acoustic = overload(rng, noisy[0]) if windy else noisy[0]
         if not has_sensor:
             contact = torch.zeros(samples)
-        elif not (self.wind_only or (wearer_only and other_talker)) and rng.random() < 0.07:
+        elif replaceable and rng.random() < 0.07:
             wind = self._gusts(rng, samples, other_talker or has_noise)[0] if windy else 0 * clean
             contact = microphone_as_sensor(rng, acoustic, clean, wind)
             earlier = None
         else:
-            contact = disturb_sensor(rng, noisy[1], may_die=not wearer_only)
+            contact = disturb_sensor(rng, noisy[1], may_die=faulty and not wearer_only)
         noisy = torch.stack([acoustic, contact])
-        if noise_alone and rng.random() < 0.07:  # The microphone is unmuted.
+        if noise_alone and faulty and rng.random() < 0.07:  # The microphone is unmuted.
             muted = torch.arange(samples) < rng.uniform(0.1, 0.5) * samples
             gain = torch.where(muted, float(rng.choice([0, from_db(rng.uniform(-70, -25))])), 1.0)
             noisy = gain * noisy
@@ -203,19 +228,16 @@ class SceneMaker:
             rng,
             {(False, True): 0.44, (True, True): 0.26, (True, False): 0.11, (False, False): 0.19},
         )
-        windy = rng.random() < 0.72 or not (has_speech or has_noise)
-        has_sensor = has_speech and rng.random() < 0.35
+        has_speech = has_speech or bool(self.sensor_share or (self.snr and not has_noise))
+        windy = rng.random() < 0.72 or not (has_speech or has_noise) or bool(self.snr)
+        has_sensor = has_speech and self._has_sensor(rng, 0.35)
         kept = torch.zeros(2, samples)
         sensor_noise = torch.zeros(samples)
         if has_speech:
             kept, sensor_noise = self._wearer(rng, samples, windy, has_noise, has_sensor)
         if has_noise:
             level = from_db(rng.uniform(-22, 5)) if has_speech else 1.0
-            if rng.random() < 0.12:  # No other background is so like wind.
-                noise = airborne(rng, simulate_surf(rng, samples))
-            else:
-                noise = self._noise_on_both(rng, samples, outdoors=rng.random() < 0.7)
-            kept = kept + level * noise
+            kept = kept + level * self._background(rng, samples)
         if has_noise and rng.random() < 0.1:
             kept = kept + from_db(rng.uniform(-15, 0)) * airborne(
                 rng, self.other_talker(rng, samples)
@@ -226,10 +248,71 @@ class SceneMaker:
         if windy:
             # Where nothing stays, any leftover is exposed, so that wind need not be loud.
             gusts = self._gusts(rng, samples, mild=True)
-            noisy = noisy + (gusts if kept.any() else gusts / rms(gusts[0]))
+            noisy = noisy + self._within_snr(kept, gusts if kept.any() else gusts / rms(gusts[0]))
         acoustic = overload(rng, noisy[0]) if windy and rng.random() < 0.5 else noisy[0]
-        contact = disturb_sensor(rng, noisy[1], may_die=True) if has_sensor else 0 * acoustic
+        may_die = self.sensor_share is None
+        contact = disturb_sensor(rng, noisy[1], may_die) if has_sensor else 0 * acoustic
         return Scene(torch.stack([acoustic, contact]), kept[0], False, None)
+
+    def _draw_sudden(self, rng: Generator, samples: int) -> Scene:
+        """Return a calm scene that a gust or puffs break into, or a loud voice that is to stay."""
+        event = _choose(rng, _SUDDEN_EVENTS)
+        background = self.keep == "background"
+        has_noise = rng.random() < (0.6 if background else 0.25)
+        has_noise = has_noise and not (self.wind_only or self.wind_for_noise)
+        has_sensor = self.keep == "wearer" or self._has_sensor(rng, 0.3)
+        either = self.keep is None and has_sensor and not self.wind_only
+        wearer_only = self.keep == "wearer" or (either and rng.random() < 0.25)
+        close = event != "shout" and rng.random() < 0.6  # As dry and quiet as speech in wind.
+        kept, sensor_noise = self._wearer(rng, samples, close, False, has_sensor)
+        unwanted = _on_sensor(sensor_noise)
+        calm = int(rng.uniform(0.2, 0.7) * samples)
+        if event == "shout":
+            raised = kept * raised_voice(rng, samples, calm)
+            kept = raised / rms(raised[0]).clamp(min=0.2)
+        elif event == "gust" and rng.random() < 0.3:
+            kept = kept * falling_silent(rng, samples, calm)
+        if event != "shout":
+            wind = low_cut(rng, self.wind_at_microphone(rng, samples))
+            both = torch.stack([wind, wind.roll(samples // 2)])
+            if event == "gust":
+                both = both * from_db(rng.uniform(-4, 20)) * gust_envelope(rng, samples, calm)
+            else:
+                both = simulate_puffs(rng, kept[0], wind).expand(2, -1)
+            unwanted = unwanted + both * torch.tensor([[1.0], [from_db(-rng.uniform(12, 35))]])
+        if has_noise and background:
+            noise = self._background(rng, samples)
+            speechless = event == "gust" and not has_sensor and rng.random() < 0.4
+            kept = noise if speechless else kept + from_db(rng.uniform(-22, 0)) * noise
+        elif has_noise:
+            noise = self._noise_on_both(rng, samples, outdoors=rng.random() < 0.5)
+            unwanted = unwanted + from_db(-rng.uniform(10, 35)) * noise
+        acoustic, contact = kept + unwanted
+        if event == "gust" and rng.random() < 0.3:
+            acoustic = overload(rng, acoustic)
+        noisy = torch.stack([acoustic, contact * has_sensor])
+        surprise = event != "puffs" and rng.random() < 0.8
+        return Scene(noisy, kept[0], wearer_only, None, calm if surprise else None)
+
+    def _has_sensor(self, rng: Generator, usual_share: float) -> bool:
+        return rng.random() < (usual_share if self.sensor_share is None else self.sensor_share)
+
+    def _snr(self, rng: Generator, usual_ranges: dict[tuple[int, int], float]) -> float:
+        return rng.uniform(*self.snr or _choose(rng, usual_ranges))
+
+    def _within_snr(self, kept: Tensor, unwanted: Tensor) -> Tensor:
+        """Scale (2, samples) of `unwanted` sound, if its parts together leave the range `snr`."""
+        if not self.snr:
+            return unwanted
+        ratio = rms(kept[0]) / rms(unwanted[0])
+        return unwanted * ratio / ratio.clamp(*map(from_db, self.snr))
+
+    def _background(self, rng: Generator, samples: int) -> Tensor:
+        """Return (2, samples) of a sound that is to stay, with unit RMS at the microphone."""
+        if rng.random() < 0.22:  # No other backgrounds are so like wind.
+            simulate = simulate_surf if rng.random() < 0.55 else simulate_thunder
+            return airborne(rng, simulate(rng, samples))
+        return self._noise_on_both(rng, samples, outdoors=rng.random() < 0.7)
 
     def _wearer(
         self, rng: Generator, samples: int, windy: bool, has_noise: bool, has_sensor: bool
@@ -301,7 +384,7 @@ class SceneMaker:
 
         Wind is turbulence at each sensor, so the two mostly get different stretches.
         """
-        snr = rng.uniform(*_choose(rng, _WIND_SNRS)) + 5 * mild
+        snr = self._snr(rng, _WIND_SNRS) + 5 * (mild and not self.snr)
         kind = self._wind_kind(rng)
         recording = pick(rng, self.wind) if self.wind and kind == _RECORDED else None
         if recording is not None and recording.ndim == 2:

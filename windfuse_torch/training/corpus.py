@@ -84,6 +84,7 @@ class SceneSettings(TrainingSettings):
         arguments: dict[str, Any] = {
             "speech": SAMPLE_SPEECH if self.speech is None else self.speech,
             "keep": None,
+            "sensor_share": None,
             "pair_share": None if self.pairs is None else self.pair_share,
         }
         for key in ("wind", "noise", "pairs", "contact", "wind_contact", "noise_contact"):

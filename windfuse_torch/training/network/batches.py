@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from windfuse_torch.data import Scenes
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, stft
+from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, frame_count, stft
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.learned.gates import audible
 from windfuse_torch.learned.tracker import PEAK_FALL, Tracker
@@ -39,6 +39,17 @@ class Schedule:
         return step // (ROUND * self.echo) * ROUND + step % ROUND
 
 
+class Sounds(NamedTuple):
+    """Scenes as waveforms, with what the tracker has heard before each."""
+
+    noisy: Tensor  # (batch, 2, time)
+    clean: Tensor  # (batch, time)
+    wearer: Tensor  # (batch,): 1 to keep the wearer alone
+    primed: Tensor  # (batch,): the opening frames that the tracker hears first; 0 starts cold
+    earlier: Tensor  # (scenes with a past, 2, time): a time when the wearer spoke
+    frames_since: Tensor  # (batch,), since that time; negative for a scene with no past
+
+
 class Batch(NamedTuple):
     """The network's inputs, which have one frame more than its targets."""
 
@@ -57,10 +68,9 @@ class Batches(Dataset[list[np.ndarray]]):
         self.scenes = scenes
         self.schedule = schedule
         self.places = places
-        self.tracker = Tracker()
 
     def from_step(
-        self, first: int, workers: int, prepare: Callable[[Batch, int], Batch]
+        self, first: int, workers: int, prepare: Callable[[Sounds, int], Batch]
     ) -> Iterator[Batch]:
         """Yield the batch of each remaining step. `prepare` gets each one once, with its step."""
         numbers = [self.schedule.batch_at(step) for step in range(first, self.schedule.steps)]
@@ -77,7 +87,7 @@ class Batches(Dataset[list[np.ndarray]]):
         kept = {}
         for index, number in enumerate(numbers):
             if number not in kept:
-                kept[number] = prepare(Batch(*map(torch.from_numpy, next(fresh))), first + index)
+                kept[number] = prepare(Sounds(*map(torch.from_numpy, next(fresh))), first + index)
             echoed = numbers[index + ROUND : index + ROUND + 1] == [number]
             yield kept[number] if echoed else kept.pop(number)
 
@@ -88,26 +98,43 @@ class Batches(Dataset[list[np.ndarray]]):
         scenes = [self._scene(number, place, samples) for place in self.places]
         return [torch.cat(parts).numpy() for parts in zip(*scenes, strict=True)]
 
-    def _scene(self, number: int, place: int, samples: int) -> Batch:
-        """Return a batch of one scene, as the tracker passes it to the network."""
+    def _scene(self, number: int, place: int, samples: int) -> Sounds:
+        """Return a batch of one scene."""
         rng = self.scenes.generator(number, place)
         scene = self.scenes.maker.draw(rng, samples)
-        spectra = _spectra(scene.noisy)
-        if place % _COLD_EVERY:
-            state = self.tracker.primed_state(spectra)
-        else:
-            state = self.tracker.initial_state(1)
-        if scene.earlier is not None:
-            loudest = self.tracker(_spectra(scene.earlier), state)[2].loudest
-            frames_since = rng.uniform(0, _LONGEST_SILENCE) * SAMPLE_RATE / HOP
-            state = state._replace(loudest=loudest - PEAK_FALL * frames_since)
-        wearer = float(scene.wearer_only)
-        features, predictions, _ = self.tracker(spectra, state, wearer, audible(spectra, wearer))
-        target = stft(scene.clean[None, :-HOP], keep_offset=False).mT
-        empty = target[:, :0]
-        return Batch(features, spectra[:, :, 0], predictions, target, empty, empty)
+        noisy = scene.noisy[None]
+        primed = scene.calm // HOP if scene.calm else frame_count(samples)
+        frames_since = rng.uniform(0, _LONGEST_SILENCE) * SAMPLE_RATE / HOP
+        return Sounds(
+            noisy,
+            scene.clean[None],
+            torch.tensor([float(scene.wearer_only)]),
+            torch.tensor([primed if place % _COLD_EVERY else 0]),
+            noisy[:0] if scene.earlier is None else scene.earlier[None],
+            torch.tensor([-1.0 if scene.earlier is None else frames_since]),
+        )
+
+
+def observe(tracker: Tracker, sounds: Sounds) -> Batch:
+    """Return the scenes as the tracker passes them to the network, on the device of both."""
+    spectra = _spectra(sounds.noisy)
+    frames = torch.arange(spectra.shape[1], device=spectra.device)
+    opening = spectra * (frames < sounds.primed[:, None])[..., None, None, None]
+    primed = tracker.primed_state(opening)
+    warm = sounds.primed > 0
+    state = primed._make(part * warm.view(-1, *[1] * (part.ndim - 1)) for part in primed)
+    if len(sounds.earlier):
+        past = sounds.frames_since >= 0
+        before = state._make(part[past] for part in state)
+        loudest = tracker(_spectra(sounds.earlier), before)[2].loudest
+        state.loudest[past] = loudest - PEAK_FALL * sounds.frames_since[past].view(-1, 1, 1, 1)
+    wearer = sounds.wearer.view(-1, 1, 1, 1)
+    features, predictions, _ = tracker(spectra, state, wearer, audible(spectra, wearer))
+    target = stft(sounds.clean[:, :-HOP], keep_offset=False).mT
+    empty = target[:, :0]
+    return Batch(features, spectra[:, :, 0], predictions, target, empty, empty)
 
 
 def _spectra(channels: Tensor) -> Tensor:
-    """Map (2, time) to real (1, T, channel, 2, 257)."""
-    return as_pairs(stft(channels[None], keep_offset=False).permute(0, 3, 1, 2))
+    """Map (batch, 2, time) to real (batch, T, channel, 2, 257)."""
+    return as_pairs(stft(channels, keep_offset=False).permute(0, 3, 1, 2))

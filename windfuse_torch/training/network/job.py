@@ -1,6 +1,6 @@
 """`windfuse train-network`: the settings and the run that make the `learned` method's network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,7 @@ class NetworkSettings(SceneSettings):
 
     rooms: Any = None
     keep: str = "voices"
+    sudden_share: float | None = None
     init: Any
     init_share: float
     teacher: Any
@@ -53,7 +54,7 @@ class NetworkSettings(SceneSettings):
         check_range(self, "schedule.seconds", SHORTEST_SECONDS, LONGEST_SECONDS)
         check_range(self, "schedule.learning_rate schedule.weight_decay", 0, 100)
         check_loss(self)
-        check_range(self, "init_share network.lookahead", 0, 1)
+        check_range(self, "init_share network.lookahead sudden_share", 0, 1)
         if self.keep not in ("voices", "background"):
             raise WindFuseError(f"keep must be voices or background, got {self.keep!r}")
         if self.init_share and self.init is None:
@@ -108,6 +109,8 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     seed = settings.schedule.seed
     keep = None if settings.keep == "voices" else settings.keep  # None teaches "wearer" too.
     scenes = settings.load_scenes(seed, rooms=settings.rooms, keep=keep)
+    if settings.sudden_share is not None:
+        scenes.maker = replace(scenes.maker, sudden_share=settings.sudden_share)
     held_out = settings.load_validation()
     torch.manual_seed(seed)
     trainer = network_trainer(

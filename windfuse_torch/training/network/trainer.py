@@ -14,7 +14,7 @@ from windfuse_torch.nn.loss import SpeechLoss, with_residual
 from windfuse_torch.nn.recogniser import Recogniser
 from windfuse_torch.training.loop import Losses, Trainer
 from windfuse_torch.training.muon import Muon
-from windfuse_torch.training.network.batches import Batch, Batches, Schedule
+from windfuse_torch.training.network.batches import Batch, Batches, Schedule, Sounds, observe
 from windfuse_torch.training.optimisation import (
     ADAM_BETAS,
     Optimisation,
@@ -46,9 +46,9 @@ class NetworkLoss:
         self.teacher = None if teacher is None else frozen_copy(teacher).to(self.device)
 
     @torch.no_grad()
-    def prepare(self, batch: Batch, step: int) -> Batch:
-        """Move a batch to the device, and compute its targets."""
-        batch = Batch(*(part.to(self.device) for part in batch))
+    def prepare(self, sounds: Sounds, step: int) -> Batch:
+        """Move scenes to the device, and compute the network's inputs and targets there."""
+        batch = observe(self.model.tracker, Sounds(*(part.to(self.device) for part in sounds)))
         noisy = as_complex(batch.acoustic[:, :-1])
         target = with_residual(batch.target, noisy, self.loss.weights.residual)
         batch = batch._replace(target=target)
