@@ -56,7 +56,8 @@ objective: null       # the column that a search optimises, such as pesq_gain
 save: false           # write noisy/, clean/ and enhanced/ into each job's folder
 examples: 3           # utterances whose sound each job stores for report.html, up to 12
 batch: 8
-device: auto
+workers: null         # processes that score PESQ and STOI; null is one a core, and 0 is none
+device: auto          # for the method, the MOS and the recogniser
 output: outputs/sweep/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:

@@ -70,6 +70,16 @@ def test_each_process_of_torchrun_takes_its_own_gpu(gpus, monkeypatch):
         resolve_device("cuda")
 
 
+def test_parallel_jobs_take_the_gpus_in_turn_and_refill_a_free_one(gpus, monkeypatch, tmp_path):
+    chosen = []
+    monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
+    new_process = devices.share_gpus.__wrapped__
+    locks = [new_process(tmp_path / "gpus") for _ in range(3)]
+    locks[1].release()
+    new_process(tmp_path / "gpus")
+    assert chosen == [0, 1, 0, 1]
+
+
 @pytest.mark.parametrize("source", [["-"], ["a.wav", "--live"]])
 def test_one_live_stream_stays_on_the_cpu_unless_told(source, gpus, cli, tmp_path, monkeypatch):
     audio = write(tmp_path / "a.wav", windy(1)).read_bytes()

@@ -1,12 +1,16 @@
 """From a device's name to a device that works."""
 
+import itertools
 import os
+import platform
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 
 import torch
+from filelock import BaseFileLock, FileLock, Timeout
 from torch.nn.functional import conv1d
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
@@ -30,6 +34,30 @@ def resolve_device(name: str, must_exist: bool = True, *, live: bool = False) ->
     if must_exist and (fault := _fault(device)):
         raise WindFuseError(f"device {device} is not available: {fault}")
     return device
+
+
+def device_name(device: torch.device | str) -> str:
+    """Return a name to record with results, such as "NVIDIA H100" or "CPU (x86_64)"."""
+    if torch.device(device).type == "cuda":
+        return torch.cuda.get_device_name(device)
+    return f"CPU ({platform.machine()})"
+
+
+@cache  # A process keeps its GPU, and with it the models that it has put there.
+def share_gpus(folder: Path) -> BaseFileLock | None:
+    """Make `cuda` mean this process's GPU, in turn with the others that call this with `folder`.
+
+    Each takes the first free place, and holds its lock until it ends. A job's number would not
+    do, since jobs of unequal length soon meet on one GPU while another is idle.
+    """
+    count = torch.cuda.device_count()
+    for place in itertools.count() if count > 1 else ():
+        with suppress(Timeout):
+            lock = FileLock(folder / f"{place}.lock", timeout=0)
+            lock.acquire()
+            torch.cuda.set_device(place % count)
+            return lock
+    return None
 
 
 def is_out_of_memory(error: BaseException) -> bool:

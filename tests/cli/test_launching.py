@@ -76,7 +76,7 @@ def test_relative_paths_outlast_chdir(command, written, cli):
 def test_the_run_flag_checks_reports_and_fails(cli, monkeypatch):
     cli(*QUICK, "--run", "eta=2").assert_refused("eta must be")
     assert "results.csv" in cli(*QUICK, "--run", "output=good").out
-    monkeypatch.setattr(sweep, "evaluate", lambda _: 1 / 0)
+    monkeypatch.setattr(sweep, "evaluate", lambda *_: 1 / 0)
     result = cli(*QUICK, "--run", "output=bad")
     assert result.status == 1
     assert "bad failed: division by zero" in result.err
@@ -100,6 +100,26 @@ def test_a_gpu_is_looked_for_where_the_job_runs(cli, monkeypatch):
     cli(*slurm, "device=cuda:63", "hydra/launcher=joblib").assert_refused("not available")
     assert not Path("run").exists()
     assert "run/0 failed: device cuda:63 is not available" in cli(*slurm, "device=cuda:63").err
+
+
+def test_the_slurm_preset_asks_for_a_gpu(cli, monkeypatch):
+    executor, asked = submitit.AutoExecutor, {}
+    monkeypatch.setattr(submitit, "AutoExecutor", lambda folder, **_: executor(folder, "debug"))
+    monkeypatch.setattr(executor, "update_parameters", lambda _, **given: asked.update(given))
+    assert cli(*QUICK, "-m", "hydra/launcher=slurm_gpu", "output=run").status == 0
+    assert (asked["gpus_per_node"], asked["cpus_per_task"]) == (1, 8)
+
+
+@pytest.mark.parametrize(
+    ("flags", "shares"),
+    [("hydra/launcher=joblib", True), ("hydra/launcher=joblib device=cpu", False), ("", False)],
+)
+def test_only_parallel_jobs_share_out_the_gpus(flags, shares, cli, monkeypatch):
+    folders = []
+    monkeypatch.setattr("windfuse_torch.cli.launching.share_gpus", folders.append)
+    in_this_process = ["hydra.launcher.n_jobs=1"] if flags else []
+    assert cli(*QUICK, "-m", *flags.split(), *in_this_process, "output=run").status == 0
+    assert folders == shares * [Path("run/.gpus").absolute()]
 
 
 def test_networks_train_side_by_side_under_joblib(tmp_path):

@@ -69,6 +69,16 @@ def test_a_sweep_logs_the_mos_unless_told_not_to(cli, install):
     assert "torchaudio" not in sys.modules
 
 
+def test_the_predictor_and_its_input_go_to_the_device(install):
+    install(
+        STAND_IN.replace(
+            'print("weights loaded")', "self.gain = torch.nn.Parameter(torch.ones(1))"
+        ).replace("sound.std(-1, keepdim=True)", "sound.is_meta + self.gain.is_meta")
+    )
+    for device, expected in (("cpu", 0), ("meta", 2)):
+        assert score(*calm(1), opinion.metrics_with_mos(device)).values["mos"] == expected
+
+
 def test_without_the_extra_nothing_speaks_of_it(cli, install):
     sys.modules["distillmos"] = None
     result = cli(*SWEEP)

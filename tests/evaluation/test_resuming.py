@@ -36,11 +36,11 @@ def started(monkeypatch):
     """The attenuations of the jobs that ran. The second is interrupted."""
     evaluate, values = sweep.evaluate, []
 
-    def noted(settings):
+    def noted(settings, first):
         values.append(settings.max_attenuation)
         if len(values) == 2:
             raise KeyboardInterrupt
-        return evaluate(settings)
+        return evaluate(settings, first)
 
     monkeypatch.setattr(sweep, "evaluate", noted)
     return values
@@ -106,7 +106,7 @@ def test_a_search_without_a_usable_objective_says_why(cli, monkeypatch):
     cli(*SEARCH).assert_refused("needs an objective")
     cli(*SEARCH, "objective=pesq").assert_refused("objective must be one of pesq_gain")
     cli(*SEARCH, "objective=mos_gain").assert_refused("needs mos=true")
-    monkeypatch.setattr(sweep, "evaluate", lambda _: 1 / 0)
+    monkeypatch.setattr(sweep, "evaluate", lambda *_: 1 / 0)
     result = cli(*SEARCH, "objective=pesq_gain", "hydra.sweeper.n_trials=2")
     assert result.status == 1
     assert result.err.count("division by zero") == 2

@@ -59,7 +59,7 @@ def test_a_failed_metric_is_counted_and_never_averaged(cli, pairs):
 
 def test_a_failed_job_loses_no_other(cli, pairs, monkeypatch):
     evaluate = sweep.evaluate
-    monkeypatch.setattr(sweep, "evaluate", lambda c: evaluate(c) if c.snr else 1 / 0)
+    monkeypatch.setattr(sweep, "evaluate", lambda c, first: evaluate(c, first) if c.snr else 1 / 0)
     result = cli("sweep", "-m", *QUICK, "snr=-5,0,5", "output=run")
     assert result.status == 1
     assert "run/1 failed: division by zero" in result.err
@@ -100,6 +100,7 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["clipping=5"], "clipping must be a number from 0 to 0.99"),
         (["noise_channels=[0,1,1]"], "noise_channels must be"),
         (["microphones=9"], "microphones must be"),
+        (["workers=-1"], "workers must be"),
         (["examples=13"], "examples must be"),
         (["mixtures=place"], "mixtures must be name or position"),
         (["-m", "method=mvdr,color", "baseline=fusion"], "name one of mvdr, color"),

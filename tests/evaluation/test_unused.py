@@ -44,7 +44,7 @@ CASES = {
     "language": ("en", {"asr": None}, {}),
 }
 ALWAYS_USED = """method data contact use_contact snr background_snr talker_snr microphones clipping
-seconds scene mos asr baseline objective save examples device output"""
+seconds scene mos asr baseline objective save examples workers device output"""
 
 
 def test_every_key_is_accounted_for():

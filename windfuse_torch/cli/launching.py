@@ -27,12 +27,13 @@ from omegaconf import DictConfig, OmegaConf, read_write
 
 from windfuse_torch.cli.configs import CONF, Kinds, explain, read
 from windfuse_torch.cli.overrides import for_hydra, quoted
-from windfuse_torch.devices import resolve_device
+from windfuse_torch.devices import resolve_device, share_gpus
 from windfuse_torch.errors import WindFuseError, import_extra
 
 # A job takes its settings, its folder and the config to store. A search optimises its result.
 Run = Callable[[Any, Path, dict[str, Any]], float | None]
-_LOCAL_LAUNCHERS = ("BasicLauncher", "JoblibLauncher", "LocalLauncher")
+_PARALLEL_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")  # On this machine; Slurm shares its own.
+_LOCAL_LAUNCHERS = ("BasicLauncher", *_PARALLEL_LAUNCHERS)
 # At Hydra's level, INFO, these log each glyph of a PDF and each request of a download.
 _VERBOSE_LIBRARIES = ("fontTools", "httpx", "httpx2")
 
@@ -82,6 +83,8 @@ def launch(
     kinds = {None: kind, **(named or {})}
     if "hydra/sweeper=optuna" in arguments:
         import_extra("hydra_plugins.hydra_optuna_sweeper", "optuna", "A search")
+    if "hydra/launcher=slurm_gpu" in arguments:
+        import_extra("hydra_plugins.hydra_submitit_launcher", "slurm", "Slurm")
     # An override, so that a user's own config files are checked too.
     callback = f"+hydra.callbacks.checks._target_={__name__}.Checks"
     argv = [f"windfuse {name.replace('_', '-')}", callback, *for_hydra(arguments)]
@@ -140,9 +143,16 @@ def _job(run: Run, kinds: Kinds, config: DictConfig) -> float | None:
     settings, record = read(config, kinds, _output_node(current).dir)
     try:
         with chdir(current.runtime.cwd):  # So that relative paths outlast hydra.job.chdir.
+            if _runs_beside_others(current) and settings.device in ("auto", "cuda"):
+                share_gpus(Path(current.sweep.dir, ".gpus").absolute())
             return run(settings, Path(current.runtime.output_dir), record)
     except WindFuseError as error:  # Hydra would add lines of its own, but lets an exit through.
         raise SystemExit(f"windfuse: {error}") from None
+
+
+def _runs_beside_others(current: Any) -> bool:
+    sweeping = current.mode == RunMode.MULTIRUN
+    return sweeping and current.launcher._target_.endswith(_PARALLEL_LAUNCHERS)
 
 
 class Checks(Callback):

@@ -17,6 +17,7 @@ from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.results import MOST_EXAMPLES, refuse_results
 from windfuse_torch.evaluation.scoring import Scorer
 from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.evaluation.workers import MOST_WORKERS
 from windfuse_torch.recordings.corpus import find_corpus
 
 _EXAMPLE = "example:\n  windfuse score clean ours=out theirs=other --noisy noisy -o scores"
@@ -26,6 +27,7 @@ def main(arguments: Sequence[str]) -> int:
     """Run `windfuse score`, and return its exit status."""
     options = _parser().parse_intermixed_args(arguments)
     check_range(options, "examples", 0, MOST_EXAMPLES)
+    check_range(options, "workers", 0, MOST_WORKERS)
     sources = _named(options.systems)
     if options.baseline not in (None, *sources):
         raise WindFuseError(f"--baseline must be one of {', '.join(sources)}")
@@ -53,7 +55,13 @@ def main(arguments: Sequence[str]) -> int:
     }
     with tempfile.TemporaryDirectory() as cache:
         scorer = Scorer(
-            Path(cache), not options.no_mos, recogniser, options.language, texts, device
+            Path(cache),
+            not options.no_mos,
+            recogniser,
+            options.language,
+            texts,
+            device,
+            options.workers,
         )
         comparison = Comparison(options.clean, clean, noisy, scorer, options.examples)
         for number, (name, system) in enumerate(systems.items()):
@@ -97,5 +105,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--transcripts", metavar="FILE", help="a line for each file, with its name and its text")
     add("--language", metavar="CODE", help="such as en; by default found in the clean speech")
     add("--examples", type=int, default=3, metavar="N", help="utterances to listen to; default 3")
+    add("--workers", type=int, metavar="N", help="processes for PESQ and STOI; default one a core")
     parser.add_device()
     return parser

@@ -65,7 +65,8 @@ def run_demo(
     for title, audio in panels.items():
         overviews[title].add(audio)
     save_figure(spectrogram_figure(overviews), picture, overwrite)
-    before, after = (score(clean, each, metrics_with_mos()) for each in (noisy[0], enhanced))
+    metrics = metrics_with_mos(device)
+    before, after = (score(clean, each, metrics) for each in (noisy[0], enhanced))
     table = comparison(before.values, after.values)
     summary = f"Synthetic speech, simulated sensor, {scene}; method {model.method}"
     notes = list((before.failures | after.failures).values())

@@ -1,6 +1,6 @@
 """Scores folders of finished audio, and stores each as a job that the sweep's report can read."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +25,7 @@ from windfuse_torch.evaluation.results import (
     write_job_file,
     write_sounds,
 )
-from windfuse_torch.evaluation.scoring import Scorer
+from windfuse_torch.evaluation.scoring import Clip, Scorer
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.recordings.corpus import Entry, find_corpus, match_names, name_some
@@ -113,21 +113,26 @@ class Comparison:
     ) -> None:
         job = new_job({"method": name, "data": self.source, "mixtures": "given", **config})
         write_job_file(folder, job)
-        rows: list[Row] = []
+        unread: dict[str, Row] = {}
         excerpts: dict[int, np.ndarray] = {}
         failures: dict[str, list[str]] = {}
         examples = spread(len(self.clean), self.examples)
-        for number, entry in enumerate(self.clean):
-            try:
-                clean, noisy, enhanced = self._sounds(entry, system)
-            except WindFuseError as error:
-                failures.setdefault(str(error), []).append(entry.name)
-                rows.append(self.scorer.failed_row(entry, str(error), self.noisy is not None))
-                continue
-            seconds = {"audio_seconds": len(clean) / SAMPLE_RATE}
-            rows.append(self.scorer.row(entry, clean, noisy, enhanced) | seconds)
-            if number in examples:
-                excerpts[number] = excerpt(noisy, enhanced, clean)
+
+        def clips() -> Iterator[Clip]:
+            for number, entry in enumerate(self.clean):
+                try:
+                    clean, noisy, enhanced = self._sounds(entry, system)
+                except WindFuseError as error:
+                    failures.setdefault(str(error), []).append(entry.name)
+                    unread[entry.name] = self.scorer.failed_row(entry, str(error), bool(self.noisy))
+                    continue
+                if number in examples:
+                    excerpts[number] = excerpt(noisy, enhanced, clean)
+                facts = {"audio_seconds": len(clean) / SAMPLE_RATE}
+                yield Clip(entry, clean, noisy, enhanced, facts)
+
+        by_name = {row["name"]: row for row in self.scorer.rows(clips(), len(self.clean))} | unread
+        rows = [by_name[entry.name] for entry in self.clean]
         if excerpts:
             write_sounds(folder, excerpts)
         folders = {"noisy": self.noisy, "enhanced": system}

@@ -68,6 +68,12 @@ DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1, "mos": 2, "wer": 1}
 def score(clean: Tensor, estimate: Tensor, metrics: Mapping[str, Metric] = METRICS) -> Scores:
     """Score a (time,) estimate against its clean reference."""
     reference, signal = (part.detach().cpu().double().numpy() for part in (clean, estimate))
+    return score_arrays(reference, signal, metrics)
+
+
+def score_arrays(clean: np.ndarray, estimate: np.ndarray, metrics: Mapping[str, Metric]) -> Scores:
+    """`score` without torch, which a forked process must not call."""
+    reference, signal = clean.astype(float), estimate.astype(float)
     scores = Scores({}, {})
     for name, metric in metrics.items():
         try:

@@ -29,6 +29,7 @@ def notes(jobs: Mapping[str, Row], settings: Sequence[Setting], keys: Sequence[s
         *_on_mixtures(settings, rows),
         *_on_differences_between(list(jobs.values())),
         *_on_metrics(rows),
+        *_on_devices(rows),
         *dict.fromkeys(note for job in jobs.values() for note in job.get("notes", [])),
         *_on_objective(jobs, settings, keys),
     ]
@@ -77,6 +78,11 @@ def _on_metrics(rows: Sequence[Row]) -> Iterator[str]:
             reasons.setdefault(LABELS[metric], reason)
     for metric, reason in reasons.items():
         yield f"{metric} is left out of the means where it failed. The first reason: {reason}"
+
+
+def _on_devices(rows: Sequence[Row]) -> Iterator[str]:
+    if names := sorted({row["device_name"] for row in rows if "device_name" in row}):
+        yield f"Device: {'; '.join(names)}."
 
 
 def _on_objective(

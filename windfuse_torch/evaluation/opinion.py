@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from functools import cache
+from functools import cache, partial
 from types import ModuleType
 
 import numpy as np
@@ -22,24 +22,27 @@ from windfuse_torch.evaluation.metrics import METRICS, Metric, by_pieces
 MOS_NOTE = "MOS is predicted by Distill-MOS, from 1 to 5; nobody listened."
 
 
-def metrics_with_mos() -> dict[str, Metric]:
-    """Return the usual metrics, and "mos" if its package is installed."""
-    return METRICS | ({"mos": _mos} if importlib.util.find_spec("distillmos") else {})
+def metrics_with_mos(device: torch.device | str = "cpu") -> dict[str, Metric]:
+    """Return the usual metrics, and "mos", predicted on `device`, if its package is installed."""
+    mos = partial(_mos, device=str(device))
+    return METRICS | ({"mos": mos} if importlib.util.find_spec("distillmos") else {})
 
 
 @torch.inference_mode()
-def _mos(clean: np.ndarray, estimate: np.ndarray) -> float:
+def _mos(clean: np.ndarray, estimate: np.ndarray, device: str = "cpu") -> float:
     """Return the predicted MOS of `estimate`. `clean` only tells where somebody speaks."""
-    predictor = _load_predictor()
+    predictor = _load_predictor(device)
     if isinstance(predictor, str):
         raise WindFuseError(predictor)
-    return by_pieces(
-        lambda _, piece: float(predictor(torch.from_numpy(piece).float()[None])), clean, estimate
-    )
+
+    def predict(_: np.ndarray, piece: np.ndarray) -> float:
+        return float(predictor(torch.from_numpy(piece).to(device, torch.float32)[None]))
+
+    return by_pieces(predict, clean, estimate)
 
 
 @cache
-def _load_predictor() -> torch.nn.Module | str:
+def _load_predictor(device: str = "cpu") -> torch.nn.Module | str:
     """Return the model, or why there is none, so that a broken install is tried only once."""
     try:
         with (
@@ -48,12 +51,13 @@ def _load_predictor() -> torch.nn.Module | str:
             warnings.catch_warnings(action="ignore"),
             torch.random.fork_rng(devices=[]),
         ):
-            return importlib.import_module("distillmos").ConvTransformerSQAModel().eval()
+            model = importlib.import_module("distillmos").ConvTransformerSQAModel()
     except Exception as error:  # Missing modules, libraries and weights each raise their own.
         return (
             f"distillmos is installed but does not load ({one_line(error)}); "
             "run pip install --force-reinstall --no-deps distillmos xls-r-sqa"
         )
+    return model.to(device).eval()
 
 
 @contextmanager

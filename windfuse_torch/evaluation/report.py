@@ -35,7 +35,7 @@ from windfuse_torch.reporting.tables import format_table, printable, write_csv
 
 _ALWAYS_LISTED = ("method", "solver", "lambda", "eta", "snr", "mixtures")
 _REPORT_KEYS = ("baseline", "objective")  # They change the report, and no score.
-_MACHINE_KEYS = ("device", "batch")  # They may have changed when a sweep was resumed.
+_MACHINE_KEYS = ("device", "batch", "workers")  # They may have changed when a sweep was resumed.
 # These keep the page small, however large the sweep.
 _MOST_JOBS_HEARD = 6
 _MOST_TABLE_ROWS = 500

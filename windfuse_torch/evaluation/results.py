@@ -84,9 +84,13 @@ def excerpt(noisy: Tensor | None, enhanced: Tensor, clean: Tensor) -> np.ndarray
     return (_FULL_SCALE * (sounds / sounds.abs().max().clamp(min=1e-12))).round().short().numpy()
 
 
-def write_sounds(folder: Path, excerpts: Mapping[int, np.ndarray]) -> None:
-    """Store each excerpt under the number of its row."""
-    arrays: dict[str, Any] = {str(row): each for row, each in excerpts.items()}
+def write_sounds(folder: Path, excerpts: Mapping[int, np.ndarray], keep_rows: int = 0) -> None:
+    """Store each excerpt under the number of its row, after any of the first `keep_rows` rows."""
+    arrays: dict[str, Any] = {}
+    if keep_rows and (folder / SOUNDS_FILE).exists():
+        with np.load(folder / SOUNDS_FILE) as stored:
+            arrays = {row: stored[row] for row in stored if int(row) < keep_rows}
+    arrays |= {str(row): each for row, each in excerpts.items()}
     with atomic_path(folder / SOUNDS_FILE) as partial:
         np.savez(partial, **arrays)
 

@@ -11,7 +11,7 @@ from windfuse_torch.evaluation.results import JOB_FILE, Row, refuse_results
 from windfuse_torch.files import write_text
 
 PLAN_FILE = "sweep.json"
-_FREE_TO_CHANGE = {"output", "device", "batch", "baseline"}
+_FREE_TO_CHANGE = {"output", "device", "batch", "workers", "baseline"}
 _ADVICE = "choose another output"
 
 
@@ -45,6 +45,14 @@ def finished_job(folder: Path, config: Mapping[str, Any]) -> Row | None:
         if key not in _FREE_TO_CHANGE:
             _refuse_change(folder, key, _listed([job["config"].get(key)]), _listed([value]))
     return job
+
+
+def unfinished_job(folder: Path, config: Mapping[str, Any]) -> Row:
+    """Return what a job with these settings left when it stopped, or nothing."""
+    job = _read(folder / JOB_FILE) or {}
+    stored = job.get("config", {})
+    same = all(stored.get(key) == config[key] for key in config.keys() - _FREE_TO_CHANGE)
+    return job if same else {}
 
 
 def check_hashes(folder: Path, earlier: Mapping[str, Any], current: Mapping[str, Any]) -> None:

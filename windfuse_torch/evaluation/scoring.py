@@ -4,25 +4,41 @@ import hashlib
 import json
 import logging
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from windfuse_torch.devices import device_name
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation import words
-from windfuse_torch.evaluation.metrics import METRICS, Metric, score
+from windfuse_torch.evaluation.metrics import METRICS, Metric, Scores, score, score_arrays
 from windfuse_torch.evaluation.opinion import metrics_with_mos
 from windfuse_torch.evaluation.provenance import library_versions
 from windfuse_torch.evaluation.results import Row
+from windfuse_torch.evaluation.workers import default_workers, worker_pool
 from windfuse_torch.files import write_text
 from windfuse_torch.recordings.corpus import Entry
 
 logger = logging.getLogger(__name__)
 NOISY_SCORES = ".noisy_scores"  # The folder, in a sweep's own, that its jobs share.
+_IN_WORKERS = ("pesq", "stoi")  # The others are quick, or run on the device.
+_Pending = Callable[[], Row]  # Waits for the workers, and returns the result.
+
+
+class Clip(NamedTuple):
+    """An utterance's (time,) sounds at 16 kHz, and its columns other than scores."""
+
+    entry: Entry
+    clean: Tensor
+    noisy: Tensor | None
+    enhanced: Tensor
+    facts: Row
 
 
 @dataclass
@@ -35,6 +51,8 @@ class Scorer:
         mos: whether to predict a MOS, if its package is installed
         recogniser: the Whisper that counts word errors, if any
         texts: the true transcripts, by the utterances' names
+        device: where the MOS and the recogniser run
+        workers: the processes for PESQ and STOI; None chooses by the cores
     """
 
     cache: Path
@@ -43,22 +61,44 @@ class Scorer:
     language: str | None = None
     texts: Mapping[str, str] = field(default_factory=dict)
     device: str = "cpu"
+    workers: int | None = None
 
     def __post_init__(self) -> None:
-        self.metrics: Mapping[str, Metric] = metrics_with_mos() if self.mos else METRICS
+        self.metrics: Mapping[str, Metric] = metrics_with_mos(self.device) if self.mos else METRICS
         self.versions = library_versions("mos" in self.metrics, self.recogniser)
+        self.device_name = device_name(self.device)
         if self.recogniser:
             logger.info("Counting word errors with %s, which is slow", self.recogniser)
 
-    def row(self, entry: Entry, clean: Tensor, noisy: Tensor | None, enhanced: Tensor) -> Row:
-        """Score (time,) sounds at 16 kHz. A score that failed is None, with its reason."""
+    def rows(self, clips: Iterable[Clip], count: int, batch: int = 1) -> Iterator[Row]:
+        """Yield the rows of about `count` clips, in order. A failed score is None, with a reason.
+
+        It draws a `batch` of clips ahead, so that the workers are busy while the next is made.
+        """
+        workers = default_workers(count) if self.workers is None else min(self.workers, count)
+        ahead = batch + 2 * workers if workers else 0
+        with worker_pool(workers) as pool:
+            pending: deque[_Pending] = deque()
+            for clip in clips:
+                try:
+                    pending.append(self._start_row(clip, pool))
+                except BrokenExecutor:
+                    yield from (finish() for finish in pending)  # Those that it had finished.
+                    raise
+                if len(pending) > ahead:
+                    yield pending.popleft()()
+            yield from (finish() for finish in pending)
+
+    def _start_row(self, clip: Clip, pool: Executor | None) -> _Pending:
         stages = {}
-        transcript: Row = {"text": self.texts.get(entry.name), "language": self.language}
-        if noisy is not None:
-            stages["before"] = self._measure_once(clean, noisy, transcript)
-            transcript = stages["before"].get("transcript", transcript)
-        stages["after"] = self._measure(clean, enhanced, transcript)
-        row = self._columns(entry, stages)
+        transcript: Row = {"text": self.texts.get(clip.entry.name), "language": self.language}
+        if clip.noisy is not None:
+            stages["before"], transcript = self._start_once(clip, clip.noisy, transcript, pool)
+        stages["after"], _ = self._start(clip, clip.enhanced, transcript, pool)
+        return lambda: self._row(clip, {stage: finish() for stage, finish in stages.items()})
+
+    def _row(self, clip: Clip, stages: Mapping[str, Row]) -> Row:
+        row = self._columns(clip.entry, stages)
         if "transcript" in stages["after"]:
             transcript = stages["after"]["transcript"]
             row["words"] = len(words.split_words(transcript["text"]))
@@ -66,7 +106,7 @@ class Scorer:
             row["text_reference"] = transcript["text"]
             row |= {f"text_{stage}": result.get("heard") for stage, result in stages.items()}
             row["text_origin"] = "transcripts" if self.texts else "clean speech"
-        return row
+        return row | clip.facts | {"device_name": self.device_name}
 
     def failed_row(self, entry: Entry, reason: str, has_noisy: bool) -> Row:
         """Return the row of an utterance that could not be scored at all."""
@@ -94,32 +134,60 @@ class Scorer:
         )
         return row
 
-    def _measure(self, clean: Tensor, sound: Tensor, transcript: Row) -> Row:
-        """Return `values` and `failures` by metric, and what Whisper `heard` and should have."""
-        scores = score(clean, sound, self.metrics)
-        values = {key: None if math.isnan(each) else each for key, each in scores.values.items()}
-        result: Row = {"values": values, "failures": scores.failures}
+    def _start(
+        self, clip: Clip, sound: Tensor, transcript: Row, pool: Executor | None
+    ) -> tuple[_Pending, Row]:
+        """Begin to measure a sound, and return the transcript as far as Whisper completed it.
+
+        The result has `values` and `failures` by metric, and what Whisper `heard` and should have.
+        """
+        slow = {name: each for name, each in self.metrics.items() if pool and name in _IN_WORKERS}
+        arrays = clip.clean.numpy(), sound.numpy()
+        future = pool.submit(score_arrays, *arrays, slow) if pool else None
+        rest = {name: each for name, each in self.metrics.items() if name not in slow}
+        scores = score(clip.clean, sound, rest)
+        result: Row = {}
         if self.recogniser:
             language = transcript["language"]
             text = transcript["text"]
             try:
-                heard = words.hear(clean, [sound], self.recogniser, language, text, self.device)
-                values["wer"] = words.error_rate([heard.reference], heard.texts)
+                heard = words.hear(
+                    clip.clean, [sound], self.recogniser, language, text, self.device
+                )
+                scores.values["wer"] = words.error_rate([heard.reference], heard.texts)
                 result["transcript"] = {"text": heard.reference, "language": heard.language}
                 result["heard"] = heard.texts[0]
             except WindFuseError as error:
-                values["wer"] = None
+                scores.values["wer"] = math.nan
                 scores.failures["wer"] = str(error)
-        return result
 
-    def _measure_once(self, clean: Tensor, noisy: Tensor, transcript: Row) -> Row:
-        digest = hashlib.sha256(json.dumps([self.versions, transcript]).encode())
-        for sound in (clean, noisy):
+        def finish() -> Row:
+            theirs = future.result() if future else Scores({}, {})
+            values = theirs.values | scores.values
+            return result | {
+                "values": {key: None if math.isnan(each) else each for key, each in values.items()},
+                "failures": theirs.failures | scores.failures,
+            }
+
+        return finish, result.get("transcript", transcript)
+
+    def _start_once(
+        self, clip: Clip, noisy: Tensor, transcript: Row, pool: Executor | None
+    ) -> tuple[_Pending, Row]:
+        """`_start`, unless the cache has the result."""
+        digest = hashlib.sha256(json.dumps([self.versions, self.device_name, transcript]).encode())
+        for sound in (clip.clean, noisy):
             digest.update(sound.numpy().tobytes())
         path = self.cache / f"{digest.hexdigest()}.json"
         with suppress(OSError, ValueError):
-            return json.loads(path.read_bytes())
-        result = self._measure(clean, noisy, transcript)
-        if not result["failures"]:  # A failure may pass, as when a download is tried again.
-            write_text(path, json.dumps(result))
-        return result
+            stored = json.loads(path.read_bytes())
+            return lambda: stored, stored.get("transcript", transcript)
+        finish, transcript = self._start(clip, noisy, transcript, pool)
+
+        def finish_and_store() -> Row:
+            result = finish()
+            if not result["failures"]:  # A failure may pass, as when a download is tried again.
+                write_text(path, json.dumps(result))
+            return result
+
+        return finish_and_store, transcript

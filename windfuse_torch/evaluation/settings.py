@@ -17,6 +17,7 @@ from windfuse_torch.evaluation import words
 from windfuse_torch.evaluation.metrics import LABELS
 from windfuse_torch.evaluation.results import MOST_EXAMPLES
 from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.evaluation.workers import MOST_WORKERS
 from windfuse_torch.learned.network import KEEP
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
@@ -103,6 +104,8 @@ class SweepSettings:
     save: bool = False
     baseline: str | None = None
     objective: str | None = None
+    # Release 0.4.0 lacks these.
+    workers: int | None = None
 
     @property
     def is_plugin(self) -> bool:
@@ -196,6 +199,7 @@ class SweepSettings:
         check_range(self, "examples", 0, MOST_EXAMPLES)
         check_range(self, "seed", 0)
         check_range(self, "batch", 1)
+        check_range(self, "workers", 0, MOST_WORKERS)
         check_range(self, "seconds", 0.01)
         check_range(self, "microphones", 1, 8)
         check_range(self, "coherence", 0, 1)

@@ -21,6 +21,7 @@ from windfuse_torch.evaluation.intervals import objective_value
 from windfuse_torch.evaluation.mixer import Mixer, Mixture
 from windfuse_torch.evaluation.provenance import corpus_hash, file_hash
 from windfuse_torch.evaluation.results import (
+    JOB_FILE,
     SAVED_FOLDERS,
     Row,
     excerpt,
@@ -29,8 +30,8 @@ from windfuse_torch.evaluation.results import (
     write_job_file,
     write_sounds,
 )
-from windfuse_torch.evaluation.resuming import check_hashes, finished_job
-from windfuse_torch.evaluation.scoring import NOISY_SCORES, Scorer
+from windfuse_torch.evaluation.resuming import check_hashes, finished_job, unfinished_job
+from windfuse_torch.evaluation.scoring import NOISY_SCORES, Clip, Scorer
 from windfuse_torch.evaluation.settings import SOURCES, SweepSettings
 from windfuse_torch.evaluation.systems import PluginError, load_system, system_files
 from windfuse_torch.evaluation.transcripts import texts_by_name
@@ -72,49 +73,73 @@ def resolved_config(settings: SweepSettings, config: dict[str, Any]) -> dict[str
 
 def _run(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> Row:
     job = new_job(resolved_config(settings, config))
+    earlier = unfinished_job(folder, job["config"])
     write_job_file(folder, job)  # So that a job that is killed still shows in the report.
     try:
         job["hashes"] = _hashes(settings)
-        corpus = settings.corpus("data")
-        scorer = Scorer(
-            Path(settings.output, NOISY_SCORES),
-            settings.mos,
-            settings.recogniser(corpus),
-            settings.language,
-            texts_by_name(settings.transcripts, corpus),
-            str(resolve_device(settings.device)),
-        )
+        scorer = _scorer(settings)
         job["versions"] = scorer.versions
-        examples = spread(len(corpus), settings.examples)
-        rows: list[Row] = []
-        excerpts: dict[int, np.ndarray] = {}
-        for mixture, speech, facts in evaluate(settings):
-            noisy = mixture.noisy[0]
-            clean = mixture.reference
-            if len(rows) in examples:
-                excerpts[len(rows)] = excerpt(noisy, speech, clean)
-            rows.append(scorer.row(mixture.utterance.entry, clean, noisy, speech) | facts)
-            if settings.save:
-                _save(folder, mixture, speech, settings.use_contact)
-        if excerpts:
-            write_sounds(folder, excerpts)
-        job |= {"rows": rows, "error": None}
+        same = all(earlier.get(key) == job[key] for key in ("version", "versions", "hashes"))
+        if same and not settings.is_plugin:
+            job["rows"] = earlier["rows"]
+        _add_rows(settings, folder, scorer, job["rows"])
+        job["error"] = None
     except Exception as error:  # Whatever it is, it must not take the other jobs with it.
         job["error"] = one_line(error)
+        if job["rows"]:
+            job["error"] += f" ({len(job['rows'])} finished rows are kept in {JOB_FILE})"
         logger.error("%s", job["error"], exc_info=not isinstance(error, WindFuseError))
-    write_job_file(folder, job)
+    finally:
+        write_job_file(folder, job)
     return job
 
 
-def evaluate(settings: SweepSettings) -> Iterator[tuple[Mixture, Tensor, Row]]:
-    """Yield each mixture, its enhanced (time,) speech, and its columns other than scores.
+def _scorer(settings: SweepSettings) -> Scorer:
+    corpus = settings.corpus("data")
+    return Scorer(
+        Path(settings.output, NOISY_SCORES),
+        settings.mos,
+        settings.recogniser(corpus),
+        settings.language,
+        texts_by_name(settings.transcripts, corpus),
+        str(resolve_device(settings.device)),
+        settings.workers,
+    )
+
+
+def _add_rows(settings: SweepSettings, folder: Path, scorer: Scorer, rows: list[Row]) -> None:
+    """Enhance and score the utterances after those in `rows`, and append each row as it comes."""
+    count = len(settings.corpus("data"))
+    first = len(rows)
+    examples = spread(count, settings.examples)
+    excerpts: dict[int, np.ndarray] = {}
+
+    def clips() -> Iterator[Clip]:
+        for number, (mixture, speech, facts) in enumerate(evaluate(settings, first), first):
+            noisy = mixture.noisy[0]
+            if number in examples:
+                excerpts[number] = excerpt(noisy, speech, mixture.reference)
+            if settings.save:
+                _save(folder, mixture, speech, settings.use_contact)
+            yield Clip(mixture.utterance.entry, mixture.reference, noisy, speech, facts)
+
+    try:
+        for row in scorer.rows(clips(), count - first, settings.batch):
+            rows.append(row)
+    finally:
+        if excerpts:
+            write_sounds(folder, excerpts, keep_rows=first)
+
+
+def evaluate(settings: SweepSettings, first: int = 0) -> Iterator[tuple[Mixture, Tensor, Row]]:
+    """Yield each mixture from the `first` on, its enhanced (time,) speech, and its other columns.
 
     Only one batch of utterances is in memory at a time.
     """
     system = load_system(settings, resolve_device(settings.device))
     mixer = Mixer(settings)
     corpus = settings.corpus("data")
-    for start in range(0, len(corpus), settings.batch):
+    for start in range(first, len(corpus), settings.batch):
         batch = enumerate(corpus[start : start + settings.batch], start)
         mixtures = [mixer(entry, position) for position, entry in batch]
         began = time.perf_counter()
