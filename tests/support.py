@@ -10,7 +10,9 @@ import torch
 from windfuse_torch import WindFuse
 from windfuse_torch.evaluation.metrics import METRICS
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.functional.fusion import alternate, components
 from windfuse_torch.functional.resampling import resample
+from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.methods.settings import ignored_settings
 from windfuse_torch.recordings.loading import load_clips
@@ -49,6 +51,14 @@ def shrunk(method, atoms=120, **options):
     for pairs in model.dictionaries.parameters():
         pairs.data = pairs.data[:, :atoms].contiguous()
     return model
+
+
+def fuse(spectra, atoms, rtf, settings, channels=(0, 1), kind=None):
+    """Run Algorithm 3 on prepared atoms, and return the `Estimate`."""
+    kind = kind or solver_named(settings.solver)
+    given = settings.eta, settings.lam, kind, settings.rtf_updates, settings.steps_per_update
+    found = alternate(spectra, atoms, rtf[:, None], channels, *given)
+    return components(found.spectra, channels, found.rtf[:, 0])
 
 
 def snr_db(reference, estimate):

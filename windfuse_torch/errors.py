@@ -18,6 +18,10 @@ class IgnoredSettingWarning(WindFuseWarning):
     """A setting was given that has no effect."""
 
 
+class ConvergenceWarning(WindFuseWarning):
+    """A solver stopped at its cap on the steps, short of the solution."""
+
+
 def one_line(error: BaseException) -> str:
     """Return an error's message on one line, or its class's name if it has none."""
     return " ".join(str(error).split()) or type(error).__name__

@@ -27,8 +27,8 @@ from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.combined import CombinedFrames
-from windfuse_torch.methods.dictionaries import Dictionaries
 from windfuse_torch.methods.drivers import LONGEST_BLOCK, same_duration
+from windfuse_torch.methods.fusion import live_settings
 from windfuse_torch.methods.loading import load_model
 from windfuse_torch.methods.protocol import Context, Method
 from windfuse_torch.methods.settings import (
@@ -37,7 +37,10 @@ from windfuse_torch.methods.settings import (
     given_settings,
     ignored_settings,
 )
+from windfuse_torch.nn.dictionaries import Dictionaries
+from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.storage import (
+    DICTIONARIES,
     ModelPaths,
     Parts,
     default_keep,
@@ -57,6 +60,7 @@ from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 from windfuse_torch.streaming.stream import Stream
 
 _CHUNK_SECONDS = 15
+_GPU_CHUNKS = 12
 _SETTINGS_KEY = "_extra_state"  # torch's name for what a state dict holds beside the weights.
 
 Value = TypeVar("Value")
@@ -116,7 +120,8 @@ class WindFuse(nn.Module):
         keep: str | None = None,
     ) -> None:
         super().__init__()
-        self.dictionaries = Dictionaries(parts.dictionaries, parts.pricing)
+        self.dictionaries = Dictionaries(parts.dictionaries, DICTIONARIES, pricing=parts.pricing)
+        self.dictionaries.requires_grad_(False)
         self.learned = parts.network
         self.combiner = parts.combiner  # The model's own. The shipped one is no part of its state.
         self._shipped_combiners: dict[tuple[torch.device, torch.dtype], Combiner] = {}
@@ -167,12 +172,13 @@ class WindFuse(nn.Module):
     @property
     def frame(self) -> int:
         """The frame length in samples at 16 kHz. Weights fix it; a method with none takes any."""
-        return self.dictionaries.frame or self._frame
+        bins = self.dictionaries.bins
+        return frame_length(bins) if bins else self._frame
 
     @frame.setter
     def frame(self, frame: int) -> None:
         frame = check_frame(frame)
-        if frame != self.frame and (self.dictionaries.frame or self.learned or self.combiner):
+        if frame != self.frame and (self.dictionaries.bins or self.learned or self.combiner):
             raise WindFuseError(f"this model's weights are for frame={self.frame}, not {frame}")
         self._frame = frame
 
@@ -345,9 +351,9 @@ class WindFuse(nn.Module):
         """Map (batch, channels, time) to the speech, (batch, time)."""
         check_finite(channels)
         pipeline = self._pipeline(rate)
-        chunks = channels.split(_CHUNK_SECONDS * rate, dim=-1)
+        chunks = channels.split(self.chunk_seconds(len(channels)) * rate, dim=-1)
         with without_autocast(channels.device):
-            processor = self._processor(has_contact, False, channels, channels.shape[1] - 2)
+            processor = self._processor(has_contact, False, channels.shape[1] - 2)
             parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
         return torch.cat(parts, dim=-1)
 
@@ -377,7 +383,7 @@ class WindFuse(nn.Module):
                 batch = torch.cat(
                     [pad(each, (0, max(counts) - each.shape[-1])) for each in spectra]
                 )
-                speech = self._processor(has_contact, False, batch).process(batch, True)
+                speech = self._processor(has_contact, False).process(batch, True)
                 for index, padded, count in zip(pipelines, speech, counts, strict=True):
                     results[index] = pipelines[index].synthesise(padded[None, :, :count], True)
         return [results[index] for index in range(len(clips))]
@@ -399,7 +405,7 @@ class WindFuse(nn.Module):
             _warn_of_ignored(["max_attenuation does nothing in separate"], stacklevel=2)
         with without_autocast(channels.device):
             spectra = Pipeline(rate, None, self._anchor, frame=self.frame).analyse(channels, True)
-            *parts, rtf = self._method(self.method, False, spectra).separate(spectra)
+            *parts, rtf = self._method(self.method, False).separate(spectra)
             waveforms = resample(istft(torch.stack(parts)), SAMPLE_RATE, rate)
         waveforms = waveforms[..., : acoustic.shape[-1]].reshape(3, *acoustic.shape)
         speech, wind, noise = waveforms.to(acoustic.dtype)
@@ -420,10 +426,14 @@ class WindFuse(nn.Module):
 
         def make_processor(has_contact: bool, others: int) -> FrameProcessor:
             self._warn_of_missing_contact(has_contact)
-            return self._processor(has_contact, live, self._anchor, others)
+            return self._processor(has_contact, live, others)
 
         latency = self.frame + held_back * self.frame // 2
         return Stream(make_processor, latency, rate, self._pipeline, self._like())
+
+    def chunk_seconds(self, batch: int = 1) -> int:
+        """Return how much of a long recording to give at once. A GPU batches its blocks."""
+        return _CHUNK_SECONDS * (1 if self._anchor.is_cpu else max(1, _GPU_CHUNKS // batch))
 
     def _pipeline(self, rate: int) -> Pipeline:
         return Pipeline(
@@ -436,31 +446,28 @@ class WindFuse(nn.Module):
             raise WindFuseError(f"the model must be float32 or float64, got {self._anchor.dtype}")
         return self._anchor
 
-    def _method(self, name: str, live: bool, signal: Tensor) -> Method:
-        """Return the method of this name, with weights prepared for `signal`."""
-        settings = self._settings.solver
-        precision = settings.precision
-        # bfloat16 would round differently for each cut of a stream, and momentum piles rounding up.
-        if precision == "auto" and (live or settings.solver == "fista"):
-            precision = "float32"
-        if settings.solver == "paper" and not live:
-            precision = "float32"
-        atoms = self.dictionaries.prepared(METHODS[name].parts, precision, signal)
-        for part, prepared in atoms.items():
-            if frame_length(prepared.bins) != self.frame:
+    def _method(self, name: str, live: bool) -> Method:
+        """Return the method of this name, on the model's weights and settings."""
+        fusion = None
+        for part in (each for each in METHODS[name].parts if each in DICTIONARIES):
+            held = self.dictionaries.holds(part)
+            frame = frame_length(len(getattr(self.dictionaries, part))) if held else FRAME
+            if frame != self.frame:
                 raise WindFuseError(
                     f"frame lengths clash: the model has frame={self.frame}, but the method "
-                    f"{name} has a {part} dictionary for frame={frame_length(prepared.bins)}"
+                    f"{name} has a {part} dictionary for frame={frame}"
                 )
+        if "speech" in METHODS[name].parts:
+            settings = live_settings(self._settings.solver) if live else self._settings.solver
+            levels = self._settings.levels
+            fusion = DictionaryFusion.around(self.dictionaries, settings, levels, self._anchor)
         context = Context(
             network=self.learned,
-            atoms=atoms,
+            fusion=fusion,
             levels=self._settings.levels,
-            settings=settings,
             wearer=self._wearer,
             removes_tones=self._removes_all_noise,
             cues=self._settings.cues,
-            reweighting=self.dictionaries.pricing,
         )
         return METHODS[name](context)
 
@@ -470,11 +477,9 @@ class WindFuse(nn.Module):
             notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
-    def _processor(
-        self, has_contact: bool, live: bool, signal: Tensor, others: int = 0
-    ) -> FrameProcessor:
+    def _processor(self, has_contact: bool, live: bool, others: int = 0) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact
-        method = self._method(name, live, signal)
+        method = self._method(name, live)
         processor = method.live() if live else method.offline()
         return CombinedFrames(self._combiner_in_use(), processor, live) if others else processor
 

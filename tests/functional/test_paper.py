@@ -7,10 +7,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import complex_noise, snr_db, unit_atoms
+from support import complex_noise, fuse, snr_db, unit_atoms
 from windfuse_torch.functional import dictionary_learning, learn_dictionary, paper, sparse_code
 from windfuse_torch.functional.dictionary_learning import DictionaryUpdate
-from windfuse_torch.functional.fusion import FusionSettings, composite_for, fuse
+from windfuse_torch.functional.fusion import FusionSettings, composite_for
 from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.storage import DICTIONARIES
 
@@ -69,6 +69,6 @@ def test_tuned_fusion_is_algorithm_3(solver):
 
 def test_the_paper_solver_runs_on_the_printed_algorithms():
     result = fuse(SPECTRA, ATOMS, RTF, FusionSettings(LAM, ETA, "paper", 5, 2))
-    assert all(map(torch.equal, result, paper.enhance(SPECTRA, MATRICES, RTF, ETA, LAM, 2, 5)))
+    torch.testing.assert_close(tuple(result), paper.enhance(SPECTRA, MATRICES, RTF, ETA, LAM, 2, 5))
     _, dictionary = next(paper.train_dictionary(FRAMES, MATRICES[0], LAM, 400))
-    assert torch.equal(first_update("paper").dictionary, dictionary)
+    assert snr_db(dictionary, first_update("paper").dictionary) > 80

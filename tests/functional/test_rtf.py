@@ -5,9 +5,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import complex_noise, snr_db, unit_atoms
+from support import complex_noise, fuse, snr_db, unit_atoms
 from windfuse_torch.functional import rtf, stft
-from windfuse_torch.functional.fusion import FusionSettings, fuse
+from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.solvers.composite import Atoms
 
 

@@ -15,6 +15,7 @@ from windfuse_torch.functional.solvers import admm, base
 from windfuse_torch.functional.solvers.admm import Adaptive, Admm
 from windfuse_torch.functional.solvers.composite import Atoms, Channel, Composite
 from windfuse_torch.functional.solvers.fista import Fista
+from windfuse_torch.functional.solvers.merging import Merged
 from windfuse_torch.functional.solvers.table import SOLVERS, Printed
 
 LAM = 0.3
@@ -26,9 +27,10 @@ def cost(signal, dictionary, code, lam=LAM):
 
 def small_composite(dtype=torch.float32):
     narrow = unit_atoms(12, 9, 2) * (torch.arange(12) < 5)[:, None]
+    wider = unit_atoms(12, 7, 4) * (torch.arange(12) < 9)[:, None]
     channels = [
         Channel(0.4, None, Atoms(narrow, dtype, band=5)),
-        Channel(0.6, complex_noise(2, 12, seed=3), Atoms(unit_atoms(12, 7, 4), dtype)),
+        Channel(0.6, complex_noise(2, 12, seed=3), Atoms(wider, dtype, band=9)),
     ]
     return Composite(Atoms(unit_atoms(12, 20, 1), dtype), channels)
 
@@ -97,7 +99,18 @@ def test_blocks_act_as_the_dense_dictionary():
     torch.testing.assert_close(heard, dense @ from_rows(torch.cat(codes, -1)))
     returned = from_rows(torch.cat(composite.analyse(rows * root), -1))
     torch.testing.assert_close(returned, dense.mH @ from_rows(rows))
-    torch.testing.assert_close(composite.gram(), dense @ dense.mH)
+
+
+def test_merged_rows_pose_the_same_problem():
+    """With D = A diag(blocks) and the inverse M of its loaded Gram matrix, Dᴴ M S is the same."""
+    composite, rows = small_composite(), to_rows(complex_noise(2, 24, 5))
+    dense, merged = composite.dense(), Merged(composite)
+    signal = from_rows(composite.weighted(rows))
+    expected = dense.mH @ torch.linalg.solve(dense @ dense.mH + torch.eye(24), signal)
+    solved = torch.linalg.solve(merged.gram(None) + torch.eye(21), merged.target(rows).mT)
+    parts = to_rows(merged.unmix(solved.mT).mT).split([x.width for x in composite.blocks], -1)
+    found = torch.cat(list(map(Atoms.analyse, composite.blocks, parts)), -1)
+    torch.testing.assert_close(from_rows(found), expected)
 
 
 @pytest.mark.parametrize("kind", [Admm, Fista])
@@ -187,20 +200,21 @@ def test_errors_show_what_was_received(change, message):
 def test_a_failed_factorisation_still_solves_its_problem(asks_the_host, device, monkeypatch):
     dictionary = unit_atoms(8, 5).to(device).requires_grad_()
     signals = complex_noise(2, 8, 3, seed=1).to(device)
-    expected, gram = sparse_code(signals, dictionary, 1e-5).detach(), Composite.gram
+    expected, gram = sparse_code(signals, dictionary, 1e-5, steps=100).detach(), Merged.gram
     # As rounding would, for the second item alone: the three zero eigenvalues turn negative.
-    error = torch.tensor([0, 1e-3])[:, None, None].to(device) * torch.eye(8, device=device)
-    monkeypatch.setattr(Composite, "gram", lambda *given: gram(*given) - error)
+    error = torch.tensor([0, 3e-3])[:, None, None].to(device) * torch.eye(8, device=device)
+    monkeypatch.setattr(Merged, "gram", lambda *given: gram(*given) - error)
     monkeypatch.setattr(admm, "on_host", lambda _: asks_the_host)
-    codes = sparse_code(signals, dictionary, 1e-5)
+    codes = sparse_code(signals, dictionary, 1e-5, steps=100)
     assert snr_db(expected[0], codes[0].detach()) > 30
     assert snr_db(expected[1], codes[1].detach()) > 30
     assert torch.autograd.grad(codes.abs().sum(), dictionary)[0].isfinite().all()
 
 
-def test_a_dictionary_that_overflows_gives_zero_codes(device):
-    signal, dictionary = complex_noise(8, 3).to(device), 1e25 * unit_atoms(8, 20).to(device)
-    assert not sparse_code(signal, dictionary, LAM).any()
+def test_a_dictionary_whose_squares_overflow_is_solved(device):
+    signal, dictionary = complex_noise(8, 3).to(device), unit_atoms(8, 20).to(device)
+    found = 1e25 * sparse_code(signal, 1e25 * dictionary, 1e25 * LAM)
+    assert snr_db(sparse_code(signal, dictionary, LAM), found) > 80
 
 
 def test_the_preconditioner_lowers_the_cost_of_the_same_steps(real_problem):

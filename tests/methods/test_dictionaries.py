@@ -109,11 +109,11 @@ def test_a_write_through_data_takes_effect_in_any_band(called, name, top):
     pairs = getattr(called.dictionaries, name)
     pairs.data.normal_(std=0.05)[top:] = 0
     rows = torch.randn(1, 3, 2, 24)
-    atoms = called.dictionaries.prepared([name], "float32", rows)[name]
+    atoms = called.dictionaries.prepared(name, pairs, torch.float32)
     found = torch.complex(*atoms.reconstruct(rows)[0].unbind(1))
     expected = torch.complex(*rows[0].unbind(1)) @ torch.view_as_complex(pairs).T
     torch.testing.assert_close(found, expected)
-    assert called.dictionaries.prepared([name], "float32", rows)[name] is atoms
+    assert called.dictionaries.prepared(name, pairs, torch.float32) is atoms
 
 
 def test_averaged_weights_take_effect(device):

@@ -4,13 +4,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from support import FAKE_GPU, RATE, calm, pesq, read, shrunk, snr_db, stream_through, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.functional.spectral import HOP
 from windfuse_torch.methods import METHODS, drivers
 from windfuse_torch.methods.mvdr import Mvdr
 from windfuse_torch.methods.protocol import Context
-from windfuse_torch.storage import DICTIONARIES, LEVELS
+from windfuse_torch.nn import DictionaryFusion
+from windfuse_torch.storage import LEVELS
 
 
 @pytest.mark.parametrize("solver", ["admm", "fista", "paper", "split"])
@@ -18,10 +17,10 @@ from windfuse_torch.storage import DICTIONARIES, LEVELS
 def test_dictionary_methods_stay_on_a_fake_gpu_with_no_sync(method, solver):
     with FakeTensorMode():
         matrix = torch.empty(257, 16, dtype=torch.complex64, device=FAKE_GPU)
-        atoms = dict.fromkeys(DICTIONARIES, Atoms(matrix, torch.bfloat16))
-        settings = FusionSettings(solver=solver, steps=2, rtf_updates=1)
+        settings = {"solver": solver, "steps": 2, "rtf_updates": 1, "precision": "bfloat16"}
+        layer = DictionaryFusion(matrix, matrix, matrix, **settings)
         spectra = torch.empty(2, 2, 257, 9, dtype=torch.complex64, device=FAKE_GPU)
-        result = METHODS[method](Context(None, atoms, LEVELS, settings)).separate(spectra)
+        result = METHODS[method](Context(None, layer, LEVELS)).separate(spectra)
         assert result.speech.device.type == FAKE_GPU
         with pytest.raises(RuntimeError):  # The mode does notice a host sync.
             bool(result.speech.abs().sum() > 0)

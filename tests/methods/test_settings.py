@@ -235,7 +235,7 @@ def test_a_released_state_dict_that_lacks_its_settings_says_so(small):
 
 
 @pytest.mark.parametrize(
-    ("index", "value"), [(0, torch.nan), (1, 2), (2, 9), (4, 0), (5, 0), (9, 0)]
+    ("index", "value"), [(0, torch.nan), (1, 2), (2, 9), (4, -1), (5, 0), (9, 0)]
 )
 def test_damaged_settings_in_a_state_dict_are_refused(index, value, small):
     model = WindFuse.from_pretrained(small)

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.utils import parametrizations, parametrize, prune
 
-from support import complex_noise, shrunk, snr_db, stream_through, unit_atoms, windy
+from support import complex_noise, fuse, shrunk, snr_db, stream_through, unit_atoms, windy
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.fusion import FusionSettings, fuse
+from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.functional.solvers import base as solvers
 from windfuse_torch.functional.solvers.composite import Atoms
 from windfuse_torch.native import admm, loading, split

@@ -267,7 +267,7 @@ def test_what_a_model_file_cannot_hold_is_refused(tmp_path):
         ({"lam": torch.ones(12)}, r"\(21,\) .* got \(12,\)"),
         ({"lam": torch.arange(21.0)}, "must be positive"),
         ({"learn": "rtf"}, "got 'rtf'"),
-        ({"rtf_updates": 0}, "rtf_updates"),
+        ({"rtf_updates": -1}, "rtf_updates"),
         ({"solver": "split", "gradient": "implicit"}, "split needs"),
         ({"normalise": None}, "got None"),
     ],

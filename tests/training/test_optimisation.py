@@ -70,7 +70,9 @@ def test_a_teacher_adds_its_own_error():
 
 def test_muon_works_in_full_precision():
     matrix = torch.randn(16, 40)
-    torch.testing.assert_close(*orthogonalise([matrix]), orthogonalise([matrix.double()])[0].float())
+    torch.testing.assert_close(
+        *orthogonalise([matrix]), orthogonalise([matrix.double()])[0].float()
+    )
 
 
 def test_batches_from_a_worker_take_no_shared_memory():

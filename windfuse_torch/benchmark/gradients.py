@@ -25,7 +25,7 @@ _SAMPLED_FRAMES = 16  # One in so many, for the errors of the gradients.
 
 def plain_fista(signal: Tensor, dictionary: Tensor, lam: Tensor, step: float) -> Iterator[Tensor]:
     """Yield the code after each step of the textbook algorithm."""
-    code = ahead = signal.new_zeros(dictionary.shape[1], signal.shape[1])
+    code = ahead = signal.new_zeros(*signal.shape[:-2], dictionary.shape[1], signal.shape[-1])
     for index in count():
         moved = ahead + step * (dictionary.mH @ (signal - dictionary @ ahead))
         previous, code = code, moved.sgn() * (moved.abs() - step * lam).relu()

@@ -11,14 +11,14 @@ from torch import Tensor
 from windfuse_torch.benchmark.timing import Setup, Table
 from windfuse_torch.functional import paper, sparse_code, stft
 from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
-from windfuse_torch.functional.products import Product, from_rows
+from windfuse_torch.functional.products import Product, from_rows, product_dtype
 from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.solvers.admm import Adaptive, Admm
 from windfuse_torch.functional.solvers.base import Solver
 from windfuse_torch.functional.solvers.coding import frame_scale
 from windfuse_torch.functional.solvers.composite import Composite
 from windfuse_torch.functional.solvers.fista import Fista
-from windfuse_torch.functional.solvers.rounds import solve_fixed
+from windfuse_torch.functional.solvers.rounds import Rounds
 from windfuse_torch.functional.solvers.table import Printed
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.model import WindFuse
@@ -38,15 +38,15 @@ class Problem:
         self.rows = stacked_rows(spectra, (0, 1))
         self.rtf = initial_rtf(*spectra.unbind(1))[0]
         exact = self.composite("float32")
-        weighted = self.rows * exact.weights.sqrt()
+        weighted = exact.weighted(self.rows)
         self.dense = exact.dense()[0]
         self.signal = from_rows(weighted)[0].contiguous()
         self.scale = frame_scale(weighted)
         self.default = compiled_solver("adaptive", spectra, exact.blocks) or Adaptive
 
     def composite(self, precision: str) -> Composite:
-        names = ("speech", "wind", "contact_noise")
-        atoms = self.model.dictionaries.prepared(names, precision, self.rows)
+        held, dtype = self.model.dictionaries, product_dtype(precision, self.rows)
+        atoms = {name: held.prepared(name, held.pairs(name), dtype) for name in held.names}
         return composite_for(atoms, (0, 1), SETTINGS.eta, self.rtf)
 
     def cost(self, code: Tensor) -> float:
@@ -54,7 +54,7 @@ class Problem:
 
     def by_blocks(self, kind: type[Solver], precision: str, steps: int) -> Tensor:
         dictionary = self.composite(precision)
-        codes = solve_fixed(kind, dictionary, SETTINGS.lam, self.rows, self.scale, steps)
+        codes = Rounds(kind, SETTINGS.lam, self.scale).spend(dictionary, self.rows, steps)
         return from_rows(torch.cat(codes, -1))[0]
 
     def as_matrix(self, solver: str, precision: str, steps: int) -> Tensor:
@@ -180,7 +180,7 @@ def product_share(setup: Setup) -> Table:
     """Compare the plain ADMM loop with its products alone, each at the best rate for its type."""
     problem = Problem(setup)
     table = [["precision", "best GFLOP/s", "loop GFLOP/s", "share"]]
-    _, frames, _, bins = problem.rows.shape
+    frames = problem.rows.shape[1]
     full_rate = _best_rate(setup, torch.float32)
     for precision in ("auto", "float32"):
         dictionary = problem.composite(precision)
@@ -191,7 +191,9 @@ def product_share(setup: Setup) -> Table:
         step = setup.seconds(partial(solver.solve, problem.rows, state, 10)) / 10
         # A complex product is 8 operations, and a step both synthesises and analyses.
         atoms = 16 * frames * sum(block.band * block.count for block in dictionary.blocks)
-        inverse = 8 * frames * bins**2  # Always in float32.
+        inverse = (
+            8 * frames * sum(block.width for block in dictionary.blocks) ** 2
+        )  # Always in float32.
         share = (atoms / rate + inverse / full_rate) / step
         figures = f"{rate / 1e9:.0f}", f"{(atoms + inverse) / step / 1e9:.0f}", f"{share:.0%}"
         table.append([f"{precision}: {str(dtype).removeprefix('torch.')}", *figures])

@@ -17,8 +17,14 @@ from windfuse_torch.functional import paper
 from windfuse_torch.functional.products import product_dtype, to_rows
 from windfuse_torch.functional.solvers.admm import Admm
 from windfuse_torch.functional.solvers.base import Penalty
-from windfuse_torch.functional.solvers.checks import check_count, check_lambda
+from windfuse_torch.functional.solvers.checks import (
+    check_count,
+    check_floats,
+    check_lambda,
+    describe,
+)
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
+from windfuse_torch.functional.solvers.scaling import peak
 from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.functional.spectral import power
 
@@ -39,7 +45,7 @@ _USUAL_COHERENCE = 30  # The mean over atoms of Σ |dᵢᴴ dⱼ|², up to which
 
 
 class DictionaryUpdate(NamedTuple):
-    """The result of one update: its number, from 1, and the complex (F, N) dictionary.
+    """The result of one update: its number, from 1, and the (F, N) dictionary.
 
     `cost` per frame and `density`, the share of non-zero codes, are from before the update.
     """
@@ -66,22 +72,36 @@ def learn_dictionary(
     """Alternate sparse coding and least-squares dictionary updates, and yield each result.
 
     Args:
-        frames: complex (F, T) training spectra
-        atoms: N; each result holds a complex (F, N) dictionary with unit-norm columns
+        frames: (F, T) training spectra, complex or real
+        atoms: N; each result holds an (F, N) dictionary of that kind, with unit-norm columns
         lam: λ, by default F^-0.5
         steps: solver steps per update, each warm-started from the last update's codes
         resume: an earlier result to go on from
     """
-    if frames.ndim != 2 or not frames.is_complex():
-        raise WindFuseError(
-            f"frames must be complex (F, T), got {frames.dtype} {tuple(frames.shape)}"
-        )
+    check_floats("frames", frames)
+    if frames.ndim != 2 or not frames.numel():
+        raise WindFuseError(f"frames must be (F, T) and not empty, got {describe(frames)}")
     kind = solver_named(solver)
     lam = len(frames) ** -0.5 if lam is None else lam
     steps = _STEPS[solver] if steps is None else steps
     check_lambda(lam)
     for name, count in (("atoms", atoms), ("updates", updates), ("steps", steps)):
         check_count(name, count)
+    real = not frames.is_complex()
+    unit = float(peak(frames, (0, 1)))  # At this scale, no square leaves the range of float32.
+    frames = frames.to(torch.promote_types(frames.dtype, torch.complex64)) / unit
+    given_lam, lam = lam, float(lam) / unit
+
+    def result(number: int, dictionary: Tensor, cost: float, density: float) -> DictionaryUpdate:
+        if not density:
+            largest = unit * energy.max() ** 0.5
+            raise WindFuseError(
+                f"lambda={given_lam:g} makes every code zero, so there is nothing to learn from; "
+                f"it must be well under the frames' norms, of up to {largest:.3g}"
+            )
+        dictionary = dictionary.real.contiguous() if real else dictionary
+        return DictionaryUpdate(number, dictionary, cost * unit**2, density)
+
     blocks = frames.split(_CPU_BLOCK_FRAMES if frames.is_cpu else _GPU_BLOCK_FRAMES, dim=1)
     energy = torch.cat([power(block).sum(0) for block in blocks])
     if not energy.isfinite().all() or not energy.any():
@@ -97,7 +117,8 @@ def learn_dictionary(
             jitter = torch.randn(
                 chosen.shape, generator=generator, dtype=chosen.dtype, device="cpu"
             )
-            chosen = _unit(chosen * (1 + _JITTER * jitter.to(chosen.device)))
+            jitter = (jitter.real if real else jitter).to(chosen.device)
+            chosen = _unit(chosen * (1 + _JITTER * jitter))
         return chosen
 
     dictionary = resume.dictionary.to(frames) if resume else fresh_atoms(0)
@@ -107,14 +128,14 @@ def learn_dictionary(
         for number, (code, updated) in zip(numbers, results, strict=False):
             density = code.count_nonzero().item() / code.numel()
             mean_cost = paper.cost(frames, dictionary, code, lam) / frames.shape[1]
-            yield DictionaryUpdate(number, updated, mean_cost, density)
+            yield result(number, updated, mean_cost, density)
             dictionary = updated
         return
     dtype = product_dtype(precision if issubclass(kind, Admm) else "float32", frames)
     scale = energy.mean().sqrt()[None]
     states: dict[int, Codes] = {}
     effort = 1
-    last_cost = resume.cost if resume else math.inf
+    last_cost = resume.cost / unit**2 if resume else math.inf
     kept = WARM_START_BYTES // (blocks[0].shape[1] * atoms * frames.element_size())
     for number in numbers:
         composite = Composite(Atoms(dictionary, dtype))
@@ -143,7 +164,7 @@ def learn_dictionary(
             # With converged codes the cost cannot rise, so these had too few steps.
             effort = min(2 * effort, _MOST_EFFORT)
         last_cost = mean_cost
-        yield DictionaryUpdate(number, dictionary, mean_cost, density)
+        yield result(number, dictionary, mean_cost, density)
 
 
 def _penalty_factor(atoms: Atoms) -> float:

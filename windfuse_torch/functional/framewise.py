@@ -35,11 +35,12 @@ class Recipe(NamedTuple):
     channels: tuple[int, ...]
     levels: Tensor  # (2,)
     lam: Tensor
-    weights: Tensor  # (channels, 1)
+    weights: Tensor  # (channels, 1), or (batch, 1, channels, F)
     steps: int
     rtf_updates: int
     reweighting: Tensor | None = None  # The weights of `Reweighting`; None keeps λ fixed.
     solver: Callable[..., Splitting] = Splitting
+    l1_weights: Tensor | None = None  # Fixed factors on λ, (batch * T, all atoms).
 
 
 def first_rtf(spectra: Tensor, statistics: BlockStatistics) -> Tensor:
@@ -73,19 +74,21 @@ def code(
     recipe: Recipe,
     weights: Tensor,
     reliability: Reliability | None = None,
+    rtf: Tensor | None = None,
 ) -> Estimate:
     """Alternate coding and updates of H, which comes back as (batch, F, T or 1).
 
     Args:
         spectra: complex (batch, 2, F, T), from `statistics.admit`
-        weights: of the channels; they broadcast to (batch, T, channels, 1)
+        weights: of the channels; they broadcast to (batch, T, channels, F)
         reliability: from `sensor_reliability`, if that has run
+        rtf: the first H, (batch, F, 1), if it is given
     """
     used = slice(recipe.channels[0], recipe.channels[-1] + 1)
     signal = spectra[:, used].permute(0, 3, 1, 2)
     solver = recipe.solver(recipe.blocks, signal, weights, recipe.lam)
-    rtf = first_rtf(spectra, statistics)
-    rounds = recipe.rtf_updates
+    rtf = first_rtf(spectra, statistics) if rtf is None else rtf
+    rounds = max(1, recipe.rtf_updates)
     rise = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(1, rounds - 1))
     reweighting = lam_factors = None
     if recipe.reweighting is not None:
@@ -97,11 +100,14 @@ def code(
     for index in range(rounds):
         paths = torch.stack([torch.ones_like(rtf.mT), rtf.mT], dim=-2)[:, :, used]
         penalty = _LAST_PENALTY / rise ** (rounds - 1 - index)
-        blocks = solver.advance(paths, recipe.steps, penalty, lam_factors).permute(0, 2, 3, 1)
+        factors = lam_factors
+        if recipe.l1_weights is not None:
+            factors = recipe.l1_weights if factors is None else factors * recipe.l1_weights
+        blocks = solver.advance(paths, recipe.steps, penalty, factors).permute(0, 2, 3, 1)
         sources = blocks.unbind(1)
         if reweighting and index < rounds - 1:
             lam_factors = reweighting.after(index, blocks)
-        if 1 in recipe.channels:
+        if 1 in recipe.channels and recipe.rtf_updates:
             contact_speech = (spectra[:, 1] - sources[-1]) / statistics.gain_ratio
             total = partial(statistics.total, f"update {index}")
             rtf = rtf_by_frame(contact_speech, sources[0], total) * statistics.gain_ratio

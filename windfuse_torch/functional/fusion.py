@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional import paper
 from windfuse_torch.functional.products import check_precision, from_rows, to_rows
 from windfuse_torch.functional.rtf import least_squares_rtf
 from windfuse_torch.functional.solvers.base import Solver
@@ -31,25 +30,29 @@ from windfuse_torch.functional.solvers.composite import (
     detached,
 )
 from windfuse_torch.functional.solvers.implicit import with_implicit_gradient
-from windfuse_torch.functional.solvers.rounds import Rounds
-from windfuse_torch.functional.solvers.table import SOLVERS, solver_named
+from windfuse_torch.functional.solvers.rounds import Rounds, rising, spread
+from windfuse_torch.functional.solvers.table import SOLVERS
 
 # The paper's F^-0.5, for its 257 bins. It serves any F, because a coding level fixes the mean power
 # in a bin, and with it the size of a unit atom's correlation with noise.
 DEFAULT_LAMBDA = 257**-0.5
 SPLIT = "split"  # The solver of framewise.py. It serves Algorithm 3 alone.
+_USUAL_UPDATES = 5
 _STEPS_PER_UPDATE = {name: kind.steps_per_round for name, kind in SOLVERS.items()} | {SPLIT: 8}
 
 
 @dataclass(frozen=True)
 class FusionSettings:
-    """The settings of Algorithm 3, checked. `steps` of None are the solver's own."""
+    """The settings of Algorithm 3, checked. `steps` of None are the solver's own.
+
+    With `rtf_updates` of 0, H stays as it starts, and `steps` are all that are taken.
+    """
 
     lam: float = DEFAULT_LAMBDA
     eta: float = 0.4
     solver: str = "adaptive"
     steps: int | None = None
-    rtf_updates: int = 5
+    rtf_updates: int = _USUAL_UPDATES
     precision: str = "auto"
 
     def __post_init__(self) -> None:
@@ -59,13 +62,18 @@ class FusionSettings:
         if str(self.solver) not in _STEPS_PER_UPDATE:
             names = ", ".join(_STEPS_PER_UPDATE)
             raise WindFuseError(f"solver must be one of {names}, got {self.solver!r}")
+        check_count("rtf_updates", self.rtf_updates, 0)
         check_count("steps", self.steps_per_update)
-        check_count("rtf_updates", self.rtf_updates)
         check_precision(self.precision)
+        for name in ("lam", "eta", "steps", "rtf_updates"):  # A model file takes no NumPy numbers.
+            if hasattr(value := getattr(self, name), "item"):
+                object.__setattr__(self, name, value.item())
 
     @property
     def steps_per_update(self) -> int:
-        return _STEPS_PER_UPDATE[self.solver] if self.steps is None else self.steps
+        if self.steps is not None:
+            return self.steps
+        return _STEPS_PER_UPDATE[self.solver] * (1 if self.rtf_updates else _USUAL_UPDATES)
 
     def product_precision(self, live: bool = False) -> str:
         """Return `precision`, or "float32" where bfloat16 does not suit the solver.
@@ -105,11 +113,6 @@ def leftovers(spectra: Tensor, speech: Tensor, rtf: Tensor) -> Estimate:
     return Estimate(speech, spectra[:, 0] - speech, spectra[:, 1] - rtf[..., None] * speech, rtf)
 
 
-def channel_weights(channels: tuple[int, ...], eta: float) -> tuple[float, float]:
-    """Return the weights of the microphone's squared error and of a sensor's."""
-    return (eta, 1 - eta) if len(channels) > 1 else (1.0, 1.0)
-
-
 def composite_for(
     atoms: Mapping[str, Atoms], channels: tuple[int, ...], eta: float | Tensor, rtf: Tensor
 ) -> Composite:
@@ -138,33 +141,6 @@ def components(spectra: Sequence[Tensor], channels: tuple[int, ...], rtf: Tensor
     return Estimate(speech, modelled.get(0, absent), modelled.get(1, absent), rtf)
 
 
-def fuse(
-    spectra: Tensor,
-    atoms: Mapping[str, Atoms],
-    rtf: Tensor,
-    settings: FusionSettings,
-    channels: tuple[int, ...] = (0, 1),
-    kind: type[Solver] | None = None,
-) -> Estimate:
-    """Run Algorithm 3 on one microphone and one sensor, or on either alone.
-
-    Args:
-        spectra: complex (batch, 2, F, T), each channel at its coding level
-        atoms: "speech", and the noise of each channel in use: "wind", "contact_noise"
-        rtf: (batch, F), the first estimate
-        kind: stands in for the solver that `settings` names
-    """
-    counts = settings.rtf_updates, settings.steps_per_update
-    if settings.solver == "paper" and len(channels) == 2:
-        matrices = [atoms[name].matrix for name in ("speech", "wind", "contact_noise")]
-        return Estimate(*paper.enhance(spectra, matrices, rtf, settings.eta, settings.lam, *counts))
-    kind = kind or solver_named(settings.solver)
-    found = alternate(
-        spectra, atoms, rtf[:, None], channels, settings.eta, settings.lam, kind, *counts
-    )
-    return components(found.spectra, channels, found.rtf[:, 0])
-
-
 def alternate(
     spectra: Tensor,
     atoms: Mapping[str, Atoms],
@@ -183,32 +159,30 @@ def alternate(
         spectra: complex (batch, 1 + sensors, F, T)
         rtf: (batch, sensors, F), the first estimate
         channels: those to code: all, or the microphone or the sensors alone
-        eta, lam: numbers, or tensors with no axes
+        eta: a number, a tensor with no axes, or (batch, F)
+        lam: see `Lambda`; its atoms are the speech's, and then each coded channel's noise's
+        updates: 0 takes the steps once, and keeps H
         gradient_steps: if given, each round's code gets an implicit gradient, with so many steps
     """
     rows = stacked_rows(spectra, channels)
-    scale = frame_scale(rows * composite_for(atoms, channels, eta, rtf).weights.sqrt())
-    if gradient_steps:
-        rounds = Rounds(kind, detached(lam), scale.detach(), updates)
-    else:
-        rounds = Rounds(kind, lam, scale, updates)
+    scale = frame_scale(composite_for(atoms, channels, eta, rtf).weighted(rows))
+    rounds = Rounds(kind, *((detached(lam), scale.detach()) if gradient_steps else (lam, scale)))
+    schedule = rising(kind, [steps] * updates) if updates else spread(kind, steps)
     sensors = sum(channel > 0 for channel in channels)
-    for _ in range(updates):
+    for index, each in enumerate(schedule):
         dictionary = composite_for(atoms, channels, eta, rtf)
+        given = (dictionary.detached(), rows.detach()) if gradient_steps else (dictionary, rows)
+        codes = rounds.advance(*given, *each)
+        updating = updates and sensors
+        if not updating and index < len(schedule) - 1:
+            continue
         if gradient_steps:
-            solver, state = rounds.advance(dictionary.detached(), rows.detach(), steps)
-            codes = solver.codes(state)
             codes = with_implicit_gradient(dictionary, lam, rows, codes, gradient_steps)
             sources = list(map(Atoms.reconstruct, dictionary.blocks, codes))
         else:
-            solver, state = rounds.advance(dictionary, rows, steps)
-            sources = solver.spectra(state)
+            sources = rounds.solver.spectra(codes)
         speech, *noises = map(from_rows, sources)
-        if sensors:
+        if updating:
             pairs = zip(spectra[:, 1:].unbind(1), noises[-sensors:], strict=True)
             rtf = torch.stack([least_squares_rtf(each - noise, speech) for each, noise in pairs], 1)
-
-    def final_codes() -> list[Tensor]:
-        return list(map(from_rows, codes if gradient_steps else solver.codes(state)))
-
-    return Decomposition([speech, *noises], rtf, final_codes)
+    return Decomposition([speech, *noises], rtf, lambda: list(map(from_rows, codes)))

@@ -25,19 +25,28 @@ def takes_gradients(*inputs: Tensor) -> bool:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether Python may branch on it: not in a captured graph, nor under `torch.func`."""
+    """Whether Python may branch on it: not in a captured graph, nor under `torch.func`.
+
+    On a GPU, to do so is to wait for it.
+    """
     return not (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
         or torch._C._are_functorch_transforms_active()
         or tensor.is_meta
         or isinstance(tensor, FakeTensor)
+        or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
     )
 
 
 def on_host(tensor: Tensor) -> bool:
     """Whether its values can be read with no wait for a device."""
     return tensor.device.type == "cpu" and has_values(tensor)
+
+
+def may_be_kept(tensor: Tensor) -> bool:
+    """Whether what is computed from it can serve a later call too."""
+    return has_values(tensor) and not takes_gradients(tensor)
 
 
 def is_constant(tensor: Tensor) -> bool:

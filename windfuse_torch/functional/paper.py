@@ -61,8 +61,8 @@ def coding_steps(
     signal = signal.contiguous()
     adjoint = dictionary.mH.resolve_conj()
     # DDᴴ has the same largest eigenvalue as DᴴD, and is smaller.
-    largest = torch.linalg.eigvalsh((dictionary @ adjoint).detach())[..., -1]  # Line 1
-    step = 1 / largest.clamp_min(1e-30)[..., None, None]  # Line 2
+    largest = torch.linalg.eigvalsh(dictionary @ adjoint)[..., -1]  # Line 1
+    step = 1 / torch.where(largest > 0, largest, 1)[..., None, None]  # Line 2
     previous = code = code.contiguous()
     for index in count(1):  # Line 3
         weight = index / (index + 1)  # Line 4

@@ -7,6 +7,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.modes import is_constant, takes_gradients
@@ -59,6 +60,12 @@ def from_rows(rows: Tensor) -> Tensor:
     return torch.complex(*rows.unbind(-2)).mT
 
 
+def fitted(values: Tensor, size: int) -> Tensor:
+    """Cut the last axis to `size`, or fill it up with zeros."""
+    missing = size - values.shape[-1]
+    return pad(values, (0, missing)) if missing > 0 else values[..., :size]
+
+
 def times(left: Tensor, right: Tensor) -> Tensor:
     """Multiply (..., 2, size) complex rows, entry by entry."""
     a, b = left.unbind(-2)
@@ -90,14 +97,17 @@ class Product:
         """The packed form cannot be copied, so a copy packs again."""
         return Product, (self.matrix,)
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        """Return (batch, T, 2, rows), in the matrix's type."""
-        flat = rows.flatten(-2).to(self.matrix.dtype)
+    def __call__(self, rows: Tensor, plus: Tensor | None = None) -> Tensor:
+        """Return (batch, T, 2, rows) in the matrix's type, added to `plus` if that is given."""
+        flat = rows.to(self.matrix.dtype).flatten(-2)
         # oneDNN's product has no derivatives, and would drop a tangent without a word.
-        if not is_constant(flat) or self.packed is None:
+        if self.packed is not None and is_constant(flat):
+            result = _packed_product(flat, self.packed)
+            result = result if plus is None else result + plus.flatten(-2)
+        elif plus is None:
             result = flat @ self.matrix.mT
         else:
-            result = _packed_product(flat, self.packed)
+            result = plus.flatten(-2).baddbmm(flat, self.matrix.mT.expand(len(flat), -1, -1))
         return result.unflatten(-1, (2, -1))
 
 
@@ -135,12 +145,16 @@ class ComplexProduct:
         # A few frames wait for memory alone, and the complex matrix is half as large.
         self.few = 0 if dtype == torch.bfloat16 else 4
 
-    def __call__(self, frames: Tensor, plus: Tensor | None = None, sign: int = 1) -> Tensor:
-        """Return the product, or `plus` + `sign` times it."""
-        if frames.shape[0] <= self.few:
-            if plus is None:
-                return frames.mm(self.transposed)
-            return plus.addmm(frames, self.transposed, alpha=sign)
-        pairs = torch.view_as_real(frames)
-        product = torch.view_as_complex(self.as_real(pairs).to(pairs.dtype).view(len(pairs), -1, 2))
-        return product if plus is None else plus.add(product, alpha=sign)
+    def __call__(self, frames: Tensor) -> Tensor:
+        return from_pairs(self.of_pairs(torch.view_as_real(frames)), frames)
+
+    def of_pairs(self, pairs: Tensor) -> Tensor:
+        """Map real (frames, columns, 2) to (frames, rows, 2), in the type of the products."""
+        if pairs.shape[0] <= self.few:
+            return torch.view_as_real(torch.view_as_complex(pairs).mm(self.transposed))
+        return self.as_real(pairs).view(len(pairs), -1, 2)
+
+
+def from_pairs(pairs: Tensor, like: Tensor) -> Tensor:
+    """Turn real (..., 2) pairs of any precision into the complex type of `like`."""
+    return torch.view_as_complex(pairs.to(like.real.dtype).contiguous())

@@ -1,7 +1,7 @@
 """Runs a method that needs a level and a first RTF: over whole blocks, or live."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -89,18 +89,23 @@ class BlockFrames:
         overlap = same_duration(OVERLAP_FRAMES, frame)
         pending = spectra if self.pending is None else torch.cat([self.pending, spectra], dim=-1)
         done = [spectra[:, 0, :, :0]]
-        while pending.shape[-1] > same_duration(LONGEST_BLOCK, frame):
-            speech = self._enhance(pending[..., : block + overlap])
+        count = max(0, -(-(pending.shape[-1] - same_duration(LONGEST_BLOCK, frame)) // block))
+        pieces = [pending[..., index * block :][..., : block + overlap] for index in range(count)]
+        for speech in map(self._faded_in, self._enhance(pieces)):
             done.append(speech[..., :block])
             self.fading = speech[..., block:]
-            pending = pending[..., block:]
+        self.pending = pending[..., count * block :]
         if last:
-            done.append(self._enhance(pending))
-        self.pending = pending
+            done.extend(map(self._faded_in, self._enhance([self.pending])))
         return torch.cat(done, dim=-1)
 
-    def _enhance(self, spectra: Tensor) -> Tensor:
-        speech = self.method.separate(spectra).speech
+    def _enhance(self, pieces: list[Tensor]) -> Sequence[Tensor]:
+        """Return the speech in pieces of one length. A CPU gains nothing from a batch of them."""
+        if len(pieces) < 2 or pieces[0].is_cpu:
+            return [self.method.separate(piece).speech for piece in pieces]
+        return self.method.separate(torch.cat(pieces)).speech.chunk(len(pieces))
+
+    def _faded_in(self, speech: Tensor) -> Tensor:
         if self.fading is None:
             return speech
         overlap = self.fading.shape[-1]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from windfuse_torch.functional.fusion import Estimate, FusionSettings
-from windfuse_torch.functional.solvers.composite import Atoms
+from windfuse_torch.functional.fusion import Estimate
 from windfuse_torch.functional.wiener import Cues
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
 
@@ -17,13 +17,11 @@ class Context(NamedTuple):
     """The weights and the settings that a method may need."""
 
     network: LearnedFilter | None
-    atoms: Mapping[str, Atoms]
+    fusion: DictionaryFusion | None  # On the model's dictionaries, with its solver settings.
     levels: Mapping[str, float]
-    settings: FusionSettings
     wearer: float = 0.0  # The network's input: 1 keeps the wearer alone.
     removes_tones: bool = False  # Whether the network is one that removes more than wind.
     cues: Cues | None = None
-    reweighting: Tensor | None = None  # See `solvers.reweighting`.
 
 
 class Method(ABC):

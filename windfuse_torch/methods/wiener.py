@@ -6,7 +6,8 @@ from types import SimpleNamespace
 from torch import Tensor
 
 from windfuse_torch.functional.framewise import code_and_filter
-from windfuse_torch.functional.fusion import Estimate, leftovers
+from windfuse_torch.functional.fusion import SPLIT, Estimate, leftovers
+from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
@@ -28,13 +29,12 @@ class Wiener(Fusion):
     @cached_property
     def weights(self) -> SimpleNamespace:
         """Return the weight of each cue in each bin."""
-        speech = self.context.atoms["speech"]
         table = cue_table(self.context.cues or DEFAULT_CUES)
-        return cue_weights(table.to(speech.matrix.real), speech.bins)
+        return cue_weights(table.to(self.layer.levels), self.layer.atoms.bins or BINS)
 
     def estimate(self, spectra: Tensor, statistics: BlockStatistics) -> Estimate:
         reliability = sensor_reliability(spectra, statistics)
-        if self.splits(statistics):
+        if self.layer.solver == SPLIT:
             recipe = self.recipe(spectra)
             coded, speech = code_and_filter(spectra, statistics, recipe, reliability, self.weights)
             return leftovers(spectra, speech, coded.rtf[..., -1])

@@ -12,9 +12,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from windfuse_torch.functional.modes import is_constant
-from windfuse_torch.functional.products import Product, real_form
+from windfuse_torch.functional.products import (
+    Product,
+    fitted,
+    real_form,
+    times,
+    times_conjugate,
+    to_rows,
+)
 from windfuse_torch.functional.solvers.admm import Adaptive, Admm
-from windfuse_torch.functional.solvers.base import USUAL_PENALTY, Penalty
+from windfuse_torch.functional.solvers.base import Penalty
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.solvers.merging import Merged
 from windfuse_torch.native.loading import kernel
@@ -34,45 +41,87 @@ def is_worthwhile(spectra: Tensor, blocks: Iterable[Atoms]) -> bool:
     return codes >= FEWEST_CODES and _threshold() is not None
 
 
+class _RealRows(Merged):
+    """`Merged` with A and Aᴴ applied apart, on real (batch, T, 2, rows), for one η."""
+
+    def __init__(self, dictionary: Composite) -> None:
+        super().__init__(dictionary)
+        self.roots = [float(channel.weight) ** 0.5 for channel in dictionary.channels]
+        self.low_paths = [to_rows(path[:, : self.cut, None]) for path in self.paths.unbind(1)]
+        self.direct = [channel.rtf is None for channel in dictionary.channels]
+
+    def mix(self, spectra: list[Tensor]) -> Tensor:
+        """Return the rows for each block's spectra, which may end anywhere above its band."""
+        speech, *noises = (each.float() for each in spectra)
+        speech = fitted(speech, self.bins)
+        rows = speech.new_empty(*speech.shape[:-1], sum(self.sizes))
+        high, *lows = rows.split(self.sizes, -1)
+        torch.mul(speech[..., self.cut : self.bins], self.joint_gain[:, None, None], out=high)
+        speech = speech[..., : self.cut]
+        for low, noise, root, path, direct in zip(
+            lows, noises, self.roots, self.low_paths, self.direct, strict=True
+        ):
+            if direct:
+                torch.mul(speech, root, out=low)
+            else:
+                low.copy_(times(speech, path))
+            low[..., : noise.shape[-1]].add_(noise[..., : self.cut], alpha=root)
+        return rows
+
+    def analyse(self, rows: Tensor) -> Codes:
+        """Apply Dᴴ. The result has the products' type."""
+        shared, *noises = self.dictionary.blocks
+        high, *lows = rows.split(self.sizes, -1)
+        returned = [
+            root * low if direct else times_conjugate(low, path)
+            for low, root, path, direct in zip(
+                lows, self.roots, self.low_paths, self.direct, strict=True
+            )
+        ]
+        speech = torch.cat(
+            [sum(returned[1:], returned[0]), high * self.joint_gain[:, None, None]], -1
+        )
+        own = zip(noises, self.roots, lows, strict=True)
+        return [
+            shared.analyse(speech),
+            *(noise.analyse(root * low[..., : noise.width]) for noise, root, low in own),
+        ]
+
+
 class CompiledAdmm(Admm):
     """`Admm` on the merged rows, in float32 and with no gradients."""
 
-    def __init__(
-        self, dictionary: Composite, lam: float, scale: Tensor, penalty: Penalty = USUAL_PENALTY
-    ) -> None:
-        self.dictionary = dictionary
-        self.lam = lam
-        self.merged = Merged(dictionary)
-        inverse = self.factorise(self.merged.gram(penalty.preconditioner), scale, penalty)
+    def prepare(self, scale: Tensor, penalty: Penalty) -> None:
+        self.rows = _RealRows(self.dictionary)
+        inverse = self.factorise(self.rows, scale, penalty)
         self.inverse = Product(real_form(self.relaxation * inverse, torch.float32).squeeze(0))
         self.estimates: list[list[Tensor]] = []
 
     def solve(self, signal: Tensor, state: Codes | None, steps: int) -> Codes:
         """Unlike the other solvers, it writes over `state`."""
         self.cold = state is None
-        return super().solve(self.merged.target(signal), state, steps)
+        return super().solve(to_rows(self.rows.target(signal).mT), state, steps)
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
         state = [part.contiguous() for part in state]
-        rho = self.rho[:, None, None, None]
         state_fit = torch.zeros_like(signal)  # D Z
         code_fit = torch.zeros_like(signal)  # D C
         if not self.cold:
             pairs = zip(self.dictionary.blocks, state, strict=True)
-            state_fit = self.merged.mix([block.synthesise(part) for block, part in pairs])
-            code_fit = self.merged.mix(self._advance(state, None, self.relaxation))
+            state_fit = self.rows.mix([block.synthesise(part) for block, part in pairs])
+            code_fit = self.rows.mix(self._advance(state, None, self.relaxation))
         for remaining in reversed(range(steps)):
             residual = signal - code_fit
             correction = self.inverse((state_fit - code_fit).add_(residual))
-            changes = self.merged.analyse(correction)
+            changes = self.rows.analyse(correction)
             if not remaining:
                 break
-            state_fit.add_(residual, alpha=self.relaxation).addcmul_(correction, rho, value=-1)
-            code_fit = self.merged.mix(self._advance(state, changes, self.relaxation))
+            state_fit.add_(residual, alpha=self.relaxation).addcmul_(correction, self.rho, value=-1)
+            code_fit = self.rows.mix(self._advance(state, changes, self.relaxation))
         self.estimates.append(self._advance(state, changes, 0))
         return state
 
-    def spectra(self, state: Codes) -> list[Tensor]:
+    def spectra(self, codes: Codes) -> list[Tensor]:
         """Return those that the last step of `solve` made."""
         bins = self.dictionary.shared.bins
         joined = (torch.cat(pieces, dim=1) for pieces in zip(*self.estimates, strict=True))
@@ -89,7 +138,7 @@ class CompiledAdmm(Admm):
             width = block.table.shape[-1]
             results.append(part.new_empty(*part.shape[:-1], width))
             by_atom = (
-                each[index].expand(batch, 1, 1, -1).contiguous()
+                each[index].expand(batch, 1, 1, block.count).contiguous()
                 for each in (self.preconditioner, self.thresholds)
             )
             arrays = part, change, *by_atom, block.table, results[-1]

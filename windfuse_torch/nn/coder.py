@@ -7,19 +7,22 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.functional.solvers.coding import (
+    UserProx,
     check_init,
     check_options,
     code_shape,
     sparse_code,
 )
+from windfuse_torch.functional.solvers.table import solver_named
+from windfuse_torch.migrations import rename_on_loading
 from windfuse_torch.nn.inputs import Lengths, frame_mask
 from windfuse_torch.nn.weights import (
-    Dictionary,
     SparsityWeight,
     check_dictionary,
     check_layer_type,
     learnt_names,
     summary,
+    with_fixed_norms,
 )
 
 _OPTIONS = "solver", "steps", "precision", "tolerance", "gradient", "gradient_steps"
@@ -34,7 +37,8 @@ class SparseCoder(nn.Module):
         learn: which of "dictionary" and "lam" are parameters. Learnt atoms have unit norm from
             the start, and a learnt λ stays positive
 
-    The other keywords are those of `sparse_code`, and are attributes that may be changed.
+    The other keywords are those of `sparse_code`, and are attributes that may be changed. The
+    steps are fixed, and None takes the solver's default. A `prox` that is a module is a part of it.
 
     >>> coder = SparseCoder(torch.eye(2), 1.0, solver="fista", learn="lam")
     >>> coder(torch.tensor([[3.0], [0.5]])).round().tolist()
@@ -53,10 +57,11 @@ class SparseCoder(nn.Module):
         tolerance: float | None = None,
         gradient: str = "unrolled",
         gradient_steps: int | None = None,
+        prox: UserProx | None = None,
     ) -> None:
         super().__init__()
         check_dictionary("dictionary", dictionary)
-        check_options(solver, steps, precision, tolerance, gradient, gradient_steps)
+        check_options(solver, steps, precision, tolerance, gradient, gradient_steps, prox)
         self.solver = solver
         self.steps = steps
         self.precision = precision
@@ -64,11 +69,13 @@ class SparseCoder(nn.Module):
         self.gradient = gradient
         self.gradient_steps = gradient_steps
         self._learn = learnt_names(learn, ("dictionary", "lam"))
-        learns_atoms = "dictionary" in self._learn
-        self.atoms = Dictionary(dictionary, learns_atoms, unit_norm=learns_atoms)
+        self.atoms = with_fixed_norms({"dictionary": dictionary}, self._learn)
         bins, count = dictionary.shape
         lam = bins**-0.5 if lam is None else lam
-        self.sparsity = SparsityWeight(lam, count, "lam" in self._learn, self.atoms.raw)
+        like = self.atoms.pairs("dictionary")
+        self.sparsity = SparsityWeight(lam, count, "lam" in self._learn, like)
+        self.prox = prox
+        self.register_load_state_dict_pre_hook(rename_on_loading)
 
     @property
     def learn(self) -> tuple[str, ...]:
@@ -78,8 +85,7 @@ class SparseCoder(nn.Module):
     @property
     def dictionary(self) -> Tensor:
         """D, (F, N). Gradients pass through it, so `dictionary @ code` may enter a loss."""
-        dictionary: Tensor = self.atoms()
-        return dictionary
+        return self.atoms.matrix("dictionary")
 
     @property
     def lam(self) -> Tensor:
@@ -97,7 +103,7 @@ class SparseCoder(nn.Module):
             lengths: (...), the frames in each item of a padded batch. Later codes are zero
             init: a code to start from
         """
-        check_layer_type(self.atoms.raw)
+        check_layer_type(self.sparsity.raw)
         dictionary = self.dictionary
         if lengths is not None:
             shape = code_shape(signal, dictionary)
@@ -106,7 +112,12 @@ class SparseCoder(nn.Module):
             if init is not None:
                 check_init(init, shape, torch.result_type(signal, dictionary), signal.device)
                 init = torch.where(present, init, 0)
-        code: Tensor = sparse_code(signal, dictionary, self.lam, init=init, **self._options())
+        options = self._options()
+        if self.steps is None:
+            options["steps"] = solver_named(self.solver).default_steps
+        code: Tensor = sparse_code(
+            signal, dictionary, self.lam, init=init, prox=self.prox, **options
+        )
         return code
 
     def _options(self) -> dict[str, Any]:

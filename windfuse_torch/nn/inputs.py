@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
+from windfuse_torch.functional.modes import on_host
 from windfuse_torch.functional.solvers.checks import (
     check_broadcasts,
     check_device,
     check_floats,
+    check_lambda_fits,
     describe,
 )
+from windfuse_torch.functional.solvers.coding import lambda_rows
 from windfuse_torch.nn.weights import check_dictionary
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.streaming.inputs import check_lengths
@@ -83,6 +86,26 @@ def checked_rtf(rtf: Tensor, contact: Tensor) -> Tensor:
     check_broadcasts("rtf", rtf, "(..., [sensors,] F)", contact.shape[:-1])
     check_device("rtf", rtf, "the layer", contact.device)
     return rtf.expand(contact.shape[:-1])
+
+
+def checked_lambda(lam: float | Tensor, acoustic: Tensor, atoms: int, like: Tensor) -> Tensor:
+    """Lay a given λ out as (batch, T or 1, 1, atoms), with the type of the real `like`."""
+    *batch, _, frames = acoustic.shape
+    check_lambda_fits("lam", lam, "(..., atoms, T)", (*batch, atoms, frames), like.device)
+    values = lam.to(like) if isinstance(lam, Tensor) else like.new_full((), float(lam))
+    return lambda_rows(values, tuple(batch)).expand(-1, -1, -1, atoms)
+
+
+def checked_eta(eta: float | Tensor, acoustic: Tensor, like: Tensor) -> Tensor:
+    """Lay a given η out as (batch, F), with the type of the real `like`."""
+    shape = acoustic.shape[:-1]
+    check_lambda_fits("eta", eta, "(..., F)", shape, like.device)
+    if (not isinstance(eta, Tensor) or on_host(eta)) and torch.as_tensor(
+        eta > 1, device="cpu"
+    ).any():
+        raise WindFuseError(f"eta must be from 0 to 1, got {torch.as_tensor(eta).max().item():g}")
+    values = eta.to(like) if isinstance(eta, Tensor) else like.new_full((), float(eta))
+    return values.expand(shape).reshape(-1, shape[-1])
 
 
 def shaped_as(values: Tensor, spectra: Tensor) -> Tensor:

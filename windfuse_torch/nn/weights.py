@@ -6,7 +6,7 @@ name and form, so a state dict passes between layers that learn different things
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.solvers.checks import check_floats, check_lambdas, describe
+from windfuse_torch.nn.dictionaries import Dictionaries
 
 LAMBDA_RANGE = 1e-8, 1e8  # Of a learnt λ, so that neither it nor a ratio of two leaves float32.
 ETA_MARGIN = 1e-6  # How near a learnt η may come to 0 or 1, and not round to it.
@@ -63,7 +64,7 @@ class SparsityWeight(_Weight):
 
     def __init__(self, lam: float | Tensor, atoms: int, learn: bool, like: Tensor) -> None:
         check_lambdas(lam)
-        values = lam.to(like) if isinstance(lam, Tensor) else like.new_full((), lam)
+        values = lam.to(like) if isinstance(lam, Tensor) else like.new_full((), float(lam))
         if values.shape in ((atoms,), (atoms, 1)):
             values = values.reshape(atoms, 1)
         elif values.numel() == 1:
@@ -85,7 +86,7 @@ class ChannelWeight(_Weight):
     """η, with no axes."""
 
     def __init__(self, eta: float, learn: bool, like: Tensor) -> None:
-        value = like.new_full((), eta)
+        value = like.new_full((), float(eta))
         if learn:
             _check_learnable("eta", value, ETA_MARGIN, 1 - ETA_MARGIN)
         super().__init__(value.logit(), learn)
@@ -95,39 +96,33 @@ class ChannelWeight(_Weight):
         return (self.raw.clamp(-limit, limit) if self.learn else self.raw).sigmoid()
 
 
-class Dictionary(_Weight):
-    """An (F, N) dictionary whose atoms keep their norms.
-
-    `raw` is real, (F, N, 2) or for a real dictionary (F, N, 1), because `.to(float32)` would drop
-    imaginary parts.
-
-    Args:
-        unit_norm: whether those norms are 1, or as `dictionary` has them
-    """
+class FixedNorms(nn.Module):
+    """Maps any (F, N, parts) directions to atoms that have the `norms`, (1, N, 1)."""
 
     norms: Tensor
 
-    def __init__(self, dictionary: Tensor, learn: bool, unit_norm: bool) -> None:
-        dictionary = dictionary.detach().resolve_conj()
-        parts = torch.view_as_real(dictionary) if dictionary.is_complex() else dictionary[..., None]
+    def __init__(self, norms: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("norms", norms)
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return _normalised(raw) * self.norms
+
+
+def with_fixed_norms(matrices: Mapping[str, Tensor], learnt: Collection[str]) -> Dictionaries:
+    """Hold copies of (F, N) dictionaries. The atoms of the `learnt` ones get unit norm."""
+    raw, constraints = {}, {}
+    for name, matrix in matrices.items():
+        matrix = matrix.detach().resolve_conj()
+        parts = torch.view_as_real(matrix) if matrix.is_complex() else matrix[..., None]
         parts = parts.to(torch.promote_types(parts.dtype, torch.float32))
-        norms = torch.linalg.vector_norm(parts, dim=(0, 2), keepdim=True)
-        if learn and has_values(norms) and not norms.all():
-            raise WindFuseError(f"an atom of zeros cannot be learnt, got {int((norms == 0).sum())}")
         # At unit norm, so that a learning rate means the same for any dictionary.
-        super().__init__(_normalised(parts), learn)
-        self.register_buffer("norms", torch.ones_like(norms) if unit_norm else norms)
-
-    def parts(self) -> Tensor:
-        """Return the dictionary in the shape of `raw`."""
-        return _normalised(self.raw) * self.norms
-
-    def forward(self) -> Tensor:
-        parts = self.parts()
-        return torch.complex(*parts.unbind(-1)) if parts.shape[-1] == 2 else parts[..., 0]
-
-    def extra_repr(self) -> str:
-        return f"bins={self.raw.shape[0]}, atoms={self.raw.shape[1]}"
+        raw[name] = _normalised(parts).contiguous()
+        norms = (parts * raw[name]).sum((0, 2), keepdim=True)
+        if name in learnt and has_values(norms) and not norms.all():
+            raise WindFuseError(f"an atom of zeros cannot be learnt, got {int((norms == 0).sum())}")
+        constraints[name] = FixedNorms(torch.ones_like(norms) if name in learnt else norms)
+    return Dictionaries(raw, learnt, constraints)
 
 
 def _normalised(parts: Tensor) -> Tensor:

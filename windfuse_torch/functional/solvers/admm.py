@@ -6,7 +6,9 @@ scaled dual. With the penalty ρ, a diagonal preconditioner W and the relaxation
     C = soft_threshold(Z, λ W / ρ)
     Z ← Z + α (C − Z + W Dᴴ (D W Dᴴ + ρ I)⁻¹ (S − D (2 C − Z)))
 
-By the matrix inversion lemma, the only inverse has the size of a frame, not that of a code.
+By the matrix inversion lemma, the only inverse has the size of a frame, not that of a code. With
+D = A diag(Dₓ, Dₙ, ...), where A mixes the blocks' spectra into the channels, both A and Aᴴ are
+multiplied into that inverse. So one product lies between a step's synthesis and its analysis.
 """
 
 from collections.abc import Iterator
@@ -15,15 +17,20 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.modes import in_forward_mode, on_host
-from windfuse_torch.functional.products import Product, real_form
-from windfuse_torch.functional.solvers.base import USUAL_PENALTY, Penalty, Solver
-from windfuse_torch.functional.solvers.composite import Codes, Composite, Lambda
-from windfuse_torch.functional.solvers.thresholding import inverse_magnitude, magnitude, shrink
+from windfuse_torch.functional.products import Product, real_form, to_rows
+from windfuse_torch.functional.solvers.base import Penalty, Solver
+from windfuse_torch.functional.solvers.composite import Codes, Lambda, joined
+from windfuse_torch.functional.solvers.merging import Merged
+from windfuse_torch.functional.solvers.steps import admm_step, sparse_part
+from windfuse_torch.functional.solvers.thresholding import magnitude
 
 # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
 _PENALTY_PER_LAMBDA = 150.0  # ρ / λ, for unit atoms and frames of unit norm.
 _PENALTY_SATURATION = 0.7  # ρ stays under ‖atom‖² divided by this.
-_LOWEST_PENALTY = 1e-5  # Of the largest diagonal entry of DDᴴ, for λ near 0.
+# For λ near 0, ρ is at least ‖DDᴴ‖ times epsilon to this power. What no atom reaches is amplified
+# by 1/ρ, and rounding leaks that into the code; with fewer atoms than rows there is always some.
+_LOWEST_PENALTY_POWER = 0.75
+_LOWEST_PENALTY_POWER_IF_TALL = 0.5
 _SAFE_PENALTY = 2e-3  # Of the trace of DDᴴ: more than rounding can take away, even in TF32.
 _THRESHOLD_RANGE = 1e-12, 1e15  # Its square must fit float32.
 _OUTLIER = 10  # A λ that is further than this factor from the median counts as no further.
@@ -37,68 +44,83 @@ class Admm(Solver):
     most_rounds = 5
     relaxation = 1.8
 
-    def __init__(
-        self, dictionary: Composite, lam: Lambda, scale: Tensor, penalty: Penalty = USUAL_PENALTY
-    ) -> None:
-        super().__init__(dictionary, lam, scale, penalty)
-        inverse = self.factorise(dictionary.gram(penalty.preconditioner), scale, penalty)
-        root = dictionary.weights.sqrt()
-        inverse = inverse * (self.relaxation * root[:, None] * root)
+    def prepare(self, scale: Tensor, penalty: Penalty) -> None:
+        self.merged = Merged(self.dictionary)
+        inverse = self.relaxation * self.factorise(self.merged, scale, penalty)
+        self.from_target = self.merged.unmix(inverse.mT)
+        from_spectra = self.merged.unmix(self.from_target.mH).mT
         # Never in bfloat16: its rounding, times the condition number, would make the steps diverge.
-        self.inverse = Product(real_form(inverse, root.dtype).squeeze(0))
+        self.from_spectra = Product(real_form(-from_spectra, scale.dtype).squeeze(0))
 
-    def factorise(self, gram: Tensor, scale: Tensor, penalty: Penalty) -> Tensor:
-        """Choose ρ and each block's thresholds, and return (DWDᴴ + ρI)⁻¹ for the `gram` DWDᴴ."""
-        blocks = self.dictionary.blocks
-        diagonal = gram.diagonal(dim1=-2, dim2=-1).real
-        atom_norm = (diagonal.sum(-1) / sum(block.count for block in blocks) + 1e-30).sqrt()
-        lam = _typical(self.lam)
-        relative = _PENALTY_PER_LAMBDA * lam / (scale.clamp_min(1e-15) * atom_norm)
-        rho = penalty.factor * atom_norm**2 * relative / (1 + _PENALTY_SATURATION * relative)
-        rho = rho.clamp_min(_LOWEST_PENALTY * diagonal.amax(-1) + 1e-30)
-        inverse, self.rho = _loaded_inverse(gram, rho)
-        threshold = (self.lam / self.rho[:, None, None, None]).clamp(*_THRESHOLD_RANGE)
-        identity = [threshold.new_ones(block.count) for block in blocks]
-        self.preconditioner = penalty.preconditioner or identity
-        self.thresholds = [threshold * each for each in self.preconditioner]
+    def factorise(self, merged: Merged, scale: Tensor, penalty: Penalty) -> Tensor:
+        """Choose ρ and each block's thresholds, and return (DWDᴴ + ρI)⁻¹ for the merged rows."""
+        gram = merged.gram(penalty.preconditioner)
+        counts = self.dictionary.counts
+        energy = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1) / sum(counts)
+        energy = torch.where(energy > 0, energy, 1)
+        relative = _PENALTY_PER_LAMBDA * _typical(self.lam) / (scale * energy.sqrt())
+        rho = penalty.factor * energy * relative / (1 + _PENALTY_SATURATION * relative)
+        tall = gram.shape[-1] > sum(counts)
+        power = _LOWEST_PENALTY_POWER_IF_TALL if tall else _LOWEST_PENALTY_POWER
+        size = torch.linalg.matrix_norm(gram).maximum(energy)
+        inverse, rho = _loaded_inverse(
+            gram, rho.maximum(torch.finfo(rho.dtype).eps ** power * size)
+        )
+        self.rho = rho[:, None, None, None]
+        self.step_sizes = self.relaxation / self.rho
+        threshold = (self.lam / self.rho).clamp(*_THRESHOLD_RANGE)
+        self.thresholds = [threshold] if len(counts) == 1 else self.dictionary.by_block(threshold)
+        self.preconditioner = penalty.preconditioner or [rho.new_ones(1, 1, 1, 1)] * len(counts)
+        if penalty.preconditioner:
+            self.thresholds = list(map(torch.mul, self.thresholds, self.preconditioner))
         return inverse
+
+    def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
+        blocks = self.dictionary.blocks
+        target = to_rows((self.merged.target(signal) @ self.from_target).mT)
+        changes: list[Tensor | None] = [None] * len(blocks)
+        for _ in range(steps):
+            given = zip(state, changes, self.preconditioner, self.thresholds, strict=True)
+            state, reflected = map(list, zip(*(self._relax(*each) for each in given), strict=True))
+            spectra = [
+                block.synthesise(code) for block, code in zip(blocks, reflected, strict=True)
+            ]
+            correction = self.from_spectra(joined(spectra), plus=target)
+            parts = correction.split([block.width for block in blocks], dim=-1)
+            analysed = [block.analyse(part) for block, part in zip(blocks, parts, strict=True)]
+            changes = list(analysed)
+        return list(map(torch.addcmul, state, analysed, self.preconditioner))
+
+    def _relax(
+        self, state: Tensor, change: Tensor | None, weight: Tensor, threshold: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Do what `admm_step` does, with any prox."""
+        if self.prox is None:
+            dtype = self.dictionary.shared.dtype
+            return admm_step(state, change, weight, threshold, self.relaxation, dtype)
+        state = state if change is None else torch.addcmul(state, change, weight)
+        code = self.prox(state, threshold)
+        return torch.lerp(state, code, self.relaxation), torch.lerp(state, code, 2.0)
 
     def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
         while True:
-            pairs = list(zip(state, self.thresholds, strict=True))
-            # The share of the state that thresholding removes, which is the dual.
-            shares = [threshold * inverse_magnitude(part, threshold) for part, threshold in pairs]
-            pairs = list(zip(state, shares, strict=True))
-            reflected = [torch.addcmul(part, part, share, value=-2) for part, share in pairs]
-            correction = self.inverse(signal - self.dictionary.synthesise(reflected))
-            changes = zip(self.dictionary.analyse(correction), self.preconditioner, strict=True)
-            state = [
-                torch.addcmul(part, part, share, value=-self.relaxation).addcmul_(*change)
-                for (part, share), change in zip(pairs, changes, strict=True)
-            ]
+            state = self.iterate(signal, state, 1)
             yield state
 
     def warm_start(self, signal: Tensor, codes: Codes) -> Codes:
         """At the solution the dual is W Dᴴ (S − DC) / ρ. Elsewhere it is cut to the threshold."""
-        state = []
-        descents = self.dictionary.descent(signal, codes)
-        for code, descent, weight, threshold in zip(
-            codes, descents, self.preconditioner, self.thresholds, strict=True
-        ):
-            moved = code + descent * (weight / self.rho[:, None, None, None])
-            state.append(code + moved * (threshold * inverse_magnitude(moved, threshold)))
-        return state
+        steps = [weight / self.rho for weight in self.preconditioner]
+        moved = list(map(torch.addcmul, codes, self.dictionary.descent(signal, codes), steps))
+        return list(map(torch.add, codes, map(torch.sub, moved, self.codes(moved))))
 
     def codes(self, state: Codes) -> Codes:
-        return list(map(shrink, state, self.thresholds))
+        return list(map(self.prox or sparse_part, state, self.thresholds))
 
-    def take_over(self, previous: Solver, state: Codes) -> Codes:
+    def take_over(self, previous: Solver, state: Codes, codes: Codes) -> Codes:
         assert isinstance(previous, Admm)
         # The dual, which is what shrinking removes, is held in units of the threshold.
-        triples = zip(state, previous.thresholds, self.thresholds, strict=True)
-        return [
-            part * (1 + (new - old) * inverse_magnitude(part, old)) for part, old, new in triples
-        ]
+        ratios = map(torch.div, self.thresholds, previous.thresholds)
+        return list(map(torch.lerp, codes, state, ratios))
 
 
 class Adaptive(Admm):
@@ -106,14 +128,25 @@ class Adaptive(Admm):
 
     penalty_range = 0.2, 20.0
     steps_per_round = 5
+    takes_prox = False
 
-    def preconditioner_after(self, state: Codes) -> Codes:
+    def preconditioner_after(self, codes: Codes) -> Codes:
         """An atom with large codes has far to move, so it gets a lower penalty."""
-        pairs = zip(state, self.thresholds, strict=True)
-        sizes = [(magnitude(part) - threshold).relu() for part, threshold in pairs]
-        uses = [size.sum(1, keepdim=True) for size in sizes]
-        mean = torch.cat(uses, -1).mean(-1, keepdim=True) + 1e-15
-        return [((use + 1e-15) / mean + _LEAST_USE) / (1 + _LEAST_USE) for use in uses]
+        uses = joined([magnitude(code).sum(1, keepdim=True) for code in codes])
+        weights = (uses / uses.mean(-1, keepdim=True) + _LEAST_USE) / (1 + _LEAST_USE)
+        return self.dictionary.by_block(weights)
+
+
+@torch.no_grad()
+def scale_for(codes: Codes, lam: Tensor) -> Tensor:
+    """Return the `scale`, (batch,), that makes ρ suit codes like these, of unit atoms.
+
+    It is chosen for their own size, and for the λ of the atoms that are in use. With atoms that
+    are much alike, or a λ that varies widely, neither can be told from the problem beforehand.
+    """
+    sizes = magnitude(joined(codes))
+    in_use = (lam * sizes).sum((1, 2, 3)) / sizes.sum((1, 2, 3))
+    return (sizes.square().sum((2, 3)).mean(1).sqrt() * _typical(lam) / in_use).nan_to_num(1)
 
 
 def _typical(lam: Lambda) -> Lambda:
@@ -148,5 +181,4 @@ def _loaded_inverse(gram: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
     lost = failed[:, None, None]
     factor = torch.where(lost, identity, factor)
     half = torch.linalg.solve_triangular(factor, (identity * ~lost).to(gram.dtype), upper=False)
-    inverse = torch.linalg.solve_triangular(factor.mH, half, upper=True)
-    return inverse, torch.where(failed, 1.0, penalty)
+    return half.mH @ half, torch.where(failed, 1.0, penalty)

@@ -1,49 +1,56 @@
 """Checks on the tensors and numbers that a caller gives the solvers."""
 
 import math
+from numbers import Integral, Real
 
 import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import has_values
+from windfuse_torch.functional.modes import has_values, on_host
 
 GRADIENTS = ("unrolled", "implicit")
 
 
 def is_number(value: object) -> bool:
-    """Whether it is a Python int or float, and no bool."""
-    return isinstance(value, int | float) and not isinstance(value, bool)
+    """Whether it is a real number of Python or NumPy, and no bool."""
+    return isinstance(value, int | float | Real) and not isinstance(value, bool)
 
 
 def describe(value: object) -> str:
     """Say in a few words what was received."""
     if isinstance(value, Tensor):
         return f"{value.dtype} {tuple(value.shape)}"
-    return repr(value) if value is None or isinstance(value, int | float) else type(value).__name__
+    return repr(value) if value is None or isinstance(value, Real) else type(value).__name__
 
 
 def check_lambda(lam: float, name: str = "lambda") -> None:
-    """Refuse anything but a finite Python number from 0 up."""
+    """Refuse anything but a finite number from 0 up."""
     if not (is_number(lam) and 0 <= lam < math.inf):
         received = repr(lam) if isinstance(lam, str) else describe(lam)
         raise WindFuseError(f"{name} must be a number that is not negative, got {received}")
 
 
-def check_lambdas(lam: float | Tensor, name: str = "lambda") -> None:
-    """Check a number or a tensor of them. A captured graph has no values to check."""
+def check_lambdas(lam: float | Tensor, name: str = "lambda", wait: bool = True) -> None:
+    """Check a number or a tensor of them. A captured graph has no values to check.
+
+    Args:
+        wait: whether to check the values on a GPU too, which waits for it
+    """
     if not isinstance(lam, Tensor):
         return check_lambda(lam, name)
     if lam.is_complex() or lam.dtype == torch.bool:
         raise WindFuseError(f"{name} must be real, got {describe(lam)}")
-    if has_values(lam) and not (usable := lam.isfinite() & (lam >= 0)).all():
+    if (has_values(lam) if wait else on_host(lam)) and not (
+        usable := lam.isfinite() & (lam >= 0)
+    ).all():
         first = lam.detach()[~usable][0].item()
         raise WindFuseError(f"{name} must be finite and not negative, got a tensor with {first:g}")
 
 
 def check_count(name: str, count: int, low: int = 1) -> None:
-    """Refuse anything but a Python int from `low` up."""
-    if isinstance(count, bool) or not isinstance(count, int) or count < low:
+    """Refuse anything but a whole number from `low` up."""
+    if isinstance(count, bool) or not isinstance(count, int | Integral) or count < low:
         raise WindFuseError(f"{name} must be a whole number from {low} up, got {count!r}")
 
 
@@ -79,11 +86,16 @@ def check_broadcasts(name: str, value: Tensor, target: str, shape: tuple[int, ..
 
 
 def check_lambda_fits(
-    name: str, lam: float | Tensor, target: str, shape: tuple[int, ...], device: torch.device
+    name: str,
+    lam: float | Tensor,
+    target: str,
+    shape: tuple[int, ...],
+    device: torch.device,
+    wait: bool = False,
 ) -> None:
     """Check a λ or a threshold, and that it suits the tensor that `target` names."""
     if isinstance(lam, Tensor):
         check_broadcasts(name, lam, target, shape)
         if lam.ndim or not lam.is_cpu:  # As in torch, one number on the CPU serves any device.
             check_device(name, lam, "the code", device)
-    check_lambdas(lam, name)
+    check_lambdas(lam, name, wait)

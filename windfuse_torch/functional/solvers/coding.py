@@ -1,5 +1,7 @@
 """Sparse coding with one dictionary: the complex lasso,  min ½‖S − DC‖² + ‖λ C‖₁  over C."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Literal, overload
 
 import torch
@@ -16,14 +18,18 @@ from windfuse_torch.functional.solvers.checks import (
     check_gradient,
     check_lambda,
     check_lambda_fits,
+    describe,
 )
-from windfuse_torch.functional.solvers.composite import Atoms, Composite, detached
+from windfuse_torch.functional.solvers.composite import Atoms, Composite
+from windfuse_torch.functional.solvers.convergence import converge
 from windfuse_torch.functional.solvers.implicit import gradient_steps_for, with_implicit_gradient
 from windfuse_torch.functional.solvers.progress import Progress
-from windfuse_torch.functional.solvers.rounds import solve_fixed
+from windfuse_torch.functional.solvers.rounds import Rounds
+from windfuse_torch.functional.solvers.scaling import Scaled
 from windfuse_torch.functional.solvers.table import solver_named
 
 _CODE = "the code, (..., N, T)"
+UserProx = Callable[[Tensor, Tensor], Tensor]  # From a code and a threshold to a code.
 
 
 def frame_scale(rows: Tensor) -> Tensor:
@@ -45,6 +51,7 @@ def sparse_code(
     tolerance: float | None = ...,
     gradient: str = ...,
     gradient_steps: int | None = ...,
+    prox: UserProx | None = ...,
     return_costs: Literal[False] = ...,
 ) -> Tensor: ...
 
@@ -62,6 +69,7 @@ def sparse_code(
     tolerance: float | None = ...,
     gradient: str = ...,
     gradient_steps: int | None = ...,
+    prox: UserProx | None = ...,
     return_costs: Literal[True],
 ) -> tuple[Tensor, Tensor]: ...
 
@@ -78,6 +86,7 @@ def sparse_code(
     tolerance: float | None = None,
     gradient: str = "unrolled",
     gradient_steps: int | None = None,
+    prox: UserProx | None = None,
     return_costs: bool = False,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Return the code C that minimises ½‖S − DC‖² + ‖λ C‖₁.
@@ -87,12 +96,15 @@ def sparse_code(
         dictionary: D, (F, N), or (..., F, N) with batch axes that broadcast with the signal's
         lam: λ, the weight of sparsity: a number, or a tensor that broadcasts to the code
         solver: "admm", "adaptive", "fista", or "paper" for Algorithm 2 as printed
-        steps: by default 100, 100, 400 and 1000 for these
+        steps: exactly so many, with no wait for a GPU. By default it goes on until each item is
+            within 1 % of its least cost, or gives a `ConvergenceWarning` at its cap
         precision: of the large products: "float32", "bfloat16", or "auto" for the faster
         init: a code to start from, which broadcasts to the result
         tolerance: stops early, once a step changes the iterate by no more than this share
         gradient: "unrolled" differentiates the steps, and "implicit" the solution
         gradient_steps: the most steps of conjugate gradients for "implicit"
+        prox: another penalty's proximal operator, for "admm" and "fista". It gets the code,
+            (..., N, T), and λ times the step, which broadcasts to it
         return_costs: whether to return the cost after each step too, (..., steps taken)
 
     Returns:
@@ -104,12 +116,13 @@ def sparse_code(
     """
     shape = code_shape(signal, dictionary)
     common = torch.promote_types(signal.dtype, dictionary.dtype)
-    check_lambda_fits("lambda", lam, _CODE, shape, signal.device)
+    check_lambda_fits("lambda", lam, _CODE, shape, signal.device, wait=steps is None)
     if init is not None:
         check_init(init, shape, common, signal.device)
-    check_options(solver, steps, precision, tolerance, gradient, gradient_steps)
+    check_options(solver, steps, precision, tolerance, gradient, gradient_steps, prox)
+    if prox is not None and return_costs:
+        raise WindFuseError("return_costs takes no prox, since the penalty behind it is not known")
     kind = solver_named(solver)
-    steps = steps or kind.default_steps
     if not (signal.numel() and dictionary.numel()):
         code = signal.new_zeros(shape, dtype=common)
         return (code, code.real.new_zeros(*shape[:-2], 0)) if return_costs else code
@@ -120,35 +133,40 @@ def sparse_code(
     matrix = dictionary.to(dtype)
     shared = matrix.shape[:-2].numel() == 1
     matrix = matrix.reshape(matrix.shape[-2:]) if shared else _flat_batch(matrix, batch)
-    inputs = [rows, matrix]
-    if isinstance(lam, Tensor):
-        lam = _lambda_rows(lam.to(rows), batch)
-        inputs.append(lam)
-    implicit = gradient == "implicit" and takes_gradients(*inputs)
-    start = None
-    if init is not None:
-        init = init.detach() if gradient == "implicit" else init
-        start = [to_rows(_flat_batch(init.to(dtype).expand(shape), batch))]
-        inputs += start
+    lam = lambda_rows(lam.to(rows), batch) if isinstance(lam, Tensor) else float(lam)
     progress = Progress(tolerance, return_costs) if tolerance is not None or return_costs else None
 
     with without_autocast(signal.device):
-        composite = Composite(Atoms(matrix, product_dtype(precision, *inputs)))
+        problem = Scaled(rows, matrix, lam, by_atom=prox is None and solver != "paper")
+        inputs = [problem.signal, problem.matrix, problem.lam]
+        implicit = gradient == "implicit" and takes_gradients(*inputs)
+        start = None
+        if init is not None:
+            start = [to_rows(_flat_batch(init.to(dtype).expand(shape), batch)) / problem.code_unit]
+            start = [start[0].detach()] if gradient == "implicit" else start
+            inputs += start
+        on_rows = None
+        if prox is not None:
+            on_rows = partial(_on_rows, prox, shape, not common.is_complex, problem.code_unit)
+            inputs += prox.parameters() if isinstance(prox, torch.nn.Module) else []
+        composite = Composite(Atoms(problem.matrix, product_dtype(precision, *inputs)))
+        dictionary_used, rows, lam = composite, problem.signal, problem.lam
         if implicit:
-            constants = composite.detached(), detached(lam), rows.detach()
-            codes = solve_fixed(
-                kind, *constants, frame_scale(rows.detach()), steps, start, progress
-            )
-            gradient_steps = gradient_steps or gradient_steps_for(kind, steps)
-            codes = with_implicit_gradient(composite, lam, rows, codes, gradient_steps)
-        else:
-            codes = solve_fixed(
-                kind, composite, lam, rows, frame_scale(rows), steps, start, progress
-            )
-    code = from_rows(codes[0]).reshape(shape)
+            dictionary_used, rows, lam = composite.detached(), rows.detach(), lam.detach()
+        rounds = Rounds(kind, lam, frame_scale(rows), start, progress, on_rows)
+        if steps is not None:
+            codes = rounds.spend(dictionary_used, rows, int(steps))
+        else:  # It reads values, so it stays out of a compiled graph.
+            run = torch.compiler.disable(converge) if torch.compiler.is_compiling() else converge
+            codes = run(rounds, dictionary_used, rows)
+        if implicit:
+            count = gradient_steps or gradient_steps_for(kind, rounds.spent)
+            codes = with_implicit_gradient(composite, problem.lam, problem.signal, codes, count)
+    code = from_rows(codes[0] * problem.code_unit).reshape(shape)
     code = code if common.is_complex else code.real
     if progress and return_costs:
-        return code, torch.stack(progress.costs, dim=-1).reshape(*batch, -1)
+        costs = torch.stack(progress.costs, dim=-1) * problem.signal_unit.view(-1, 1) ** 2
+        return code, costs.reshape(*batch, -1)
     return code
 
 
@@ -159,6 +177,7 @@ def check_options(
     tolerance: float | None,
     gradient: str,
     gradient_steps: int | None,
+    prox: UserProx | None,
 ) -> None:
     """Check the keywords of `sparse_code` that are not tensors."""
     solver_named(solver)
@@ -168,6 +187,32 @@ def check_options(
     if tolerance is not None:
         check_lambda(tolerance, "tolerance")
     check_gradient(gradient, gradient_steps)
+    if prox is None:
+        return
+    if not callable(prox):
+        raise WindFuseError(f"prox must be a function or a module, got {describe(prox)}")
+    if not solver_named(solver).takes_prox:
+        raise WindFuseError(f"prox needs the solver admm or fista, got {solver!r}")
+    if gradient != "unrolled":
+        raise WindFuseError(f'prox needs gradient="unrolled", got {gradient!r}')
+
+
+def _on_rows(
+    prox: UserProx,
+    shape: tuple[int, ...],
+    real: bool,
+    unit: Tensor,
+    rows: Tensor,
+    threshold: Tensor,
+) -> Tensor:
+    """Apply a user's prox to a solver's rows, in the shape, type and units of the result."""
+    code = from_rows(rows * unit).reshape(shape)
+    code = code.real if real else code
+    threshold = (threshold * unit)[:, :, 0].mT
+    result = prox(code, threshold.reshape(*shape[:-2], *threshold.shape[1:]))
+    if not isinstance(result, Tensor) or (result.shape, result.dtype) != (code.shape, code.dtype):
+        raise WindFuseError(f"prox must return {describe(code)}, got {describe(result)}")
+    return to_rows(_flat_batch(result.to(rows.dtype.to_complex()), shape[:-2])) / unit
 
 
 def _flat_batch(matrices: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -176,7 +221,7 @@ def _flat_batch(matrices: Tensor, batch: tuple[int, ...]) -> Tensor:
     return matrices.expand(*batch, *size).reshape(-1, *size)
 
 
-def _lambda_rows(lam: Tensor, batch: tuple[int, ...]) -> Tensor:
+def lambda_rows(lam: Tensor, batch: tuple[int, ...]) -> Tensor:
     """Lay out a λ that broadcasts to (..., N, T) as (batch, T or 1, 1, N or 1)."""
     return _flat_batch(torch.atleast_2d(lam), batch).mT[:, :, None].contiguous()
 

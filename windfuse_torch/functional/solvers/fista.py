@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.solvers.base import USUAL_PENALTY, Penalty, Solver
-from windfuse_torch.functional.solvers.composite import Codes, Composite, Lambda
-from windfuse_torch.functional.solvers.thresholding import shrink
+from windfuse_torch.functional.solvers.base import Penalty, Solver
+from windfuse_torch.functional.solvers.composite import Codes, joined
+from windfuse_torch.functional.solvers.steps import fista_step, with_momentum
 from windfuse_torch.functional.spectral import power
 
 
@@ -24,41 +24,46 @@ class Fista(Solver):
     default_steps = 400
     steps_per_round = 80
 
-    def __init__(
-        self, dictionary: Composite, lam: Lambda, scale: Tensor, penalty: Penalty = USUAL_PENALTY
-    ) -> None:
-        super().__init__(dictionary, lam, scale, penalty)
-        dense = dictionary.dense().detach()
+    def prepare(self, scale: Tensor, penalty: Penalty) -> None:
+        dense = self.dictionary.dense()
         # The same as solving with unit-norm atoms and a threshold for each.
         energies = power(dense).sum(-2)
-        sizes = 1 / (energies + 1e-6 * energies.amax(-1, keepdim=True) + 1e-15)
+        largest = energies.amax(-1, keepdim=True)
+        sizes = 1 / torch.where(largest > 0, energies + 1e-6 * largest + 1e-15, 1)
+        if self.prox is not None:  # It may tie atoms together, so they must share their step.
+            sizes = torch.ones_like(largest)
         scaled = dense * sizes.sqrt()[:, None]
-        sizes = sizes / _largest_eigenvalue(scaled @ scaled.mH)[:, None]
-        self.step_sizes = sizes[:, None, None].split(dictionary.counts, dim=-1)
-        self.thresholds = [lam * size for size in self.step_sizes]
+        self.step_sizes = (sizes / _largest_eigenvalue(scaled @ scaled.mH)[:, None])[:, None, None]
+        self.thresholds = self.lam * self.step_sizes
 
     def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
-        ahead = state
+        by_block, dtype = self.dictionary.by_block, self.dictionary.shared.dtype
+        code = ahead = rounded = joined(state)
         age = torch.zeros_like(signal[..., :1, :1])  # k, the steps since the frame's restart
         while True:
-            descents = self.dictionary.descent(signal, ahead)
-            moved = map(torch.addcmul, ahead, self.step_sizes, descents)
-            codes = list(map(shrink, moved, self.thresholds))
-            moves = list(map(torch.sub, codes, state))
-            slope = torch.zeros_like(age)
-            for point, code, move, size in zip(ahead, codes, moves, self.step_sizes, strict=True):
-                slope = slope + ((point - code) * move / size).sum((-2, -1), keepdim=True)
-            age = torch.where(slope > 0, 0.0, age + 1)
-            momentum = age / (age + 2)
-            ahead = [torch.addcmul(c, momentum, move) for c, move in zip(codes, moves, strict=True)]
-            state = codes
-            yield state
+            descent = joined(self.dictionary.descent(signal, by_block(rounded)))
+            if self.prox is None:
+                given = code, ahead, descent, self.step_sizes, self.thresholds, age, dtype
+                code, ahead, rounded, age = fista_step(*given)
+            else:
+                previous = code
+                code = self.prox(torch.addcmul(ahead, self.step_sizes, descent), self.thresholds)
+                # It may tie frames together too, so they restart together.
+                ahead, age = with_momentum(code, previous, ahead, self.step_sizes, age, (1, 2, 3))
+                rounded = ahead
+            yield by_block(code)
 
 
 def _largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """Bound it closely from above, for Hermitian (batch, n, n), as ‖M⁸‖ to the power 1/8."""
-    norm = torch.linalg.matrix_norm(matrix).clamp_min(1e-30)
+    """Bound it closely from above, for Hermitian (batch, n, n), as ‖M⁸‖ to the power 1/8.
+
+    For a matrix of zeros it is 1.
+    """
+    norm = torch.linalg.matrix_norm(matrix)
+    empty = norm == 0
+    norm = torch.where(empty, 1, norm)
     matrix = matrix / norm[:, None, None]
     for _ in range(3):
         matrix = matrix @ matrix
-    return (norm * torch.linalg.matrix_norm(matrix) ** (1 / 8)).clamp_min(1e-30)
+    bound: Tensor = norm * torch.where(empty, 1, torch.linalg.matrix_norm(matrix)) ** (1 / 8)
+    return bound

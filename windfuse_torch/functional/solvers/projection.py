@@ -1,7 +1,7 @@
 """The projection of a code c and a spectrum s on the constraint s = D c.
 
     (c′, s′) = argmin ‖c′ − c‖² + Σ |s′ − s|² / σ   subject to s′ = D c′
-    c′ = c + Dᴴ (D Dᴴ + diag σ)⁻¹ (s − D c)
+    c′ = c + Dᴴ e,   s′ = s − σ e,   with e = (D Dᴴ + diag σ)⁻¹ (s − D c)
 
 It does not involve H, so it is factorised once for a dictionary.
 """
@@ -9,7 +9,7 @@ It does not involve H, so it is factorised once for a dictionary.
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.products import ComplexProduct
+from windfuse_torch.functional.products import ComplexProduct, from_pairs
 from windfuse_torch.functional.spectral import power
 
 _PRECONDITIONER_SCALE = 0.15  # σ, over the norm of the dictionary's row in that bin.
@@ -35,12 +35,16 @@ class Projection:
         self.energy_shares = powers[: self.band] / powers.sum(0).clamp_min(1e-20)
         self.preconditioner = _PRECONDITIONER_SCALE * row_energy * (row_energy + _FAINT_ROW).rsqrt()
         matrix = matrix[: self.band]
-        loaded = matrix @ matrix.mH + (self.preconditioner[: self.band] + _DIAGONAL_LOADING).diag()
-        self.correct = ComplexProduct(torch.linalg.solve_ex(loaded, matrix)[0].mH, dtype)
+        loading = (self.preconditioner[: self.band] + _DIAGONAL_LOADING).diag().to(matrix.dtype)
+        both = torch.linalg.solve_ex(matrix @ matrix.mH + loading, torch.cat([matrix, loading], 1))
+        correction, remainder = both[0].mH.split([self.count, self.band])
+        self.correct = ComplexProduct(correction, dtype)
+        self.remainder = ComplexProduct(remainder, dtype)
         self.synthesise = ComplexProduct(matrix, dtype)
+        self.dtype = dtype
 
     def nearest(self, code: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
-        """Return c′, (frames, N), and s′, (frames, band)."""
-        residual = self.synthesise(code, plus=spectrum, sign=-1)
-        code = self.correct(residual, plus=code)
-        return code, self.synthesise(code)
+        """Return c′ − c and s′. Codes are real (frames, N, 2) in `dtype`, and spectra complex."""
+        residual = spectrum - from_pairs(self.synthesise.of_pairs(code), spectrum)
+        change = self.correct.of_pairs(torch.view_as_real(residual))
+        return change, spectrum - self.remainder(residual)

@@ -7,71 +7,81 @@ and the fit.
 
 from torch import Tensor
 
-from windfuse_torch.functional.solvers.base import Penalty, Solver
+from windfuse_torch.functional.solvers.base import Penalty, Prox, Solver
 from windfuse_torch.functional.solvers.composite import Codes, Composite, Lambda
 from windfuse_torch.functional.solvers.progress import Progress
 
+Round = tuple[int, float]  # Its steps, and its `Penalty.factor`.
+
+
+def rising(kind: type[Solver], steps: list[int]) -> list[Round]:
+    """Return rounds of these many steps."""
+    if len(steps) == 1:
+        return [(steps[0], 1.0)]
+    first, last = kind.penalty_range
+    rise = (last / first) ** (1 / (len(steps) - 1))
+    return [(count, first * rise**index) for index, count in enumerate(steps)]
+
+
+def spread(kind: type[Solver], steps: int) -> list[Round]:
+    """Return the rounds that spend `steps` best on a dictionary that does not change."""
+    count = max(1, min(kind.most_rounds, steps // kind.steps_per_round))
+    return rising(kind, [(steps + index) // count for index in range(count)])
+
 
 class Rounds:
-    """A run of `count` rounds of one kind of solver.
+    """A run of one kind of solver, each round of which goes on from the last.
 
     Args:
         scale: (batch,), the typical norm of a weighted frame
         init: the codes to start from, or None for zeros
+
+    Attributes:
+        solver, state, codes: those of the last round
+        spent: the steps of all rounds
     """
+
+    solver: Solver
+    state: Codes
 
     def __init__(
         self,
         kind: type[Solver],
         lam: Lambda,
         scale: Tensor,
-        count: int,
         init: Codes | None = None,
         progress: Progress | None = None,
+        prox: Prox | None = None,
     ) -> None:
         self.kind = kind
         self.lam = lam
         self.scale = scale
         self.init = init
         self.progress = progress
-        first, last = kind.penalty_range
-        rise = (last / first) ** (1 / max(1, count - 1))
-        factors = [first * rise**index for index in range(count)] if count > 1 else [1.0]
-        self.penalty_factors = iter(factors)
-        self.previous: tuple[Solver, Codes] | None = None
+        self.prox = prox
+        self.codes: Codes = []
+        self.spent = 0
 
-    def advance(self, dictionary: Composite, signal: Tensor, steps: int) -> tuple[Solver, Codes]:
-        """Run the next round on (batch, T, 2, channels * F) rows; return its solver and state."""
-        factor = next(self.penalty_factors)
-        if self.previous:
-            earlier, state = self.previous
-            penalty = Penalty(factor, earlier.preconditioner_after(state))
-            solver = self.kind(dictionary, self.lam, self.scale, penalty)
-            start: Codes | None = solver.take_over(earlier, state)
+    def advance(self, dictionary: Composite, signal: Tensor, steps: int, factor: float) -> Codes:
+        """Run the next round on (batch, T, 2, channels * F) rows, and return its codes."""
+        preconditioner = self.solver.preconditioner_after(self.codes) if self.codes else None
+        penalty = Penalty(factor, preconditioner)
+        solver = self.kind(dictionary, self.lam, self.scale, penalty, self.prox)
+        if self.codes:
+            start: Codes | None = solver.take_over(self.solver, self.state, self.codes)
         else:
-            solver = self.kind(dictionary, self.lam, self.scale, Penalty(factor))
             start = self.init and solver.warm_start(signal, self.init)
         if self.progress:
-            state = self.progress.solve(solver, signal, start, steps)
+            self.state = self.progress.solve(solver, signal, start, steps)
         else:
-            state = solver.solve(signal, start, steps)
-        self.previous = solver, state
-        return self.previous
+            self.state = solver.solve(signal, start, steps)
+        self.spent += steps
+        self.solver = solver
+        self.codes = solver.codes(self.state)
+        return self.codes
 
-
-def solve_fixed(
-    kind: type[Solver],
-    dictionary: Composite,
-    lam: Lambda,
-    signal: Tensor,
-    scale: Tensor,
-    steps: int,
-    init: Codes | None = None,
-    progress: Progress | None = None,
-) -> Codes:
-    """Spend `steps` on a dictionary that does not change, and return the codes."""
-    count = max(1, min(kind.most_rounds, steps // kind.steps_per_round))
-    rounds = Rounds(kind, lam, scale, count, init, progress)
-    for index in range(count):
-        solver, state = rounds.advance(dictionary, signal, (steps + index) // count)
-    return solver.codes(state)
+    def spend(self, dictionary: Composite, signal: Tensor, steps: int) -> Codes:
+        """Spend `steps` on a dictionary that does not change, and return the codes."""
+        for each in spread(self.kind, steps):
+            self.advance(dictionary, signal, *each)
+        return self.codes

@@ -12,7 +12,6 @@ frame.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.solvers.projection import Projection
-from windfuse_torch.functional.spectral import power
+from windfuse_torch.functional.solvers.steps import split_step
 
 RELAXATION = 1.5
 _USUAL_THRESHOLD = 1.0  # λ / ρ, for spectra at the coding levels.
@@ -62,6 +61,7 @@ class Splitting:
         codes = signal.new_zeros(batch * frames, sum(self.counts))
         spectra = signal.new_zeros(batch * frames, sum(self.bands))
         self.state = State(codes, torch.zeros_like(codes), spectra, spectra)
+        self._above_bands = [spectra[:, :size] for size in self.bands[1::2]]
         self.penalty_factor = 0.0  # Of the last round.
 
     def advance(
@@ -75,9 +75,8 @@ class Splitting:
             l1_weights: multiply λ, for each frame and atom: (batch * T, all atoms)
         """
         penalty = (self.lam * (penalty_factor / _USUAL_THRESHOLD)).clamp_min(_LOWEST_PENALTY)
-        threshold = (self.lam / penalty).clamp_min(1e-12)
-        if l1_weights is not None:
-            threshold = threshold * l1_weights
+        threshold = self.lam / penalty
+        threshold = (threshold if l1_weights is None else threshold * l1_weights).clamp(1e-12, 1e15)
         self._prepare(paths, penalty)
         if self.penalty_factor:
             ratio = self.penalty_factor / penalty_factor  # The duals are held in units of ρ.
@@ -92,14 +91,16 @@ class Splitting:
         """Take `steps`. Return the new state, and the spectra that `advance` returns."""
         codes, sparse, spectra, _ = state
         moves = self._moves(spectra)
+        dtype = self.blocks[0].dtype
+        reflected = torch.view_as_real(torch.lerp(codes, sparse, 2.0)).to(dtype)
         for _ in range(steps):
-            reflected_codes = torch.lerp(codes, sparse, 2.0).split_with_sizes(self.counts, 1)
+            reflected_codes = reflected.split_with_sizes(self.counts, 1)
             reflected_spectra = spectra.add(moves, alpha=2).split_with_sizes(self.bands, 1)[::2]
             projected = map(Projection.nearest, self.blocks, reflected_codes, reflected_spectra)
-            nearest_codes, nearest_spectra = zip(*projected, strict=True)
-            codes = codes.add(torch.cat(nearest_codes, 1).sub_(sparse), alpha=RELAXATION)
+            changes, nearest_spectra = zip(*projected, strict=True)
+            change = torch.cat(changes, 1)
+            codes, sparse, reflected = split_step(codes, sparse, change, threshold, RELAXATION)
             spectra = spectra.lerp(self._joined(nearest_spectra).sub_(moves), RELAXATION)
-            sparse = _shrink(codes, threshold)
             moves = self._moves(spectra)
         parts = zip(self.blocks, sparse.split_with_sizes(self.counts, 1), strict=True)
         estimates = self._joined([block.synthesise(code) for block, code in parts])
@@ -108,10 +109,6 @@ class Splitting:
     def _joined(self, spectra: Sequence[Tensor]) -> Tensor:
         """Join each block's (frames, band) spectra as (frames, blocks * F)."""
         return torch.cat([*chain.from_iterable(zip(spectra, self._above_bands, strict=True))], 1)
-
-    @cached_property
-    def _above_bands(self) -> list[Tensor]:
-        return [self.signal.new_zeros(len(self.state.codes), size) for size in self.bands[1::2]]
 
     def _prepare(self, paths: Tensor, penalty: Tensor) -> None:
         """Find the gains by which a bin's error moves the speech and the noises, in closed form."""
@@ -128,9 +125,3 @@ class Splitting:
         speech_move = (self.to_speech * error).sum(2, keepdim=True)
         noise_moves = self.to_noise * error.addcmul(self.paths, speech_move, value=-1)
         return torch.cat([speech_move, noise_moves], 2).reshape(spectra.shape)
-
-
-def _shrink(codes: Tensor, threshold: Tensor) -> Tensor:
-    """Soft-threshold complex codes, for a threshold above zero."""
-    share = threshold * power(codes).clamp_min(threshold * threshold).rsqrt()
-    return codes.addcmul(codes, share, value=-1)

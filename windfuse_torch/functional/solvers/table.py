@@ -19,6 +19,7 @@ class Printed(Solver):
     """Hands the problem, as one dense complex dictionary, to Algorithm 2 in `paper`."""
 
     default_steps = steps_per_round = 1000
+    takes_prox = False
 
     def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
         return map(self._as_state, self._printed_steps(signal, state))
@@ -27,7 +28,7 @@ class Printed(Solver):
         return self._as_state(next(islice(self._printed_steps(signal, state), steps - 1, None)))
 
     def _printed_steps(self, signal: Tensor, state: Codes) -> Iterator[Tensor]:
-        target = from_rows(signal * self.dictionary.weights.sqrt())
+        target = from_rows(self.dictionary.weighted(signal))
         start = from_rows(torch.cat(state, dim=-1))
         lam = self.lam[:, :, 0].mT if isinstance(self.lam, Tensor) and self.lam.ndim else self.lam
         return paper.coding_steps(target, self.dictionary.dense(), start, lam)

@@ -16,11 +16,12 @@ from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.spectral import frame_length, power, rumble_bins
+from windfuse_torch.migrations import renamed
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import DICTIONARIES, Parts, load_parts, save_parts
-from windfuse_torch.training.checkpoints import Checkpoint
+from windfuse_torch.training.checkpoints import Checkpoint, with_prefix
 from windfuse_torch.training.corpus import SceneSettings, check_loss
 from windfuse_torch.training.dictionaries.frames import download_libritts, training_frames
 from windfuse_torch.training.dictionaries.settings import (
@@ -157,7 +158,8 @@ def _start(settings: JointSettings, checkpoint: Mapping[str, Tensor]) -> Parts:
     if settings.init is not None:
         return load_parts(settings.init, DICTIONARIES)[0]
     if checkpoint:  # It has the values, so only the shapes and the bandwidths matter.
-        envelopes = {name: checkpoint[f"model.atoms.{name}.envelope"] for name in DICTIONARIES}
+        weights = renamed(with_prefix("model.", checkpoint))
+        envelopes = {x: weights[f"fusion.atoms.constraints.{x}.envelope"] for x in DICTIONARIES}
         return Parts({name: each.expand(-1, -1, 2) for name, each in envelopes.items()})
     wide = {"speech": settings.wide_atoms}
     made = {name: _in_bands(settings.first_stage(name), wide.get(name, 0)) for name in DICTIONARIES}
@@ -182,7 +184,7 @@ def train(settings: JointSettings, folder: Path, config: dict[str, Any]) -> None
         lam=settings.lam, solver=SPLIT, **vars(settings.unroll)
     )
     device = resolve_device(settings.device)
-    model = TunedModel(start, unrolled).to(device)
+    model = TunedModel(start, unrolled, settings.schedule.pricing_rate > 0).to(device)
     loss = SpeechLoss.from_weights(settings.loss)
     trainer = joint_trainer(model, scenes, settings.schedule, loss)
 

@@ -1,7 +1,7 @@
 """Dictionaries trained through the solver, on the speech that `fusion` and `wiener` give."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -10,22 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.data import Scenes
-from windfuse_torch.functional.framewise import Recipe, code_and_filter
+from windfuse_torch.functional.framewise import code_and_filter
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.products import has_native_bfloat16
-from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
 from windfuse_torch.functional.spectral import frame_length, istft, stft, without_rumble
 from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
 from windfuse_torch.functional.wiener import (
     DEFAULT_CUES,
-    between_knots,
     cue_table,
     cue_weights,
     sensor_reliability,
 )
+from windfuse_torch.nn.dictionaries import Dictionaries
+from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.nn.loss import SpeechLoss, with_residual
-from windfuse_torch.storage import DICTIONARIES, LEVELS, Parts
+from windfuse_torch.storage import DICTIONARIES, Parts
 from windfuse_torch.training.corpus import whole_hops
 from windfuse_torch.training.loop import Losses, Trainer
 from windfuse_torch.training.optimisation import ADAM_BETAS, Optimisation
@@ -48,11 +48,14 @@ class TuningSchedule:
     pricing_rate: float = 0.0
 
 
-class TunedAtoms(nn.Module):
-    """A dictionary, as a direction for each atom and a norm, which acts as the atom's own λ.
+class Envelope(nn.Module):
+    """Maps directions to atoms whose learnt norms act as their own λ.
 
     An entry moves in proportion to the atom's first size around its bin. Otherwise the noise of
     the gradients would fill every bin, and each code would spray that over the speech.
+
+    Args:
+        pairs: the first dictionary, (F, atoms, 2)
     """
 
     envelope: Tensor
@@ -65,18 +68,14 @@ class TunedAtoms(nn.Module):
         )
         audible = without_rumble(nearby * pairs.flatten(1).any(1)[:, None])
         self.register_buffer("envelope", audible.sqrt()[..., None])
-        self.direction = nn.Parameter(pairs / norms / self.envelope.clamp_min(1e-6))
         self.scale = nn.Parameter((norms.log() / _WIDEST_SCALE).clamp(-0.999, 0.999).atanh())
-        self.band = int(pairs.flatten(1).any(1).nonzero().max()) + 1
 
-    def forward(self) -> Tensor:
-        """Return the (F, atoms, 2) pairs."""
-        pairs = self.direction * self.envelope
+    def direction_of(self, pairs: Tensor) -> Tensor:
+        return pairs / _norms(pairs) / self.envelope.clamp_min(1e-6)
+
+    def forward(self, direction: Tensor) -> Tensor:
+        pairs = direction * self.envelope
         return pairs * ((_WIDEST_SCALE * self.scale.tanh()).exp() / _norms(pairs))
-
-    def projection(self, dtype: torch.dtype) -> Projection:
-        """Return the atoms as the solver `split` takes them, for products in that type."""
-        return Projection(torch.view_as_complex(self()), dtype, self.band)
 
 
 def _norms(pairs: Tensor) -> Tensor:
@@ -88,36 +87,24 @@ def _norms(pairs: Tensor) -> Tensor:
 class TunedModel(nn.Module):
     """The three dictionaries, λ, η and the constants of `wiener`, as unconstrained parameters."""
 
-    def __init__(self, start: Parts, settings: FusionSettings) -> None:
+    def __init__(self, start: Parts, settings: FusionSettings, reweights: bool = True) -> None:
+        """Without `reweights`, and with no such weights in `start`, all atoms share one λ."""
         super().__init__()
-        self.settings = settings
         self.bins = len(start.dictionaries["speech"])
-        self.blocks = {name: TunedAtoms(start.dictionaries[name]) for name in DICTIONARIES}
-        self.atoms = nn.ModuleDict(self.blocks)
-        self.levels = start.levels  # To train them too would only repeat λ and η.
-        self.log_lam = nn.Parameter(torch.tensor(settings.lam + 1e-6).log())
-        self.eta_odds = nn.Parameter(torch.tensor(float(settings.eta)).logit(1e-3))
+        envelopes = {name: Envelope(start.dictionaries[name]) for name in DICTIONARIES}
+        raw = {
+            name: each.direction_of(start.dictionaries[name]) for name, each in envelopes.items()
+        }
+        atoms = Dictionaries(raw, DICTIONARIES, envelopes)
+        if reweights or start.pricing is not None:
+            first = torch.zeros(REWEIGHTING_SHAPE) if start.pricing is None else start.pricing
+            atoms.pricing = nn.Parameter(first.clone())
         self.log_cues = nn.Parameter(cue_table(start.cues or DEFAULT_CUES).float().log())
-        self.pricing = nn.Parameter(
-            torch.zeros(REWEIGHTING_SHAPE) if start.pricing is None else start.pricing.clone()
-        )
-        self.register_load_state_dict_pre_hook(_fill_in_reweighting)
-
-    def recipe(self) -> Recipe:
-        """Return the model as the tensors that the solver takes."""
-        dtype = torch.bfloat16 if has_native_bfloat16(self.log_lam.device) else torch.float32
-        eta = self.eta_odds.sigmoid()
-        reweighted = self.pricing.requires_grad or self.pricing.any()
-        return Recipe(
-            [block.projection(dtype) for block in self.blocks.values()],
-            (0, 1),
-            eta.new_tensor([self.levels[name] for name in LEVELS]),
-            self.log_lam.exp(),
-            torch.stack([eta, 1 - eta])[:, None],
-            self.settings.steps_per_update,
-            self.settings.rtf_updates,
-            between_knots(self.pricing, self.bins) if reweighted else None,
-        )
+        inside = replace(settings, lam=settings.lam + 1e-6, eta=min(max(settings.eta, 1e-3), 0.999))
+        self.levels = start.levels  # To train them too would only repeat λ and η.
+        learn = "lam", "eta"
+        self.fusion = DictionaryFusion.around(atoms, inside, self.levels, self.log_cues, learn)
+        self.register_load_state_dict_pre_hook(_fit_reweighting)
 
     def forward(
         self, spectra: Tensor, statistics: BlockStatistics
@@ -127,7 +114,8 @@ class TunedModel(nn.Module):
         Returns:
             the (batch, F, T) speech of `fusion` and of `wiener`, and each sensor's reliability
         """
-        recipe = self.recipe()
+        dtype = torch.bfloat16 if has_native_bfloat16(spectra.device) else torch.float32
+        recipe = self.fusion.recipe(spectra, (0, 1), dtype)
         cues = cue_weights(self.log_cues.exp(), self.bins)
         spectra = statistics.admit(spectra, recipe.levels)
         reliability = sensor_reliability(spectra, statistics)
@@ -138,23 +126,26 @@ class TunedModel(nn.Module):
     @torch.no_grad()
     def parts(self) -> Parts:
         """Return what a model file holds."""
-        lam = self.log_lam.exp().item()
-        eta = self.eta_odds.sigmoid().item()
-        counts = self.settings.steps_per_update, self.settings.rtf_updates
+        fusion = self.fusion
+        numbers = fusion.lam.item(), fusion.eta.item()
+        steps = FusionSettings(solver=SPLIT, steps=fusion.steps).steps_per_update
+        pricing = fusion.atoms.pricing
         return Parts(
-            {name: block() for name, block in self.blocks.items()},
+            {name: fusion.atoms.pairs(name) for name in DICTIONARIES},
             levels=self.levels,
-            settings=FusionSettings(lam, eta, SPLIT, *counts),
+            settings=FusionSettings(*numbers, SPLIT, steps, fusion.rtf_updates),
             cues=dict(zip(DEFAULT_CUES, self.log_cues.exp().tolist(), strict=True)),
-            pricing=self.pricing.clone() if self.pricing.any() else None,
+            pricing=pricing.clone() if pricing is not None and pricing.any() else None,
         )
 
 
-def _fill_in_reweighting(
-    model: TunedModel, weights: dict[str, Tensor], prefix: str, *_: Any
-) -> None:
-    """Release 0.2.0's checkpoints have one λ for all atoms."""
-    weights.setdefault(f"{prefix}pricing", model.pricing)
+def _fit_reweighting(model: TunedModel, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """An earlier checkpoint may lack these weights, or hold zeros for a model that has none."""
+    key = f"{prefix}fusion.atoms.pricing"
+    if model.fusion.atoms.pricing is None:
+        weights.pop(key, None)
+    else:
+        weights.setdefault(key, model.fusion.atoms.pricing)
 
 
 class Batch(NamedTuple):
@@ -211,18 +202,19 @@ def joint_trainer(
     model: TunedModel, scenes: Scenes, schedule: TuningSchedule, loss: SpeechLoss
 ) -> Trainer[TunedModel]:
     """Return a trainer with Adam, at each of the `RATES` for its part. A rate of 0 freezes it."""
-    blocks = model.blocks.values()
+    fusion = model.fusion
+    atoms = fusion.atoms
     parts = (
-        [block.direction for block in blocks],
-        [*(block.scale for block in blocks), model.log_lam, model.eta_odds],
+        [getattr(atoms, name) for name in DICTIONARIES],
+        [*atoms.constraints.parameters(), fusion.sparsity.raw, fusion.balance.raw],
         [model.log_cues],
-        [model.pricing],
+        [] if atoms.pricing is None else [atoms.pricing],
     )
     groups = []
     for weights, name in zip(parts, RATES, strict=True):
         rate = getattr(schedule, name)
         groups.append({"params": [each.requires_grad_(rate > 0) for each in weights], "lr": rate})
-    device = model.log_lam.device
+    device = model.log_cues.device
     return Trainer(
         model,
         partial(_batches, scenes, schedule, device),
