@@ -1,3 +1,5 @@
+import gc
+import os
 import pickle
 import tempfile
 
@@ -12,6 +14,7 @@ from support import calm, snr_db, windy, write
 from windfuse_torch import WindFuseError, WindFuseWarning
 from windfuse_torch.data import Scenes
 from windfuse_torch.data.clips import Clips
+from windfuse_torch.simulation import scenes as simulation
 
 SPEECH = [calm()[0]]
 WIND = windy(1) - calm(1)
@@ -44,12 +47,64 @@ def test_workers_and_threads_change_nothing(start):
     torch.testing.assert_close(list(loader), own, atol=0, rtol=0)
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+def test_a_forked_worker_inherits_no_garbage_of_the_decoder():
+    gc.disable()
+    try:
+        scenes = Scenes(seconds=0.5, length=1)
+        loader = DataLoader(
+            scenes,
+            num_workers=1,
+            multiprocessing_context="fork",
+            worker_init_fn=lambda _: gc.collect(),
+            timeout=60,
+        )
+        assert torch.equal(next(iter(loader))[1][0], scenes[0][1])
+    finally:
+        gc.enable()
+
+
 def test_the_target_is_the_speech_in_the_microphone():
     scenes = list(Scenes(SPEECH, seconds=1, length=24))
     spoken = [(noisy[0], clean) for noisy, clean in scenes if clean.any()]
     assert 0.7 < torch.stack([clean.std() for _, clean in spoken]).median() < 1.3
     assert -5 < torch.tensor([snr_db(clean, noisy) for noisy, clean in spoken]).median() < 15
-    assert 0 < sum(bool(noisy[1].any()) for noisy, _ in scenes) < 24
+
+
+@pytest.mark.parametrize("keep", ["voices", "background"])
+def test_the_sensor_is_live_unless_a_share_is_given(keep):
+    def live(**options):
+        scenes = Scenes(SPEECH, seconds=0.5, length=20, keep=keep, **options)
+        return sum(bool(noisy[1].any()) for noisy, _ in scenes)
+
+    assert (live(), live(sensor_share=0)) == (20, 0)
+    assert 0 < live(sensor_share=None) < 20
+
+
+@given(
+    low=st.floats(-20, 20),
+    width=st.floats(0, 10),
+    index=st.integers(0, 9999),
+    keep=st.sampled_from(["voices", "wearer", "background"]),
+)
+def test_every_scene_has_an_snr_in_the_given_range(low, width, index, keep, monkeypatch):
+    monkeypatch.setattr(simulation, "overload", lambda _, acoustic: acoustic)
+    noisy, clean = Scenes(SPEECH, seconds=0.5, snr=(low, low + width), keep=keep)[index]
+    assert low - 0.01 < snr_db(clean, noisy[0]) < low + width + 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"snr": 5}, r"snr must be \(lowest, highest\)"),
+        ({"snr": (5, 0)}, "highest snr must be"),
+        ({"sensor_share": 2}, "sensor_share must be"),
+        ({"sensor_share": 0.5, "keep": "wearer"}, "needs a sensor"),
+    ],
+)
+def test_a_bad_mix_is_refused(options, message):
+    with pytest.raises(WindFuseError, match=message):
+        Scenes(SPEECH, **options)
 
 
 def test_a_scene_for_the_wearer_has_a_sensor_to_tell_by():
@@ -61,7 +116,7 @@ def test_the_sensors_own_wind_reaches_the_scenes(tmp_path):
     path = write(tmp_path / "wind.wav", torch.stack([WIND[0], tone]))
 
     def scenes_with_the_tone(**options):
-        scenes = Scenes([WIND[0]], path, seconds=0.5, length=20, keep="wearer", **options)
+        scenes = Scenes([WIND[0]], path, seconds=0.5, length=20, snr=(-5, 5), **options)
         spectra = (torch.fft.rfft(noisy[1]).abs()[1000:2500] for noisy, _ in scenes)
         return sum(bool(each.square().max() > 0.1 * each.square().sum()) for each in spectra)
 

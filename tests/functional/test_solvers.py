@@ -205,6 +205,7 @@ def test_a_failed_factorisation_still_solves_its_problem(asks_the_host, device, 
     error = torch.tensor([0, 3e-3])[:, None, None].to(device) * torch.eye(8, device=device)
     monkeypatch.setattr(Merged, "gram", lambda *given: gram(*given) - error)
     monkeypatch.setattr(admm, "on_host", lambda _: asks_the_host)
+    monkeypatch.setattr(admm, "may_use_tf32", lambda: not asks_the_host)
     codes = sparse_code(signals, dictionary, 1e-5, steps=100)
     assert snr_db(expected[0], codes[0].detach()) > 30
     assert snr_db(expected[1], codes[1].detach()) > 30

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import os
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch._subclasses import FakeTensorMode
 
 from support import FAKE_GPU, complex_noise, snr_db, unit_atoms
 from windfuse_torch import WindFuseError
+from windfuse_torch.functional import sparse_code
 from windfuse_torch.nn import DictionaryFusion, SparseCoder
 
 ATOMS = [unit_atoms(9, count, seed=count) for count in (12, 5, 4)]
@@ -158,6 +160,32 @@ def test_they_run_on_a_fake_gpu(kind):
         layer = kind(*atoms[: 1 if kind is SparseCoder else 3], steps=1, learn=EVERYTHING[kind])
         spectra = torch.empty(2, 2, 9, 10, dtype=torch.complex64, device=FAKE_GPU)
         assert run(layer, spectra.unbind()).device.type == FAKE_GPU
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learns", [False, True])
+def test_they_compile_as_one_graph(kind, learns, device):
+    layer = build(kind, steps=2, **({} if learns else {"learn": ()})).to(device)
+    backend = "inductor" if os.environ.get("WINDFUSE_TEST_COMPILE") else "aot_eager"
+    compiled = torch.compile(layer, fullgraph=True, backend=backend)
+    spectra = SPECTRA.to(device)[: 1 if kind is SparseCoder else 2]
+    expected, found = layer(*spectra), compiled(*spectra)
+    assert snr_db(expected.detach(), found.detach()) > 70
+    if learns:
+        slopes = (
+            torch.autograd.grad(x.abs().sum(), list(layer.parameters())) for x in (expected, found)
+        )
+        assert min(map(snr_db, *slopes)) > 50
+
+
+@pytest.mark.slow
+def test_sparse_code_compiles_as_one_graph_if_it_has_its_steps():
+    def code(signal, steps):
+        return sparse_code(signal, ATOMS[0], 0.5, steps=steps)
+
+    for steps in (17, None):
+        compiled = torch.compile(code, fullgraph=bool(steps), backend="aot_eager")
+        assert snr_db(code(SPECTRA[0], steps), compiled(SPECTRA[0], steps)) > 70
 
 
 def test_they_print_their_settings(kind):

@@ -1,5 +1,7 @@
 """Decoded clips in a temporary file, so that a corpus may be larger than memory."""
 
+import gc
+import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -11,6 +13,10 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 
 _ALIGNMENT_BYTES = 64  # As torch aligns its own tensors.
+
+# What decoding leaves to the collector owns threads, and a forked worker would hang freeing it.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=gc.collect)
 
 
 class Clips(Sequence[Tensor]):

@@ -1,6 +1,5 @@
 """`Scenes`, the dataset that our trainings and users' own draw from."""
 
-import gc
 import math
 import operator
 import warnings
@@ -129,7 +128,6 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
                 sensor_share=sensor_share,
                 snr=snr_range,
             )
-        gc.collect()  # FFmpeg's garbage owns threads, and a forked worker would hang freeing it.
 
     def __len__(self) -> int:
         return self.length

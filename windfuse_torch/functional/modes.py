@@ -54,6 +54,11 @@ def is_constant(tensor: Tensor) -> bool:
     return on_host(tensor) and not takes_gradients(tensor)
 
 
+def may_use_tf32() -> bool:
+    """Whether a GPU's products in float32 may keep only 10 bits. A graph may run either way."""
+    return torch.compiler.is_compiling() or torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Switch autocast off, on the devices that have it."""
     known = torch.amp.is_autocast_available(device.type)

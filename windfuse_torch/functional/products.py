@@ -82,6 +82,7 @@ def times_conjugate(left: Tensor, right: Tensor) -> Tensor:
 
 def real_form(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     """Return the real (..., 2 rows, 2 columns) matrix that acts as the complex one does."""
+    matrix = matrix.resolve_conj()  # vmap has no rule for the imaginary part of a lazy conjugate.
     real, imaginary = matrix.real.to(dtype), matrix.imag.to(dtype)
     return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
 
@@ -97,17 +98,18 @@ class Product:
         """The packed form cannot be copied, so a copy packs again."""
         return Product, (self.matrix,)
 
-    def __call__(self, rows: Tensor, plus: Tensor | None = None) -> Tensor:
-        """Return (batch, T, 2, rows) in the matrix's type, added to `plus` if that is given."""
+    def __call__(self, rows: Tensor, taken_from: Tensor | None = None) -> Tensor:
+        """Return the (batch, T, 2, rows) product in the matrix's type, or `taken_from` less it."""
         flat = rows.to(self.matrix.dtype).flatten(-2)
         # oneDNN's product has no derivatives, and would drop a tangent without a word.
         if self.packed is not None and is_constant(flat):
             result = _packed_product(flat, self.packed)
-            result = result if plus is None else result + plus.flatten(-2)
-        elif plus is None:
+            result = result if taken_from is None else taken_from.flatten(-2) - result
+        elif taken_from is None:
             result = flat @ self.matrix.mT
         else:
-            result = plus.flatten(-2).baddbmm(flat, self.matrix.mT.expand(len(flat), -1, -1))
+            matrices = self.matrix.mT.expand(len(flat), -1, -1)
+            result = taken_from.flatten(-2).baddbmm(flat, matrices, alpha=-1)
         return result.unflatten(-1, (2, -1))
 
 

@@ -24,6 +24,7 @@ from windfuse_torch.functional.solvers.admm import Adaptive, Admm
 from windfuse_torch.functional.solvers.base import Penalty
 from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
 from windfuse_torch.functional.solvers.merging import Merged
+from windfuse_torch.functional.solvers.operators import runs_kernels
 from windfuse_torch.native.loading import kernel
 
 FEWEST_CODES = 100_000  # Frames times atoms. With fewer, compiling takes longer than it saves.
@@ -33,7 +34,7 @@ _threshold = partial(kernel, "threshold", 6, 1, 6)
 def is_worthwhile(spectra: Tensor, blocks: Iterable[Atoms]) -> bool:
     """Whether the compiled steps can serve these (batch, channels, F, T) spectra, and gain."""
     matrices = [block.matrix for block in blocks]
-    if not all(
+    if runs_kernels(spectra) or not all(
         is_constant(each) and each.dtype == torch.complex64 for each in (spectra, *matrices)
     ):
         return False

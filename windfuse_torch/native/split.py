@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.modes import is_constant
+from windfuse_torch.functional.solvers.operators import runs_kernels
 from windfuse_torch.functional.solvers.projection import Projection
 from windfuse_torch.functional.solvers.splitting import RELAXATION, Splitting, State
 from windfuse_torch.native.loading import kernel
@@ -37,7 +38,8 @@ def _spans(block: Projection) -> Tensor:
 def is_one_frame(spectra: Tensor) -> bool:
     """Whether (batch, channels, F, T) spectra are a single frame that the kernel can take."""
     one = spectra.shape[0] == spectra.shape[-1] == 1
-    return one and spectra.dtype == torch.complex64 and is_constant(spectra)
+    plain = spectra.dtype == torch.complex64 and is_constant(spectra)
+    return one and plain and not runs_kernels(spectra)
 
 
 class _Dictionaries:

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.modes import in_forward_mode, on_host
+from windfuse_torch.functional.modes import in_forward_mode, may_use_tf32, on_host
 from windfuse_torch.functional.products import Product, real_form, to_rows
 from windfuse_torch.functional.solvers.base import Penalty, Solver
 from windfuse_torch.functional.solvers.composite import Codes, Lambda, joined
@@ -50,7 +50,7 @@ class Admm(Solver):
         self.from_target = self.merged.unmix(inverse.mT)
         from_spectra = self.merged.unmix(self.from_target.mH).mT
         # Never in bfloat16: its rounding, times the condition number, would make the steps diverge.
-        self.from_spectra = Product(real_form(-from_spectra, scale.dtype).squeeze(0))
+        self.from_spectra = Product(real_form(from_spectra, scale.dtype).squeeze(0))
 
     def factorise(self, merged: Merged, scale: Tensor, penalty: Penalty) -> Tensor:
         """Choose ρ and each block's thresholds, and return (DWDᴴ + ρI)⁻¹ for the merged rows."""
@@ -67,7 +67,6 @@ class Admm(Solver):
             gram, rho.maximum(torch.finfo(rho.dtype).eps ** power * size)
         )
         self.rho = rho[:, None, None, None]
-        self.step_sizes = self.relaxation / self.rho
         threshold = (self.lam / self.rho).clamp(*_THRESHOLD_RANGE)
         self.thresholds = [threshold] if len(counts) == 1 else self.dictionary.by_block(threshold)
         self.preconditioner = penalty.preconditioner or [rho.new_ones(1, 1, 1, 1)] * len(counts)
@@ -85,7 +84,7 @@ class Admm(Solver):
             spectra = [
                 block.synthesise(code) for block, code in zip(blocks, reflected, strict=True)
             ]
-            correction = self.from_spectra(joined(spectra), plus=target)
+            correction = self.from_spectra(joined(spectra), taken_from=target)
             parts = correction.split([block.width for block in blocks], dim=-1)
             analysed = [block.analyse(part) for block, part in zip(blocks, parts, strict=True)]
             changes = list(analysed)
@@ -106,6 +105,9 @@ class Admm(Solver):
         while True:
             state = self.iterate(signal, state, 1)
             yield state
+
+    def gain(self) -> Tensor:
+        return self.relaxation / self.rho
 
     def warm_start(self, signal: Tensor, codes: Codes) -> Codes:
         """At the solution the dual is W Dᴴ (S − DC) / ρ. Elsewhere it is cut to the threshold."""
@@ -163,22 +165,24 @@ def _loaded_inverse(gram: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
 
     Where rounding leaves G + ρI indefinite, ρ is raised: ADMM then solves the same problem, more
     slowly. Where that fails too, as when G overflows, the inverse is zero and so are the codes.
-    A device makes both attempts, because asking it whether the first failed would be a wait.
+    The lowest ρ covers the rounding of float32. So a GPU, which cannot be asked without a wait,
+    makes the second attempt only where its products may be in TF32.
     """
-    identity = torch.eye(gram.shape[-1], dtype=penalty.dtype, device=gram.device)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
 
     def factorise(penalty: Tensor) -> tuple[Tensor, Tensor]:
-        factor, status = torch.linalg.cholesky_ex(gram + penalty[:, None, None] * identity)
-        return factor, (status != 0) | ~penalty.isfinite()
+        factor, status = torch.linalg.cholesky_ex(gram.addcmul(penalty[:, None, None], identity))
+        return factor, (status == 0) & (penalty < torch.inf)
 
-    factor, failed = factorise(penalty)
+    factor, worked = factorise(penalty)
     # `cholesky_inverse` is quicker, but it waits for a device, and its forward mode is wrong.
-    if on_host(failed) and not (in_forward_mode() or failed.any()):
+    if on_host(worked) and worked.all() and not in_forward_mode():
         return torch.cholesky_inverse(factor), penalty
-    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    penalty = torch.where(failed, penalty + _SAFE_PENALTY * trace, penalty)
-    factor, failed = factorise(penalty)
-    lost = failed[:, None, None]
-    factor = torch.where(lost, identity, factor)
-    half = torch.linalg.solve_triangular(factor, (identity * ~lost).to(gram.dtype), upper=False)
-    return half.mH @ half, torch.where(failed, 1.0, penalty)
+    if on_host(worked) or may_use_tf32():
+        trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        penalty = torch.where(worked, penalty, penalty + _SAFE_PENALTY * trace)
+        factor, worked = factorise(penalty)
+    usable = worked[:, None, None]
+    factor = torch.where(usable, factor, identity)
+    half = torch.linalg.solve_triangular(factor, identity * usable, upper=False)
+    return half.mH @ half, torch.where(worked, penalty, 1.0)

@@ -44,7 +44,6 @@ class Solver(ABC):
         prox: for a single block, and a solver that `takes_prox`
     """
 
-    step_sizes: Tensor  # How far a step moves the state, for each unit of Dᴴ (S − DC).
     default_steps: int
     takes_prox = True
     most_rounds = 1  # That a fixed problem gains from; see `Rounds`.
@@ -80,6 +79,10 @@ class Solver(ABC):
         for _ in range(steps):
             state = next(states)
         return state
+
+    def gain(self) -> Tensor:
+        """Return how far a step under a prox moves the state, per unit of Dᴴ (S − DC)."""
+        raise NotImplementedError
 
     def warm_start(self, signal: Tensor, codes: Codes) -> Codes:
         """Return a state for these codes. If they are the solution, no step changes it."""

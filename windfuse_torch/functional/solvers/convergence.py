@@ -81,9 +81,9 @@ def _in_balance(
         codes = rounds.spend(dictionary, signal, steps) if steps else rounds.codes
         with torch.no_grad():
             (following,) = rounds.solver.iterate(signal, rounds.state, 1)
-            unbalanced = (following - rounds.state[0]) / rounds.solver.step_sizes
+            unbalanced = (following - rounds.state[0]) / rounds.solver.gain()
             # A move that rounding alone could make counts for nothing.
-            noise = torch.finfo(signal.dtype).eps * following / rounds.solver.step_sizes
+            noise = torch.finfo(signal.dtype).eps * following / rounds.solver.gain()
             pull = dictionary.descent(signal, codes)[0].to(signal.dtype)
             excess = _norm(unbalanced) - _norm(noise) - _SLACK[signal.dtype] * _norm(signal)
             share = float((excess / _norm(pull)).nan_to_num(0).max())

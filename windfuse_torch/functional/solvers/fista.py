@@ -36,6 +36,9 @@ class Fista(Solver):
         self.step_sizes = (sizes / _largest_eigenvalue(scaled @ scaled.mH)[:, None])[:, None, None]
         self.thresholds = self.lam * self.step_sizes
 
+    def gain(self) -> Tensor:
+        return self.step_sizes
+
     def states(self, signal: Tensor, state: Codes) -> Iterator[Codes]:
         by_block, dtype = self.dictionary.by_block, self.dictionary.shared.dtype
         code = ahead = rounded = joined(state)
