@@ -48,6 +48,7 @@ def test_workers_and_threads_change_nothing(start):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+@pytest.mark.slow
 def test_a_forked_worker_inherits_no_garbage_of_the_decoder():
     gc.disable()
     try:
@@ -72,6 +73,7 @@ def test_the_target_is_the_speech_in_the_microphone():
 
 
 @pytest.mark.parametrize("keep", ["voices", "background"])
+@pytest.mark.slow
 def test_the_sensor_is_live_unless_a_share_is_given(keep):
     def live(**options):
         scenes = Scenes(SPEECH, seconds=0.5, length=20, keep=keep, **options)
