@@ -7,18 +7,19 @@ from torch import Tensor
 
 from windfuse_torch.benchmark.quality.material import (
     FAMILIAR_WIND,
+    LEVEL,
     TALKERS,
     UNFAMILIAR_WIND,
     Material,
     enhance,
     fitted,
     level_change,
-    levelled,
     median_and_worst,
     without_sensor,
 )
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.tables import Table
+from windfuse_torch.simulation.shaping import rms
 
 MACHINES = "outdoors/machines"
 SEA = "noise/train/esc10_sea_*"
@@ -62,7 +63,8 @@ def background(material: Material) -> Table:
 
 def _batch(sounds: list[Tensor]) -> Tensor:
     """Return (sounds, time), all of one length and level."""
-    return torch.cat([levelled(fitted(sound, _SECONDS)[None]) for sound in sounds])
+    pieces = torch.stack([fitted(sound, _SECONDS) for sound in sounds])
+    return pieces * LEVEL / rms(pieces)
 
 
 def _as_many(sounds: Tensor, others: Tensor) -> Tensor:

@@ -50,11 +50,11 @@ class Material:
 
     def sounds(self, pattern: str) -> list[Tensor]:
         """Return each file's first channel, (time,), at 16 kHz and at one level."""
-        return [levelled(load_clip(path, [0]))[0] for path in self.files(pattern)]
+        return [_levelled(load_clip(path, [0]))[0] for path in self.files(pattern)]
 
     def pairs(self, pattern: str) -> list[Tensor]:
         """Return each file's microphone and sensor, (2, time), likewise."""
-        return [levelled(load_clip(path, [0, 1], align=False)) for path in self.files(pattern)]
+        return [_levelled(load_clip(path, [0, 1], align=False)) for path in self.files(pattern)]
 
     def in_wind(self, pairs: Sequence[Tensor]) -> list[Tensor]:
         """Mix each (2, time) pair with its own stretch of unfamiliar wind, at -5 dB."""
@@ -77,7 +77,7 @@ class Material:
         return [enhance(model, without_sensor(sound), live, rate) for model, live in runs]
 
 
-def levelled(channels: Tensor) -> Tensor:
+def _levelled(channels: Tensor) -> Tensor:
     """Scale (channels, time) to `LEVEL` in the first channel, without what lies under 60 Hz."""
     channels = remove_rumble(channels)
     return channels * LEVEL / rms(channels[0])
