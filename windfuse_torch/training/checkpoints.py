@@ -1,5 +1,6 @@
 """The state that lets an interrupted training go on, and the files that a finished one leaves."""
 
+import hashlib
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,6 +11,7 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.reporting.figures import curves_figure, save_figure
+from windfuse_torch.reporting.paths import last_name, replace_private
 from windfuse_torch.reporting.tables import write_csv
 from windfuse_torch.storage import read_tensors, write_tensors
 
@@ -52,7 +54,8 @@ class Checkpoint:
         self.name = name
         self.path = folder / f"{name}.checkpoint"
         self.model = folder / f"{name}.safetensors"
-        self.settings = {key: value for key, value in config.items() if key not in _FREE_TO_CHANGE}
+        fixed = {key: value for key, value in config.items() if key not in _FREE_TO_CHANGE}
+        self.settings = replace_private(fixed, _without_folders)
         self.advice = advice or f"To resume, add output={config.get('output', folder)}"
 
     def finished(self) -> bool:
@@ -88,7 +91,7 @@ class Checkpoint:
         logger.info("Wrote %s", self.model)
 
     def _check(self, path: Path, earlier: Mapping[str, Any]) -> None:
-        earlier = _IMPLIED | _flat(earlier)
+        earlier = _IMPLIED | replace_private(_flat(earlier), _without_folders)
         for key, value in _flat(self.settings).items():
             # Release 0.1.0's loss lacks terms, so none of its weights can be held to today's.
             free = key.startswith("loss.") and "loss.colour" not in earlier
@@ -102,6 +105,12 @@ class Checkpoint:
 def with_prefix(prefix: str, table: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return the tensors whose names have that prefix, under the rest of their names."""
     return {key.removeprefix(prefix): table[key] for key in table if key.startswith(prefix)}
+
+
+def _without_folders(path: str) -> str:
+    """Models are shared, so they record a path's last name, and a hash to tell it from others."""
+    digest = hashlib.sha256(path.encode("utf-8", "surrogateescape")).hexdigest()
+    return f"{last_name(path)} #{digest[:8]}"
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
