@@ -5,6 +5,7 @@ defaults:
 
 # The system
 method: fusion        # one of ours, or your own function or nn.Module as my_package.nets:enhance
+options: {}           # keywords for your own, as +options.share=0.5; +options.version=1 lets it resume
 # For the next six, null is the setting that the model was trained for, or else as noted.
 lambda: null          # 257^-0.5
 eta: null             # 0.4
@@ -47,9 +48,11 @@ mixtures: name        # an utterance's noise depends on its name; position gives
 scene: null           # a name that tables show in place of the settings above
 
 # The results
+metrics: null         # such as [pesq,stoi,mine:loudness]; null is pesq, stoi, sisdr and mos
+speaker: null         # a regular expression that finds the speaker in a name; null asks the corpus
 mos: true             # predict a MOS, if the extra `mos` is installed
-asr: auto             # a Whisper that counts word errors, or null; auto is whisper-small, if wanted
-transcripts: null     # a file of names and texts; null is Whisper's transcript of the clean speech
+asr: null             # a Whisper that counts word errors, such as openai/whisper-small
+transcripts: null     # a file of names and texts; null is the shards' own, or Whisper's of the clean speech
 language: null        # such as en or zh; null finds it in each clean utterance
 baseline: null        # a method, or settings such as lambda=0.1, for paired differences
 objective: null       # the column that a search optimises, such as pesq_gain

@@ -1,12 +1,10 @@
 # @package _global_
-# The README's table. Pass recordings=FOLDER; docs/recordings.md lists what it must hold.
-method: learned
-recordings: recordings
-data: ${recordings}/pairs/test
-noise: ${recordings}/outdoors/wind
-seconds: 5
+# The README's table. Pass recordings=FOLDER, as scripts/fetch_recordings.py fills it.
+defaults:
+  - recorded
+  - _self_
+
 hydra:
-  mode: MULTIRUN
   sweeper:
     params:
       +headline_scene: wind,street,machines

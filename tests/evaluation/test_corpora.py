@@ -8,7 +8,7 @@ import torch
 
 from corpora import COLUMNS, write_shard
 from support import RATE, write
-from sweeping import job, pair, settings_with, table, write_pairs
+from sweeping import job, pair, settings_with, table
 from windfuse_torch.evaluation.mixer import Mixer
 from windfuse_torch.evaluation.sweep import evaluate
 
@@ -68,7 +68,7 @@ def test_a_job_holds_no_more_than_two_batches(cli):
 
 @pytest.mark.slow
 def test_the_headline_preset_names_its_scenes(cli):
-    write_pairs("a", "set/pairs/test")
+    write(Path("set/pairs/test/anna_1.wav"), pair(0))
     for sound in ("wind", "street", "machines"):
         write(Path(f"set/outdoors/{sound}/a.wav"), 0.1 * torch.randn(1, RATE))
     cli("sweep", "experiment=headline").assert_refused("recordings")

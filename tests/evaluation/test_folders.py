@@ -104,8 +104,9 @@ def test_missing_damaged_and_cut_files_are_named_and_cost_no_other(cli):
     assert "a.wav: not audio" in damaged
     assert "b.wav lasts 0.50 s, and its clean speech 1.00 s" in cut
     assert "no clean file has the name: some/x.wav" in result.out
-    counts = [(row["pesq_after_n"], row["pesq_difference_n"]) for row in table("run/summary.csv")]
-    assert counts == [("3", ""), ("1", "1"), ("1", "1")]
+    keys = "pesq_after_n", "pesq_floored", "pesq_difference_n"
+    counts = [tuple(map(row.get, keys)) for row in table("run/summary.csv")]
+    assert counts == [("3", "0", ""), ("3", "2", "3"), ("3", "2", "3")]
 
 
 @pytest.mark.parametrize(

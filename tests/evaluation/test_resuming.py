@@ -1,6 +1,9 @@
 """Resuming, searching, and what the jobs of a sweep share."""
 
 import hashlib
+import re
+import shutil
+import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -9,8 +12,11 @@ import pytest
 import torch
 import yaml
 
+from support import ROOT, read
 from sweeping import job, table, write_pairs
 from windfuse_torch.evaluation import scoring, sweep
+from windfuse_torch.evaluation.metrics import METRICS
+from windfuse_torch.evaluation.resuming import locked
 from windfuse_torch.storage import ASSETS
 
 pytestmark = pytest.mark.slow
@@ -47,8 +53,8 @@ def started(monkeypatch):
 
 
 def test_the_same_command_goes_on_and_the_noisy_input_is_scored_once(cli, started, monkeypatch):
-    score, scored = scoring.score, []
-    monkeypatch.setattr(scoring, "score", lambda *each: scored.append(1) or score(*each))
+    stoi, scored = METRICS["stoi"], []
+    monkeypatch.setitem(METRICS, "stoi", lambda *each: scored.append(1) or stoi(*each))
     assert cli(*SWEEP).status == 130
     assert cli(*SWEEP, "baseline=max_attenuation=3", "device=cpu").status == 0
     assert (started, len(scored)) == ([3, 6, 6, 12], 1 + 3)
@@ -67,14 +73,56 @@ def test_other_settings_and_other_files_are_refused(cli, started):
     assert (job("run/0"), len(started)) == (first, 2)
 
 
-def test_a_mended_method_runs_again_and_the_finished_one_is_named(cli):
-    source = "def good(acoustic, contact, rate): return acoustic\nbad = {}\n"
-    for value, status in (("None", 1), ("good  # Mended.", 0)):
-        Path("mended.py").write_text(source.format(value))
-        result = cli(*QUICK, "method=mended:good,mended:bad")
-        del sys.modules["mended"]
-        assert result.status == status
-    assert "0: is not run again, though mended has changed" in result.err
+def run_with_gain(cli, gain, *settings):
+    """Run a method and a metric whose weights lie outside their module, and return the level."""
+    Path("gain.txt").write_text(str(gain))
+    Path("weighted.py").write_text(
+        "def gain(): return float(open('gain.txt').read())\n"
+        "def enhance(acoustic, contact): return gain() * acoustic\n"
+        "def level(clean, estimate, rate): return gain()\n"
+    )
+    result = cli(*QUICK, "save=true", *settings)
+    del sys.modules["weighted"]
+    assert (result.status, result.err) == (0, "")
+    return float(read("run/0/enhanced/a.wav").std())
+
+
+@pytest.mark.parametrize(("version", "ratio"), [([], 2), (["+options.version=1"], 1)])
+def test_a_users_method_runs_again_unless_its_version_is_named(version, ratio, cli):
+    old, new = (run_with_gain(cli, gain, "method=weighted:enhance", *version) for gain in (1, 2))
+    assert new == pytest.approx(ratio * old)
+    changed = cli(*QUICK, "save=true", "method=weighted:enhance", "+options.version=2")
+    changed.assert_refused("options.version=", "not 2")
+
+
+def test_a_users_metric_runs_again_on_both_sounds(cli):
+    for gain in (1, 2):
+        run_with_gain(cli, gain, "method=mvdr", "metrics=[weighted:level]")
+    assert (table()[0]["level_before"], table()[0]["level_after"]) == ("2.0", "2.0")
+
+
+def test_a_folder_takes_one_command_at_a_time(cli, monkeypatch):
+    evaluate, rivals = sweep.evaluate, []
+
+    def meanwhile(*arguments):
+        command = [sys.executable, "-m", "windfuse_torch", *QUICK, "method=mvdr"]
+        rivals.append(subprocess.run(command, capture_output=True, text=True))
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(sweep, "evaluate", meanwhile)
+    assert cli(*QUICK, "method=mvdr").status == 0
+    assert rivals[0].returncode == 1
+    assert "run: is locked by a sweep that is still running" in rivals[0].stderr
+    assert "Resuming" in cli(*QUICK, "method=mvdr").out
+    with locked(Path("scores")):
+        cli("score", "pairs", "pairs", "-o", "scores").assert_refused("is locked")
+
+
+def test_a_sweep_goes_on_from_a_config_that_lacked_keys(cli):
+    own = Path(shutil.copytree(ROOT / "conf", "mine"), "sweep.yaml")
+    own.write_text(re.sub(r"(?m)^(workers|speaker|metrics|options):.*", "", own.read_text()))
+    assert cli(*QUICK, "method=mvdr", "-cp", "mine").status == 0
+    assert "finished already" in cli(*QUICK, "method=mvdr", "speaker=.", "workers=0").out
 
 
 def test_a_job_records_its_files_and_libraries(cli):
@@ -99,6 +147,33 @@ def test_a_search_maximises_its_objective_and_resumes(cli, started):
     assert best["best_params"]["max_attenuation"] == max(started)
     assert best["best_value"] == max(float(row["sisdr_gain"]) for row in table())
     assert f"The best sisdr_gain is {best['best_value']:.3f}" in result.out
+
+
+@pytest.mark.usefixtures("_optuna")
+@pytest.mark.parametrize("name", ["null", "mine"])
+def test_a_search_is_stored_in_sqlite_and_resumes(name, cli, started):
+    import optuna
+
+    storage = "sqlite:///trials.db"
+    search = *SEARCH, "objective=sisdr_gain", f"hydra.sweeper.storage={storage}"
+    search += (f"hydra.sweeper.study_name={name}",)
+    assert cli(*search, "hydra.sweeper.n_trials=3").status == 130
+    for trials in (3, 5):
+        assert cli(*search, f"hydra.sweeper.n_trials={trials}")[::2] == (0, "")
+    assert (len(started), len(set(started))) == (6, 5)
+    other = cli(*search, "hydra.sweeper.n_trials=1", "output=other")
+    assert ("belongs to another output" in other.err) == (name == "mine")
+    study = optuna.load_study(optuna.get_all_study_summaries(storage)[0].study_name, storage)
+    assert [each.value for each in study.trials] == [float(row["sisdr_gain"]) for row in table()]
+    assert study.direction.name == "MAXIMIZE"
+
+
+@pytest.mark.usefixtures("_optuna")
+def test_a_storage_that_cannot_work_gets_one_line(cli, monkeypatch):
+    search = *SEARCH, "objective=sisdr_gain", "hydra.sweeper.storage=sqlite:///no/trials.db"
+    cli(*search).assert_refused("storage cannot be opened")
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "2.1.0")
+    cli(*search).assert_refused("sqlalchemy older than 2.1.0", '".[optuna]"')
 
 
 @pytest.mark.usefixtures("_optuna")

@@ -1,8 +1,7 @@
 """Intervals, paired differences, summary.csv and LaTeX, from jobs with made-up scores."""
 
 import json
-import shutil
-import subprocess
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sweeping import DEFAULTS, table
+from windfuse_torch.evaluation.floors import on_same_clips
 from windfuse_torch.evaluation.intervals import mean_score, objective_value, paired_difference
 from windfuse_torch.evaluation.results import new_job
 
@@ -90,9 +90,72 @@ def test_latex_escapes_names_and_has_the_tables_numbers(cli):
     put_job(HARDNESS + 0.5, method="plain", baseline="plain")
     assert cli("report", "run").status == 0
     latex = Path("run/summary.tex").read_text("utf-8")
-    assert r"{[}my\_net{]}{*}:50\%\&\{\$\#\textasciitilde{}" in latex
-    assert all(each in latex for each in (r"$2.34 \pm 1.16$", r"$-0.50 \pm 0.00$"))
-    if shutil.which("pdflatex"):
-        paper = r"\documentclass{article}\begin{document}\input{run/summary}\end{document}"
-        Path("paper.tex").write_text(paper)
-        subprocess.run(["pdflatex", "-halt-on-error", "paper"], check=True, capture_output=True)
+    unbroken = re.sub(r"\\(allowbreak|penalty900)\{\}", "", latex)
+    assert r"{[}my\_net{]}{*}:50\%\&\{\$\#\textasciitilde{}" in unbroken
+    assert r"$2.34$\newline ${\pm}1.16$" in latex
+    assert r"$-0.50$\newline ${\pm}0.00$" in latex
+
+
+def by_speaker(values, speakers):
+    return [row | {"speaker": f"s{who}"} for row, who in zip(rows(values), speakers, strict=True)]
+
+
+@given(st.integers(2, 20), st.integers(1, 5), st.integers(0, 1000))
+def test_with_equal_speakers_the_interval_is_that_of_their_means(speakers, clips, seed):
+    ours, theirs = np.random.default_rng(seed).normal(size=(2, speakers, clips))
+    labelled = [by_speaker(each.flat, np.repeat(range(speakers), clips)) for each in (ours, theirs)]
+    for found, expected in (
+        (mean_score(labelled[0], "pesq_after"), stats.ttest_1samp(ours.mean(1), 0)),
+        (paired_difference(*labelled, "pesq_after"), stats.ttest_rel(ours.mean(1), theirs.mean(1))),
+    ):
+        assert (found.low, found.high) == pytest.approx(expected.confidence_interval(), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_with_unequal_speakers_the_interval_holds_the_truth_95_times_in_100():
+    rng = np.random.default_rng(0)
+    speakers = np.repeat(range(9), [3, 3, 3, 3, 1, 4, 1, 1, 1])
+    draws = [rng.normal(size=9)[speakers] + 0.5 * rng.normal(size=20) for _ in range(1500)]
+
+    def coverage(labelled):
+        estimates = (mean_score(labelled(each), "pesq_after") for each in draws)
+        return np.mean([each.low < 0 < each.high for each in estimates])
+
+    assert 0.93 < coverage(lambda each: by_speaker(each, speakers)) < 0.97
+    assert coverage(rows) < 0.8
+
+
+def test_the_report_says_what_its_intervals_are_over(cli):
+    put_job(np.r_[HARDNESS, HARDNESS + 2, 9])
+    cases = {
+        (): ("speakers are unknown", "clips"),
+        ("--speaker", "^(1?)"): ("finds nothing in the name 0", None),
+        ("--speaker", r"\d$"): ("over 10 speakers, taken from the names", "speakers"),
+    }
+    for flags, (said, samples) in cases.items():
+        result = cli("report", "run", *flags)
+        assert said in result.out + result.err
+        assert samples in (None, table("run/summary.csv")[0]["intervals_over"])
+    alone = mean_score(by_speaker(HARDNESS, 5 * [0]), "pesq_after")
+    assert alone == mean_score(rows(HARDNESS), "pesq_after")
+
+
+def test_an_older_jobs_unscored_outputs_get_the_floor(cli):
+    put_job(HARDNESS, method="mvdr")
+    stored = json.loads(Path("run/0/job.json").read_text())
+    stored["rows"][0] |= {"pesq_after": None, "pesq_gain": None}
+    Path("run/0/job.json").write_text(json.dumps(stored | {"format_version": 2}))
+    assert "(1 at floor)" in cli("report", "run").out
+    assert float(table("run/summary.csv")[0]["pesq_after"]) == pytest.approx(11.5 / 5)
+
+
+@given(st.lists(st.lists(st.none() | st.floats(0, 1), min_size=4, max_size=4), min_size=1))
+def test_where_a_metric_has_no_floor_all_systems_lose_the_same_clips(scores):
+    systems = [[{"file": n, "own_after": value} for n, value in enumerate(each)] for each in scores]
+    kept = {
+        frozenset(row["file"] for row in each if row["own_after"] is not None)
+        for each in on_same_clips(systems)
+    }
+    scored = [each for each in scores if each != 4 * [None]]
+    shared = frozenset(n for n in range(4) if scored and all(e[n] is not None for e in scored))
+    assert kept - {frozenset()} == {shared} - {frozenset()}

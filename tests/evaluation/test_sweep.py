@@ -53,7 +53,7 @@ def test_a_failed_metric_is_counted_and_never_averaged(cli, pairs):
     good, short = table()
     assert (short["pesq_gain"], short["stoi_gain"]) == ("", "")
     assert "stoi before" in short["failures"]
-    assert f"{float(good['pesq_gain']):+.2f} (1 failed)" in out
+    assert f"{float(good['pesq_gain']):+.2f} (1 left out)" in out
     assert good["file"] == "./pairs/=1+1.wav"
 
 
@@ -101,6 +101,15 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["noise_channels=[0,1,1]"], "noise_channels must be"),
         (["microphones=9"], "microphones must be"),
         (["workers=-1"], "workers must be"),
+        (["metrics=[pesq,loud]"], "no metric 'loud'"),
+        (["metrics=pesq,wer"], "wer needs asr"),
+        (["metrics=[]"], "at least one"),
+        (["metrics=[mien:loud]"], "mien is neither installed"),
+        (["metrics=[stoi]", "objective=pesq_gain"], "one of stoi_gain, stoi_after,"),
+        (["speaker=(p"], "no regular expression"),
+        ([r"speaker=(p\d+)_"], r"(p\d+)_ finds nothing in the name synthetic_1"),
+        (["-m", "snr=range(-50,51)", "seed=range(101)"], "at most 1000 jobs"),
+        (["-m", "seed=range(1000000000)"], "at most 1000 jobs"),
         (["examples=13"], "examples must be"),
         (["mixtures=place"], "mixtures must be name or position"),
         (["-m", "method=mvdr,color", "baseline=fusion"], "name one of mvdr, color"),

@@ -28,6 +28,16 @@ net = Net()
 def second(acoustic, contact, sample_rate, others):
     assert contact is None
     return others[0]
+def mix(acoustic, contact, share=0.5): return (1 - share) * acoustic + share * contact
+class Mix(torch.nn.Module):
+    def __init__(self, share, version):
+        super().__init__()
+        self.share = share
+    def forward(self, acoustic, contact, sr=0):
+        assert sr == 16000
+        return mix(acoustic, contact, self.share)
+def level(clean, estimate, sample_rate): return estimate.mul_(2).std()
+def pesq(clean, estimate, sample_rate): return sample_rate
 def short(acoustic, contact, sample_rate): return acoustic[:-1]
 def nan(acoustic, contact, sample_rate): return acoustic / 0
 def whole(acoustic, contact, sample_rate): return acoustic.short()
@@ -65,6 +75,39 @@ def test_functions_and_modules_get_the_mixtures_that_ours_do(cli):
     assert sensor["sisdr_after"] != sensor["sisdr_before"]
     assert {row["pesq_before"] for row in table()} == {ours["pesq_before"]}
     assert list(job("run/0")["hashes"]["code"]) == ["mine.nets"]
+
+
+@pytest.mark.slow
+def test_options_reach_a_function_or_a_constructor_and_can_be_swept(cli):
+    options = "+options.share=0,1", "+options.version=3", "baseline=options.share=0"
+    assert cli(*SWEEP, "-m", methods("mix", "Mix"), *options, "metrics=sisdr")[::2] == (0, "")
+    rows = table("run/summary.csv")
+    assert [row["options.share"] for row in rows] == ["0", "1", "0", "1"]
+    assert [float(row["sisdr_gain"]) == 0 for row in rows] == [True, False, True, False]
+    assert rows[1]["sisdr_difference"] == rows[3]["sisdr_difference"] == rows[1]["sisdr_gain"]
+    assert Path("run/options.share.png").exists()
+    assert "'shar'" in cli(*SWEEP, methods("mix"), "+options.shar=1", "output=typo").err
+
+
+@pytest.mark.slow
+def test_an_option_that_is_not_given_keeps_its_default(cli):
+    assert cli(*SWEEP, methods("mix"), "save=true", "metrics=sisdr").status == 0
+    torch.testing.assert_close(saved("enhanced"), saved("noisy").mean(0))
+
+
+@pytest.mark.slow
+def test_metrics_are_chosen_and_may_be_the_users_own(cli):
+    chosen = "stoi,mine.nets:level,mine.nets:pesq,mine.nets:raises"
+    result = cli(*SWEEP, "method=mvdr", f"metrics=[{chosen}]", "save=true", "objective=level_gain")
+    assert result.status == 0
+    assert all(each in result.out for each in ("level gain", "KeyError", "best level_gain"))
+    again = "run/clean", "run/enhanced", "--noisy", "run/noisy", "--metrics", chosen, "-o", "again"
+    assert cli("score", *again).status == 0
+    for (row,) in (table(), table("again/results.csv")):
+        assert not {"pesq_after", "sisdr_after"} & row.keys()
+        assert float(row["level_after"]) == pytest.approx(2 * float(saved("enhanced").std()))
+        assert float(row["level_before"]) == pytest.approx(2 * float(saved("noisy")[0].std()))
+        assert (row["mine.nets:pesq_after"], row["raises_after"]) == ("16000.0", "")
 
 
 @pytest.mark.slow

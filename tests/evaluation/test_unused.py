@@ -40,11 +40,12 @@ CASES = {
     "seed": (1, {"data": "pairs", "snr": None}, {"data": "mono.wav", "snr": None}),
     "mixtures": ("position", {"data": "pairs", "snr": None}, {}),
     "recordings": ("pairs", {}, {"data": "pairs/a.wav"}),
-    "transcripts": ("texts", {"asr": None}, {}),
-    "language": ("en", {"asr": None}, {}),
+    "transcripts": ("texts", {}, {"asr": "mine"}),
+    "language": ("en", {}, {"asr": "mine"}),
+    "options": ({"share": 1}, {}, OWN),
 }
 ALWAYS_USED = """method data contact use_contact snr background_snr talker_snr microphones clipping
-seconds scene mos asr baseline objective save examples workers device output"""
+seconds scene mos metrics speaker asr baseline objective save examples workers device output"""
 
 
 def test_every_key_is_accounted_for():

@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from corpora import cell, write_rows
 from support import RATE, calm, write
 from sweeping import settings_with, table
 from windfuse_torch.errors import WindFuseError
@@ -16,7 +17,7 @@ from windfuse_torch.evaluation.transcripts import read_transcripts
 from windfuse_torch.evaluation.words import is_installed
 from windfuse_torch.recordings.loading import SAMPLE_SPEECH
 
-SWEEP = "sweep", "method=mvdr", "mos=false", "data=pairs", "output=run"
+SWEEP = "sweep", "method=mvdr", "mos=false", "data=pairs", "output=run", "asr=auto"
 
 
 class StandIn:
@@ -87,17 +88,36 @@ def test_a_sweep_takes_transcripts_and_a_language(cli, install):
     whisper = install(StandIn("one", "one two", "a", "b"))
     Path("my (1).txt").write_text("b.wav\t...\na.wav\tOne, two.\n")
     result = cli(*SWEEP, "transcripts=my (1).txt", "language=no")
-    assert "50.0 to 0.0 (1 failed)" in result.out
+    assert "50.0 to 0.0 (1 left out)" in result.out
     assert "the reference has no words" in result.out
     assert {language for _, language in whisper.heard} == {"no"}
     cli(*SWEEP, "transcripts=nowhere").assert_refused("nowhere: cannot read")
+
+
+@pytest.mark.slow
+def test_a_shards_own_transcripts_are_the_reference(cli, install):
+    install(StandIn("un deux", "un deux trois quatre"))
+    row = {"audio": cell(calm(1)[0]), "raw_text": "Un, deux, trois, quatre.", "speaker_id": 7}
+    write_rows(Path("test-0.parquet"), [row])
+    assert "50.0 to 0.0" in cli(*SWEEP, "data=test-0.parquet", "language=fr").out
+    assert [table()[0][key] for key in ("text_origin", "speaker")] == ["transcripts", "7"]
+
+
+@pytest.mark.slow
+def test_a_silent_output_loses_all_its_words(cli, install):
+    whisper = install(StandIn("one", "two", "two"))
+    write(Path("out/a.wav"), 0 * calm(1))
+    write(Path("out/b.wav"), calm(1))
+    out = cli("score", "pairs", "out", "--asr", "mine", "--metrics", "wer", "-o", "run").out
+    assert "(1 at floor)" in out
+    assert ([row["wer_after"] for row in table()], whisper.texts) == (["100.0", "0.0"], [])
 
 
 def test_a_model_that_does_not_load_costs_no_other_score(cli, install):
     install("it does not load")
     result = cli(*SWEEP, "-m", "asr=mine,null")
     assert (result.status, result.out.count("it does not load")) == (0, 1)
-    assert "(2 failed)" in result.out
+    assert "(2 left out)" in result.out
     assert "(2 not measured)" in result.out
     assert all(float(row["sisdr_gain"]) > 0 for row in table())
 
@@ -105,7 +125,8 @@ def test_a_model_that_does_not_load_costs_no_other_score(cli, install):
 def test_without_the_extra_only_those_who_ask_hear_of_it(cli, install, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     cli(*SWEEP, "asr=openai/whisper-tiny").assert_refused('".[asr]"')
-    assert "WER" not in cli(*SWEEP).out
+    unasked = cli(*SWEEP[:-1])
+    assert ("WER" in unasked.out, unasked.err) == (False, "")
     released = cli(*SWEEP, f"asr={words.WHISPER}", "output=old")
     assert released.status == 0
     assert released.err.count("no words are counted") == 1
@@ -114,13 +135,13 @@ def test_without_the_extra_only_those_who_ask_hear_of_it(cli, install, monkeypat
 @pytest.mark.parametrize(
     ("packages", "changes", "expected"),
     [
-        ("transformers", {"data": "pairs"}, None),
-        ("transformers jiwer", {"data": "pairs"}, words.WHISPER),
-        ("transformers jiwer", {}, None),
-        ("transformers jiwer", {"data": SAMPLE_SPEECH}, None),
-        ("transformers jiwer", {"data": "pairs", "asr": None}, None),
+        ("transformers jiwer", {"data": "pairs"}, None),
+        ("transformers jiwer", {"data": "pairs", "transcripts": "texts", "language": "en"}, None),
+        ("transformers", {"data": "pairs", "asr": "auto"}, None),
+        ("transformers jiwer", {"data": "pairs", "asr": "auto"}, words.WHISPER),
+        ("transformers jiwer", {"data": SAMPLE_SPEECH, "asr": "auto"}, None),
         ("transformers", {"asr": words.WHISPER}, words.WHISPER),
-        ("transformers", {"language": "en"}, words.WHISPER),
+        ("transformers", {"language": "en", "asr": "auto"}, words.WHISPER),
         ("transformers", {"transcripts": "texts", "asr": "mine"}, "mine"),
     ],
 )

@@ -125,6 +125,17 @@ def test_a_wrong_column_lists_the_right_ones(columns):
         find_corpus(shard, columns=columns)
 
 
+def test_the_root_of_a_corpus_asks_for_a_subset():
+    for name in ("speech_clean/test", "speech_clean/train", "speech_noisy/test"):
+        write_shard(Path(f"root/{name}-0.parquet"), [calm(0.1)], name[-4:])
+    with pytest.raises(WindFuseError, match="holds the subsets speech_clean, speech_noisy; name"):
+        find_corpus("root", columns=COLUMNS)
+    with pytest.warns(WindFuseWarning, match="the splits test, train are read together"):
+        assert len(find_corpus("root/speech_clean", columns=COLUMNS)) == 2
+    (entry,) = find_corpus("root/speech_noisy", columns=COLUMNS)
+    assert (entry.speaker, entry.text) == ("test", None)
+
+
 def test_damage_is_named(monkeypatch):
     rows = [{"audio": {"bytes": b"junk", "path": "bad.wav"}}, {"audio": None}]
     bad, empty = find_corpus(write_rows(Path("s.parquet"), rows))

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import logging
+import math
 import multiprocessing
 import os
 import sys
@@ -34,6 +35,7 @@ from windfuse_torch.errors import WindFuseError, import_extra
 Run = Callable[[Any, Path, dict[str, Any]], float | None]
 _PARALLEL_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")  # On this machine; Slurm shares its own.
 _LOCAL_LAUNCHERS = ("BasicLauncher", *_PARALLEL_LAUNCHERS)
+MOST_JOBS = 1000  # Of a grid. Hydra composes each one's config before the first starts.
 # At Hydra's level, INFO, these log each glyph of a PDF and each request of a download.
 _VERBOSE_LIBRARIES = ("fontTools", "httpx", "httpx2")
 
@@ -214,6 +216,11 @@ def _checked_plan(config: DictConfig, kinds: Kinds) -> Plan:
 
     # A check loads models and lists files, so it gets each value once, not the whole product.
     axes = _axes(config, searching) if sweeping else []
+    if not searching and math.prod(map(len, axes)) > MOST_JOBS:
+        raise WindFuseError(
+            f"a grid may have at most {MOST_JOBS} jobs, and this one has more; "
+            "split it, or search it with hydra/sweeper=optuna"
+        )
     longest = max(map(len, axes), default=1)
     samples = [tuple(axis[index % len(axis)] for axis in axes) for index in range(longest)]
     for settings, _ in map(compose, samples):
@@ -251,7 +258,8 @@ def _axes(config: DictConfig, searching: bool) -> list[list[str]]:
         elif key == "output":
             raise WindFuseError("output must be one folder; quote a name that has a comma")
         elif not isinstance(value, IntervalSweep):
-            axes[key] = [f"{key}={choice}" for choice in each.sweep_string_iterator()]
+            choices = itertools.islice(each.sweep_string_iterator(), MOST_JOBS + 1)
+            axes[key] = [f"{key}={choice}" for choice in choices]
         elif searching:
             axes[key] = [f"{key}={value.start}", f"{key}={value.end}"]
         else:

@@ -57,8 +57,10 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
             flags.append(word)
         elif key.lstrip("+") in PATH_KEYS and equals:
             overrides.append(f"{key}={_quoted_paths(value)}")
-        elif key.lstrip("+") == "baseline" and "=" in value and value[0] not in "'\"":
+        elif _is_bare_text(key.lstrip("+"), value):
             overrides.append(f"{key}={quoted(value)}")
+        elif key.lstrip("+") == "metrics" and value not in ("", "null") and value[0] != "[":
+            overrides.append(f"{key}=[{value}]")  # Without brackets, each would be a job.
         else:
             overrides.append(word)
     return overrides + flags
@@ -67,6 +69,12 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 def quoted(text: str) -> str:
     """Return `text` as a string of Hydra's override grammar."""
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def _is_bare_text(key: str, value: str) -> bool:
+    """Whether it is a baseline's settings or a regular expression, without Hydra's quotes."""
+    is_text = "=" in value if key == "baseline" else key == "speaker" and value not in ("", "null")
+    return is_text and value[0] not in "'\""
 
 
 def _quoted_paths(value: str) -> str:

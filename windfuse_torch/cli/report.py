@@ -6,6 +6,8 @@ from pathlib import Path
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.evaluation.report import build_report
 
+SPEAKER_HELP = r"finds the speaker in a file's name, for the intervals; such as '(p\d+)_'"
+
 
 def main(arguments: Sequence[str]) -> int:
     """Run `windfuse report`, and return its exit status."""
@@ -16,5 +18,6 @@ def main(arguments: Sequence[str]) -> int:
         metavar="SETTING",
         help="what the others are compared with: a method, or settings such as lambda=0.1",
     )
+    parser.add_argument("--speaker", metavar="REGEX", help=SPEAKER_HELP)
     options = parser.parse_args(arguments)
-    return build_report(options.folder, options.baseline).show()
+    return build_report(options.folder, options.baseline, options.speaker).show()

@@ -5,18 +5,24 @@ Files are matched by name, and each one's first channel is scored, at 16 kHz.
 
 import argparse
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
+from windfuse_torch.cli.report import SPEAKER_HELP
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, check_range
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, check_range
 from windfuse_torch.evaluation import words
+from windfuse_torch.evaluation.choosing import choose_metrics
 from windfuse_torch.evaluation.folders import Comparison, Folder
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.results import MOST_EXAMPLES, refuse_results
+from windfuse_torch.evaluation.resuming import locked
 from windfuse_torch.evaluation.scoring import Scorer
+from windfuse_torch.evaluation.speakers import named_speaker
 from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.evaluation.users_code import PluginError
 from windfuse_torch.evaluation.workers import MOST_WORKERS
 from windfuse_torch.recordings.corpus import find_corpus
 
@@ -34,11 +40,17 @@ def main(arguments: Sequence[str]) -> int:
     asked = bool(options.transcripts or options.language)
     if asked and options.asr == "null":
         raise WindFuseError("--transcripts and --language have no effect with --asr null")
+    if asked and not options.asr:
+        notice = f"--transcripts and --language have no effect without --asr {words.WHISPER}"
+        warnings.warn(notice, WindFuseWarning, stacklevel=2)
     refuse_results(options.output)
     clean = find_corpus(options.clean)
+    for entry in clean if options.speaker else []:
+        named_speaker(options.speaker, entry.name)
     systems = {name: Folder(source, clean) for name, source in sources.items()}
     noisy = Folder(options.noisy, clean) if options.noisy else None
     recogniser = words.choose_recogniser(None if options.asr == "null" else options.asr, asked)
+    chosen = choose_metrics(options.metrics, not options.no_mos, recogniser)
     texts = texts_by_name(options.transcripts, clean)
     device = str(resolve_device(options.device))
     if not options.keep_delay:
@@ -48,25 +60,27 @@ def main(arguments: Sequence[str]) -> int:
     config = {
         "noisy": options.noisy,
         "mos": not options.no_mos,
+        "metrics": options.metrics,
+        "speaker": options.speaker,
         "asr": recogniser,
         "transcripts": options.transcripts,
         "language": options.language,
         "baseline": options.baseline and f"method={options.baseline}",
     }
     with tempfile.TemporaryDirectory() as cache:
-        scorer = Scorer(
-            Path(cache),
-            not options.no_mos,
-            recogniser,
-            options.language,
-            texts,
-            device,
-            options.workers,
-        )
+        language, workers = options.language, options.workers
+        try:
+            scorer = Scorer(
+                Path(cache), clean, chosen, recogniser, language, texts, device, workers
+            )
+        except PluginError as error:
+            raise WindFuseError(str(error)) from error
         comparison = Comparison(options.clean, clean, noisy, scorer, options.examples)
-        for number, (name, system) in enumerate(systems.items()):
-            comparison.write_job(options.output / str(number), name, system, config)
-    return build_report(options.output).show()
+        with locked(options.output):
+            refuse_results(options.output)  # Another command may have finished meanwhile.
+            for number, (name, system) in enumerate(systems.items()):
+                comparison.write_job(options.output / str(number), name, system, config)
+            return build_report(options.output).show()
 
 
 def _named(systems: Sequence[str]) -> dict[str, str]:
@@ -93,14 +107,19 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="a folder for the results")
     add("--noisy", metavar="NOISY", help="the systems' input, for the gains over it")
     add("--baseline", metavar="NAME", help="the system that the others are compared with")
+    add(
+        "--metrics",
+        type=lambda text: [each.strip() for each in text.strip("[]").split(",") if each.strip()],
+        metavar="NAMES",
+        help="some of pesq,stoi,sisdr,mos,wer, and your own as module:function",
+    )
+    add("--speaker", metavar="REGEX", help=SPEAKER_HELP)
     add("--keep-delay", action="store_true", help="score a constant delay as damage")
     add("--no-mos", action="store_true", help="predict no MOS, even if the extra mos is installed")
     add(
         "--asr",
-        default="auto",
         metavar="MODEL",
-        help="a Whisper that counts word errors, or null; by default whisper-small, if the extra "
-        "asr is installed or one of the next two is given",
+        help=f"a Whisper that counts word errors, such as {words.WHISPER}; by default none",
     )
     add("--transcripts", metavar="FILE", help="a line for each file, with its name and its text")
     add("--language", metavar="CODE", help="such as en; by default found in the clean speech")

@@ -1,32 +1,40 @@
 """`windfuse sweep`: the checks that span all jobs, the jobs, and then their report."""
 
-import importlib.util
 import shutil
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 
 from windfuse_torch.cli.launching import Plan, launch
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.evaluation.baselines import baseline_conditions
+from windfuse_torch.evaluation.choosing import has_mos
 from windfuse_torch.evaluation.intervals import is_minimised
 from windfuse_torch.evaluation.report import build_report
 from windfuse_torch.evaluation.results import SAVED_FOLDERS
-from windfuse_torch.evaluation.resuming import PLAN_FILE, claim_folder
+from windfuse_torch.evaluation.resuming import PLAN_FILE, claim_folder, locked
 from windfuse_torch.evaluation.scoring import NOISY_SCORES
-from windfuse_torch.evaluation.settings import CONTACT_KEYS, SOURCES, SweepSettings
-from windfuse_torch.evaluation.sweep import resolved_config, write_job
+from windfuse_torch.evaluation.settings import CONTACT_KEYS, REPORT_KEYS, SOURCES, SweepSettings
+from windfuse_torch.evaluation.studies import check_storage_libraries, start_study
+from windfuse_torch.evaluation.sweep import flat_options, resolved_config, write_job
 from windfuse_torch.evaluation.unused import unused_settings
+from windfuse_torch.evaluation.words import WHISPER
 from windfuse_torch.recordings.corpus import searched_folders
 
 
 def main(arguments: Sequence[str]) -> int:
     """Run `windfuse sweep`, and return its exit status."""
+    with ExitStack() as locks:
+        return _sweep(arguments, locks)
+
+
+def _sweep(arguments: Sequence[str], locks: ExitStack) -> int:
     plans: list[Plan] = []
 
     def prepare(plan: Plan) -> None:
-        _prepare(plan)
+        _prepare(plan, locks)
         plans.append(plan)
 
     try:
@@ -39,48 +47,44 @@ def main(arguments: Sequence[str]) -> int:
         raise WindFuseError(f"no job gave a value of {plans[0].jobs[0].objective}") from error
     if not plans:  # As for --help.
         return 0
-    report = build_report(plans[0].folder, plans[0].jobs[0].baseline)
+    report = build_report(plans[0].folder, plans[0].jobs[0].baseline, plans[0].jobs[0].speaker)
     if not report.failures:
         shutil.rmtree(plans[0].folder / NOISY_SCORES, ignore_errors=True)
     return report.show()
 
 
-def _prepare(plan: Plan) -> None:
+def _prepare(plan: Plan, locks: ExitStack) -> None:
     first: SweepSettings = plan.jobs[0]
-    for key in ("baseline", "objective"):
+    for key in REPORT_KEYS:
         if any(getattr(job, key) != getattr(first, key) for job in plan.jobs):
             raise WindFuseError(f"{key} cannot be swept; it holds for the whole report")
     if first.baseline:
         configs = list(map(resolved_config, plan.jobs, plan.configs))
         baseline_conditions(first.baseline, configs)
-    _check_objective(first)
     if plan.sweeper is not None:
         _configure_search(plan)
     for job in plan.jobs:
         if job.save:
             _check_saving(job, plan.folder)
     unused = unused_settings(plan.jobs)
-    if "mos" in plan.given and any(job.mos for job in plan.jobs) and not _has_mos():
+    if "mos" in plan.given and any(job.mos for job in plan.jobs) and not has_mos():
         unused.append('mos has no effect without its package: run pip install ".[mos]"')
+    if "asr" in plan.given and first.asr == "auto" and not first.recogniser(first.corpus("data")):
+        unused.append(f"asr=auto starts no recogniser here; name one, such as {WHISPER}")
+    locks.enter_context(locked(plan.folder))
     mode = {"hydra.mode": plan.mode}  # A single run and a sweep put their jobs in other folders.
-    if claim_folder(plan.folder, [config | mode for config in plan.configs]):
+    resumed = claim_folder(plan.folder, [flat_options(config) | mode for config in plan.configs])
+    if (sweeper := plan.sweeper) is not None and sweeper.storage:
+        direction = getattr(sweeper.direction, "name", sweeper.direction)
+        sweeper.study_name = start_study(
+            plan.folder, sweeper.storage, sweeper.study_name, direction
+        )
+    if resumed:
         print(f"Resuming {plan.folder}")
     elif not plan.given & {"output", "hydra.run.dir", "hydra.sweep.dir"}:
         print(f"To resume this sweep after an interruption, add output={plan.folder}")
     if unused:
         warnings.warn("; ".join(unused), WindFuseWarning, stacklevel=2)
-
-
-def _has_mos() -> bool:
-    return importlib.util.find_spec("distillmos") is not None
-
-
-def _check_objective(job: SweepSettings) -> None:
-    metric = (job.objective or "").partition("_")[0]
-    if metric == "mos" and not (job.mos and _has_mos()):
-        raise WindFuseError(f"objective={job.objective} needs mos=true and the extra mos")
-    if metric == "wer" and not job.recogniser(job.corpus("data")):
-        raise WindFuseError(f"objective={job.objective} needs asr, transcripts or language")
 
 
 def _configure_search(plan: Plan) -> None:
@@ -90,6 +94,8 @@ def _configure_search(plan: Plan) -> None:
     assert sweeper is not None
     if job.objective is None:
         raise WindFuseError("a search needs an objective, such as objective=pesq_gain")
+    if sweeper.storage:
+        check_storage_libraries()
     if "hydra.sweeper.direction" not in plan.given:
         sweeper.direction = "minimize" if is_minimised(job.objective) else "maximize"
     if "seed" in sweeper.sampler and sweeper.sampler.seed is None:

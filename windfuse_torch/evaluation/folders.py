@@ -16,6 +16,7 @@ from windfuse_torch.evaluation.delays import (
     constant_delay,
     measure_lag,
 )
+from windfuse_torch.evaluation.pairing import pair_outputs
 from windfuse_torch.evaluation.provenance import corpus_hash
 from windfuse_torch.evaluation.results import (
     Row,
@@ -28,7 +29,7 @@ from windfuse_torch.evaluation.results import (
 from windfuse_torch.evaluation.scoring import Clip, Scorer
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.recordings.corpus import Entry, find_corpus, match_names, name_some
+from windfuse_torch.recordings.corpus import Entry, find_corpus, name_some
 
 _LONGEST_LOST_SECONDS = 0.1  # Many systems drop their last, partial frame.
 
@@ -39,9 +40,8 @@ class Folder:
     def __init__(self, source: str, clean: list[Entry]) -> None:
         self.source = source
         found = find_corpus(source)
-        self.entries = match_names(clean, found)
-        if len(clean) == 1 and Path(source).is_file() and len(found) == 1:
-            self.entries = {clean[0].name: found[0]}
+        alone = len(clean) == 1 and Path(source).is_file() and len(found) == 1
+        self.entries = {clean[0].name: found[0]} if alone else pair_outputs(clean, found)
         if not self.entries:
             raise WindFuseError(
                 f"{source}: no file has the name of a clean one, such as {clean[0].name}"
@@ -121,15 +121,16 @@ class Comparison:
         def clips() -> Iterator[Clip]:
             for number, entry in enumerate(self.clean):
                 try:
-                    clean, noisy, enhanced = self._sounds(entry, system)
+                    clip = self._clip(entry, system)
                 except WindFuseError as error:
                     failures.setdefault(str(error), []).append(entry.name)
                     unread[entry.name] = self.scorer.failed_row(entry, str(error), bool(self.noisy))
                     continue
-                if number in examples:
-                    excerpts[number] = excerpt(noisy, enhanced, clean)
-                facts = {"audio_seconds": len(clean) / SAMPLE_RATE}
-                yield Clip(entry, clean, noisy, enhanced, facts)
+                if clip.fault:
+                    failures.setdefault(clip.fault, []).append(entry.name)
+                elif number in examples:
+                    excerpts[number] = excerpt(clip.noisy, clip.enhanced, clip.clean)
+                yield clip
 
         by_name = {row["name"]: row for row in self.scorer.rows(clips(), len(self.clean))} | unread
         rows = [by_name[entry.name] for entry in self.clean]
@@ -140,6 +141,7 @@ class Comparison:
             key: corpus_hash(list(each.entries.values())) for key, each in folders.items() if each
         }
         job["versions"] = self.scorer.versions
+        job["ignored"] = []
         job["enhanced"] = system.source
         job["delay_seconds"] = system.delay.seconds
         job["notes"] = system.notes(name) + (
@@ -150,17 +152,30 @@ class Comparison:
         ]
         write_job_file(folder, job | {"rows": rows, "error": None})
 
-    def _sounds(self, entry: Entry, system: Folder) -> tuple[Tensor, Tensor | None, Tensor]:
-        """Return the clean, noisy and enhanced (time,) sound, cut to the span that all have."""
+    def _clip(self, entry: Entry, system: Folder) -> Clip:
+        """Return the sounds, cut to the span that all have. An unfit output counts as silence."""
         clean = resample(*_first_channel(entry), SAMPLE_RATE)
-        enhanced, span = system.read(entry.name, len(clean))
         noisy = None
+        span = slice(0, len(clean))
         if self.noisy:
             noisy, own = self.noisy.read(entry.name, len(clean))
-            span = slice(max(span.start, own.start), min(span.stop, own.stop))
-        if span.start >= span.stop:
-            raise WindFuseError("nothing is left once the delay is removed")
-        return clean[span], None if noisy is None else noisy[span], enhanced[span]
+            span = _overlap(span, own)
+        fault = None
+        try:
+            enhanced, own = system.read(entry.name, len(clean))
+            span = _overlap(span, own)
+        except WindFuseError as error:
+            enhanced, fault = torch.zeros_like(clean), str(error)
+        facts = {"audio_seconds": len(clean[span]) / SAMPLE_RATE}
+        noisy = None if noisy is None else noisy[span]
+        return Clip(entry, clean[span], noisy, enhanced[span], facts, fault)
+
+
+def _overlap(first: slice, second: slice) -> slice:
+    span = slice(max(first.start, second.start), min(first.stop, second.stop))
+    if span.start >= span.stop:
+        raise WindFuseError("nothing is left once the delay is removed")
+    return span
 
 
 def _first_channel(entry: Entry) -> tuple[Tensor, int]:

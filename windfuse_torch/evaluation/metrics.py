@@ -17,7 +17,8 @@ from windfuse_torch.reporting.tables import format_table
 PIECE_SECONDS = 15
 _STOI_PIECE_SECONDS = 300  # pystoi holds every segment in memory at once.
 _PAUSE_LEVEL = 0.03  # A piece with less than this of the utterance's RMS holds no speech.
-_HIGHEST_SISDR = 60  # dB; a perfect estimate would score infinity.
+_SISDR_LIMIT = 60  # dB, either way: a perfect estimate would score infinity.
+_NARROW_RATE = 8000
 Metric = Callable[[np.ndarray, np.ndarray], float]  # Of the clean reference and the estimate.
 
 
@@ -43,6 +44,18 @@ def _pesq(clean: np.ndarray, estimate: np.ndarray) -> float:
     return by_pieces(lambda a, b: pesq(SAMPLE_RATE, a, b, "wb"), clean, estimate)
 
 
+def narrow_band_pesq(clean: np.ndarray, estimate: np.ndarray) -> float:
+    """Return the PESQ of ITU-T P.862.1, for speech that was recorded at under 16 kHz."""
+    pesq = import_extra("pesq", "eval", "PESQ").pesq
+    resample = import_extra("scipy.signal", "eval", "PESQ").resample_poly
+
+    def of_piece(*sounds: np.ndarray) -> float:
+        narrow = (resample(each, _NARROW_RATE, SAMPLE_RATE) for each in sounds)
+        return pesq(_NARROW_RATE, *narrow, "nb")
+
+    return by_pieces(of_piece, clean, estimate)
+
+
 def _stoi(clean: np.ndarray, estimate: np.ndarray) -> float:
     stoi = import_extra("pystoi", "eval", "STOI").stoi
     with warnings.catch_warnings():
@@ -55,14 +68,32 @@ def _sisdr(clean: np.ndarray, estimate: np.ndarray) -> float:
     """Return the scale-invariant signal-to-distortion ratio in dB (Le Roux et al., 2019)."""
     target = clean * (clean @ estimate) / (clean @ clean)
     target_energy = target @ target
-    least_error = target_energy * 10 ** (-_HIGHEST_SISDR / 10)
+    least_error = target_energy * 10 ** (-_SISDR_LIMIT / 10)
     error_energy = max(np.square(estimate - target).sum(), least_error)
-    return 10 * math.log10(target_energy / error_energy)
+    return max(10 * math.log10(target_energy / error_energy), -_SISDR_LIMIT)
 
 
 METRICS: dict[str, Metric] = {"pesq": _pesq, "stoi": _stoi, "sisdr": _sisdr}
 LABELS = {"pesq": "PESQ", "stoi": "STOI", "sisdr": "SI-SDR", "mos": "MOS", "wer": "WER"}
 DIGITS = {"pesq": 2, "stoi": 3, "sisdr": 1, "mos": 2, "wer": 1}
+# The worst value of each, which an output gets if it cannot be scored.
+FLOORS = {"pesq": 1.0, "stoi": 0.0, "sisdr": float(-_SISDR_LIMIT), "mos": 1.0, "wer": 100.0}
+
+
+def gain(metric: str, before: float, after: float) -> float:
+    """Return the change of a score, positive if one of ours is for the better."""
+    return before - after if metric == "wer" else after - before
+
+
+def digits_for(metric: str, value: float) -> int:
+    """Return how many decimals to show. The scale of a user's metric is known by its value alone.
+
+    >>> digits_for("pesq", 0.001), digits_for("own", -23.456), digits_for("own", 0.00123)
+    (2, 2, 6)
+    """
+    if metric in DIGITS or not (value and math.isfinite(value)):
+        return DIGITS.get(metric, 3)
+    return min(max(3 - math.floor(math.log10(abs(value))), 0), 9)
 
 
 def score(clean: Tensor, estimate: Tensor, metrics: Mapping[str, Metric] = METRICS) -> Scores:

@@ -4,12 +4,14 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
-from windfuse_torch.evaluation.intervals import is_minimised, objective_value
-from windfuse_torch.evaluation.metrics import LABELS, PIECE_SECONDS
+from windfuse_torch.evaluation.floors import count_floored
+from windfuse_torch.evaluation.grouping import Setting
+from windfuse_torch.evaluation.intervals import is_minimised, objective_value, speaker_count
+from windfuse_torch.evaluation.metrics import FLOORS, LABELS, PIECE_SECONDS
 from windfuse_torch.evaluation.opinion import MOS_NOTE
-from windfuse_torch.evaluation.results import Row
+from windfuse_torch.evaluation.results import Row, metrics_of, pesq_modes
 from windfuse_torch.evaluation.settings import SOURCES
-from windfuse_torch.evaluation.summary import Setting, describe
+from windfuse_torch.evaluation.summary import NO_EFFECT, describe
 
 _ORIGINS = {
     "contact": "Contact channel",
@@ -19,13 +21,18 @@ _ORIGINS = {
     "talker": "Second talker",
     "text": "WER is the share of words that Whisper gets wrong, before and after. Its reference",
 }
+_PESQ_MODES = {
+    "wb": "PESQ (WB) is wide-band, by ITU-T P.862.2.",
+    "nb": "PESQ (NB) is narrow-band, by ITU-T P.862.1, since a clean recording is under 16 kHz.",
+}
 
 
 def notes(jobs: Mapping[str, Row], settings: Sequence[Setting], keys: Sequence[str]) -> list[str]:
     """Return the sentences for these jobs. `keys` are the config keys that vary among them."""
     rows = [row for setting in settings for row in setting.rows]
     return [
-        "± is half the width of the mean's 95 % confidence interval over utterances.",
+        *_on_intervals(settings),
+        *_on_ignored(settings, keys),
         *_on_mixtures(settings, rows),
         *_on_differences_between(list(jobs.values())),
         *_on_metrics(rows),
@@ -33,6 +40,26 @@ def notes(jobs: Mapping[str, Row], settings: Sequence[Setting], keys: Sequence[s
         *dict.fromkeys(note for job in jobs.values() for note in job.get("notes", [])),
         *_on_objective(jobs, settings, keys),
     ]
+
+
+def _on_intervals(settings: Sequence[Setting]) -> list[str]:
+    """Say what the intervals take as their samples, in a sentence for each case that occurs."""
+    cases = []
+    for setting in settings:
+        count = speaker_count(setting.rows)
+        if count > 1:
+            case = f"{count} speakers, taken from {setting.rows[0]['speaker_origin']}"
+        elif count:
+            case = "clips, since there is only one speaker"
+        else:
+            case = "clips, since the speakers are unknown; if any has several, it is too narrow"
+        cases.append(f"± is half the width of the mean's 95 % confidence interval over {case}.")
+    return list(dict.fromkeys(cases))
+
+
+def _on_ignored(settings: Sequence[Setting], keys: Sequence[str]) -> Iterator[str]:
+    if any(key not in each.shown for each in settings for key in keys):
+        yield f"{NO_EFFECT} marks a setting that has no effect in that row."
 
 
 def _on_mixtures(settings: Sequence[Setting], rows: Sequence[Row]) -> Iterator[str]:
@@ -58,6 +85,12 @@ def _on_differences_between(jobs: Sequence[Row]) -> Iterator[str]:
             hashes.setdefault(repr(job["config"].get(key)), set()).add(job["hashes"][key])
         if any(len(found) > 1 for found in hashes.values()):
             yield f"Jobs with the same {key} read different files; job.json has their hashes."
+    modules: dict[str, set[str]] = {}
+    for job in jobs:
+        for name, digest in job.get("hashes", {}).get("code", {}).items():
+            modules.setdefault(name, set()).add(digest)
+    if changed := [name for name, found in modules.items() if len(found) > 1]:
+        yield f"The code of {', '.join(changed)} changed between the jobs."
     versions: dict[str, set[str]] = {}
     for job in jobs:
         for name, version in (job.get("versions", {}) | {"windfuse_torch": job["version"]}).items():
@@ -67,17 +100,27 @@ def _on_differences_between(jobs: Sequence[Row]) -> Iterator[str]:
 
 
 def _on_metrics(rows: Sequence[Row]) -> Iterator[str]:
+    for mode in sorted(pesq_modes(rows)):
+        yield _PESQ_MODES[mode]
     if any(row.get("mos_after") is not None for row in rows):
         yield MOS_NOTE
     if any(row.get("audio_seconds", 0) > PIECE_SECONDS for row in rows):
         yield f"Over {PIECE_SECONDS} s, an utterance's PESQ and MOS are means over equal pieces."
+    metrics = metrics_of(rows)
+    if own := [each for each in metrics_of(rows, "gain") if each not in LABELS]:
+        yield f"The gain in {', '.join(own)} is after less before, whichever way is better."
+    floors = [f"{LABELS[each]} {FLOORS[each]:g}" for each in metrics if count_floored(rows, each)]
+    if floors:
+        yield f"An output that is missing or cannot be scored is at floor: {', '.join(floors)}."
     reasons: dict[str, str] = {}
+    names = "|".join(map(re.escape, metrics))
     for row in rows:
-        _, *found = re.split(rf"(?:^|; )({'|'.join(LABELS)}) (?:before|after): ", row["failures"])
+        _, *found = re.split(rf"(?:^|; )({names}) (?:before|after): ", row["failures"])
         for metric, reason in zip(found[::2], found[1::2], strict=True):
-            reasons.setdefault(LABELS[metric], reason)
+            if row.get(f"{metric}_after") is None or row.get(f"{metric}_before", 0) is None:
+                reasons.setdefault(LABELS.get(metric, metric), reason)
     for metric, reason in reasons.items():
-        yield f"{metric} is left out of the means where it failed. The first reason: {reason}"
+        yield f"Where {metric} failed, the clip is left out for all. The first reason: {reason}"
 
 
 def _on_devices(rows: Sequence[Row]) -> Iterator[str]:
@@ -95,5 +138,5 @@ def _on_objective(
             yield f"No job has {objective} for all its utterances."
             continue
         best = (min if is_minimised(objective) else max)(values, key=values.__getitem__)
-        named = describe((key, best.config.get(key)) for key in keys)
+        named = describe(best.named(keys))
         yield f"The best {objective} is {values[best]:.3f}, with {named}."

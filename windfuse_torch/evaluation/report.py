@@ -1,14 +1,20 @@
 """From the jobs in a sweep's folder to its CSV files, tables, figures and page."""
 
-import json
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.baselines import baseline_conditions
-from windfuse_torch.evaluation.metrics import DIGITS, LABELS
+from windfuse_torch.evaluation.grouping import (
+    Setting,
+    acting_values,
+    job_setting,
+    merged,
+    shown_row,
+)
+from windfuse_torch.evaluation.metrics import LABELS, digits_for
 from windfuse_torch.evaluation.notes import notes
 from windfuse_torch.evaluation.plots import figure_axes, gain_figure, is_tied_to
 from windfuse_torch.evaluation.results import (
@@ -16,13 +22,14 @@ from windfuse_torch.evaluation.results import (
     MOST_EXAMPLES,
     SOUNDS_FILE,
     Row,
+    metrics_of,
     read_jobs,
     read_sounds,
     spread,
 )
 from windfuse_torch.evaluation.settings import MIXTURE_KEYS, OPTIONAL_SETTINGS
 from windfuse_torch.evaluation.summary import (
-    Setting,
+    TIME_HEAD,
     assign_baselines,
     describe,
     summary_rows,
@@ -31,10 +38,10 @@ from windfuse_torch.evaluation.summary import (
 from windfuse_torch.reporting.figures import save_figure
 from windfuse_torch.reporting.latex import write_latex
 from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page
-from windfuse_torch.reporting.tables import format_table, printable, write_csv
+from windfuse_torch.reporting.paths import ShortPaths
+from windfuse_torch.reporting.tables import format_table, printable, without_column, write_csv
 
 _ALWAYS_LISTED = ("method", "solver", "lambda", "eta", "snr", "mixtures")
-_REPORT_KEYS = ("baseline", "objective")  # They change the report, and no score.
 _MACHINE_KEYS = ("device", "batch", "workers")  # They may have changed when a sweep was resumed.
 # These keep the page small, however large the sweep.
 _MOST_JOBS_HEARD = 6
@@ -56,77 +63,76 @@ class Report(NamedTuple):
         return int(bool(self.failures))
 
 
-def build_report(folder: Path, baseline: str | None = None) -> Report:
-    """Write the report of all jobs under `folder`, by default against their own `baseline`."""
-    jobs, failures = read_jobs(folder)
-    if not jobs:
+def build_report(folder: Path, baseline: str | None = None, speaker: str | None = None) -> Report:
+    """Write the report of all jobs under `folder`, by default with their `baseline` and `speaker`.
+
+    The files hold no folder of the user's machine. The failures that are returned name them.
+    """
+    stored, failures = read_jobs(folder)
+    if not stored:
         return Report("No job finished.", failures)
-    failures += [line for job in jobs.values() for line in job.get("failures", [])]
-    configs = {name: _completed(job["config"]) for name, job in jobs.items()}
-    keys = list(dict.fromkeys(key for config in configs.values() for key in config))
-    values = {key: {config.get(key) for config in configs.values()} for key in keys}
-    varied = [key for key in keys if len(values[key]) > 1]
+    failures += [line for job in stored.values() for line in job.get("failures", [])]
+    paths = ShortPaths()
+    paths.file(str(folder.absolute()))
+    jobs = {
+        name: job_setting(job, paths, speaker or job["config"].get("speaker"))
+        for name, job in stored.items()
+    }
+    values = acting_values(list(jobs.values()))
+    varied = [key for key in values if len(values[key]) > 1]
     unset = [key for key, value in OPTIONAL_SETTINGS.items() if values.get(key, {value}) == {value}]
-    in_use = [key for key in OPTIONAL_SETTINGS if key not in unset]
-    listed = [key for key in dict.fromkeys((*_ALWAYS_LISTED, *varied, *in_use)) if key in keys]
+    in_use = [key for key in values if key in OPTIONAL_SETTINGS or key.startswith("options.")]
+    known = {key for job in jobs.values() for key in job.config}
+    wanted = dict.fromkeys((*_ALWAYS_LISTED, *varied, *(key for key in in_use if key not in unset)))
+    listed = [key for key in wanted if key in known]
 
     rows: list[Row] = []
-    by_values: dict[tuple[Any, ...], Setting] = {}
     for name, job in jobs.items():
-        config = configs[name]
-        columns = {"job": name} | {key: config.get(key) for key in listed}
-        rows += [{**columns, **row, "version": job["version"]} for row in job["rows"]]
-        setting = by_values.setdefault(tuple(map(config.get, varied)), Setting(config))
-        setting.rows += job["rows"]
-    settings = list(by_values.values())
+        columns = {"job": name} | {key: job.shown.get(key) for key in listed}
+        version = {"version": stored[name]["version"]}
+        rows += [columns | shown_row(row, paths) | version for row in job.rows]
+    settings = merged(list(jobs.values()), varied)
     shown = _shown_keys(settings, varied)
-    compared_with, on_baselines = _compare(jobs, settings, baseline, shown, failures)
+    compared_with, on_baselines = _compare(stored, settings, baseline, shown, failures)
     titled = tables(settings, shown, compared_with)
+    examples, damage = _examples(folder, jobs, shown, paths)
+    remarks = [*notes(stored, settings, shown), *on_baselines]
+    shared_remarks = list(map(paths.sentence, remarks))
 
     written = [folder / name for name in ("results.csv", "summary.csv", "summary.tex")]
     write_csv(written[0], rows)
     write_csv(written[1], summary_rows(settings, listed, shown))
-    write_latex(written[2], titled)
+    untimed = {title: without_column(table, TIME_HEAD) for title, table in titled.items()}
+    write_latex(written[2], untimed, [*shown, "method"], shared_remarks)
     figures = {}
-    for axis, title in figure_axes(shown).items():
+    for axis, title in figure_axes(settings, shown).items():
         figure = gain_figure(settings, axis, shown)
         figures[f"Results over {title}"] = folder / f"{axis}.png"
         for suffix in ("png", "pdf"):
             written.append(folder / f"{axis}.{suffix}")
             save_figure(figure, written[-1])
 
-    examples, damage = _examples(folder, jobs, shown)
-    remarks = [*notes(jobs, settings, shown), *on_baselines, *damage]
-    constant = [key for key in keys if key not in (*varied, *unset, "output")]
+    constant = [key for key in values if key not in (*varied, *unset, "output")]
     shared = describe((key, next(iter(values[key]))) for key in constant)
     longest = max(map(len, titled.values())) - 1
+    on_page = map(paths.sentence, [*damage, *_page_notes(longest, bool(examples), failures)])
     write_page(
         folder / PAGE_FILE,
         "Sweep report",
         {title: table[: 1 + _MOST_TABLE_ROWS] for title, table in titled.items()},
-        [*remarks, *_page_notes(longest, bool(examples), failures), f"All jobs: {shared}."],
+        [*shared_remarks, *on_page, f"In all jobs where they act: {shared}."],
         figures,
         examples,
     )
     blocks = [f"{title}\n{format_table(table)}\n" for title, table in titled.items()]
-    lines = [*remarks, *(f"Wrote {path}" for path in (*written, folder / PAGE_FILE))]
+    lines = [*remarks, *damage, *(f"Wrote {path}" for path in (*written, folder / PAGE_FILE))]
     return Report("\n".join([*blocks, *map(printable, lines)]), failures)
-
-
-def _completed(config: Row) -> Row:
-    """Fill in what the job's release or config file lacked, and spell lists as text."""
-    whole = config | {key: value for key, value in OPTIONAL_SETTINGS.items() if key not in config}
-    return {key: _hashable(value) for key, value in whole.items() if key not in _REPORT_KEYS}
-
-
-def _hashable(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | dict) else value
 
 
 def _shown_keys(settings: Sequence[Setting], varied: Sequence[str]) -> list[str]:
     """Return the keys that name a setting in tables. A scene stands for the keys that it sets."""
     keys = [key for key in varied if key not in _MACHINE_KEYS]
-    if len({tuple(map(each.config.get, keys)) for each in settings}) < len(settings):
+    if len({tuple(each.named(keys)) for each in settings}) < len(settings):
         keys = list(varied)
     if "scene" not in keys:
         return keys or ["method"]
@@ -157,9 +163,10 @@ def _compare(
             return "", [f"The baseline {stored} is not among these jobs."]
         failures.append(str(error))
         return "", []
-    name = describe(conditions.items())
+    example = next(each for each in settings if conditions.items() <= each.config.items())
+    name = describe(example.named(list(conditions)))
     if without := assign_baselines(settings, conditions):
-        first = describe((key, without[0].config.get(key)) for key in keys)
+        first = describe(without[0].named(keys))
         return name, [
             f"{len(without)} settings, such as {first}, are not compared: "
             f"no job or several with {name} had their mixtures."
@@ -187,7 +194,7 @@ def _page_notes(table_rows: int, has_examples: bool, failures: list[str]) -> lis
 
 
 def _examples(
-    folder: Path, jobs: dict[str, Row], keys: Sequence[str]
+    folder: Path, jobs: Mapping[str, Setting], keys: Sequence[str], paths: ShortPaths
 ) -> tuple[list[Example], list[str]]:
     """Return examples from all over the sweep, by utterance, and a line on each damaged file."""
     names = [name for name in jobs if (folder / name / SOUNDS_FILE).exists()]
@@ -195,27 +202,27 @@ def _examples(
     examples = []
     damage = []
     for name in names:
-        rows = jobs[name]["rows"]
-        config = _completed(jobs[name]["config"])
+        rows = jobs[name].rows
         try:
             excerpts = list(read_sounds(folder / name, len(rows)).items())
         except WindFuseError as error:
             damage.append(str(error))
             continue
-        settings = describe((key, config.get(key)) for key in keys)
+        settings = describe(jobs[name].named(keys))
         details = settings if name == "." else f"Job {name}: {settings}"
         for index in spread(len(excerpts), MOST_EXAMPLES // len(names)):
             number, sounds = excerpts[index]
             captions = _scores(rows[number], "before"), _scores(rows[number], "after"), ""
-            examples.append(Example(rows[number]["file"], details, sounds, captions))
+            file = shown_row(rows[number], paths)["file"]
+            examples.append(Example(file, details, sounds, captions))
     return sorted(examples, key=lambda example: example.name), damage
 
 
 def _scores(row: Row, stage: str) -> str:
     """Return the caption of one sound."""
-    measured = {metric: row.get(f"{metric}_{stage}") for metric in LABELS}
+    measured = {metric: row.get(f"{metric}_{stage}") for metric in metrics_of([row])}
     return ", ".join(
-        f"{LABELS[metric]} {value:.{DIGITS[metric]}f}"
+        f"{LABELS.get(metric, metric)} {value:.{digits_for(metric, value)}f}"
         for metric, value in measured.items()
         if value is not None
     )

@@ -1,7 +1,7 @@
 """What a job of a sweep leaves in its folder: its scores, and a few sounds to listen to."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from windfuse_torch.files import atomic_path, write_text
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 JOB_FILE = "job.json"
-RESULTS_VERSION = 2  # Format 1 has no hashes, versions and names, and always a noisy score.
+# Format 1 has no hashes, versions and names, and always a noisy score. Format 2 has no floors.
+RESULTS_VERSION = 3
 SAVED_FOLDERS = ("noisy", "clean", "enhanced")
 # Not an audio file: `data=.` would find it, and later jobs would score other utterances.
 SOUNDS_FILE = "examples.npz"
@@ -30,6 +31,18 @@ def new_job(config: Mapping[str, Any]) -> Row:
     """Return the content of job.json for a job that has not finished yet."""
     versions = {"format_version": RESULTS_VERSION, "version": __version__}
     return versions | {"config": dict(config), "rows": [], "error": "did not finish"}
+
+
+def metrics_of(rows: Iterable[Row], stage: str = "after") -> list[str]:
+    """Return the metrics that any row has a column for at this stage."""
+    columns = dict.fromkeys(column for row in rows for column in row)
+    names = (column.rpartition("_") for column in columns)
+    return [name for name, _, suffix in names if suffix == stage and name != "text"]
+
+
+def pesq_modes(rows: Iterable[Row]) -> set[str]:
+    """Return "wb", "nb" or both. Jobs before format 3 were all wide-band."""
+    return {row.get("pesq_mode", "wb") for row in rows if "pesq_after" in row}
 
 
 def write_job_file(folder: Path, job: Row) -> None:

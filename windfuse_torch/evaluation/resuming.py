@@ -2,17 +2,36 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.evaluation.results import JOB_FILE, Row, refuse_results
 from windfuse_torch.files import write_text
 
 PLAN_FILE = "sweep.json"
-_FREE_TO_CHANGE = {"output", "device", "batch", "workers", "baseline"}
+_FREE_TO_CHANGE = {"output", "device", "batch", "workers", "baseline", "speaker"}
 _ADVICE = "choose another output"
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other commands from writing results to a folder. The lock ends with its process."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise WindFuseError(
+            f"{folder}: is locked by a sweep that is still running; wait for it, or {_ADVICE}"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def claim_folder(folder: Path, configs: Sequence[Mapping[str, Any]]) -> bool:
@@ -28,10 +47,17 @@ def claim_folder(folder: Path, configs: Sequence[Mapping[str, Any]]) -> bool:
         refuse_results(folder)
         write_text(path, json.dumps(plan))
         return False
+    # A key that a release or a config file lacks is null.
+    plan, earlier = (
+        {key: values for key, values in each.items() if values != len(values) * [None]}
+        for each in (json.loads(json.dumps(plan)), earlier)
+    )
     # The key whose values changed is named before those that only fall on other jobs.
     for key in plan | earlier:
-        _refuse_change(folder, key, _listed(earlier.get(key, [])), _listed(plan.get(key, [])))
-    if earlier != json.loads(json.dumps(plan)):
+        if key in _FREE_TO_CHANGE and (key in plan) != (key in earlier):
+            raise WindFuseError(f"{folder}: only one of the two commands sweeps {key}; {_ADVICE}")
+        _refuse_change(folder, key, *(_listed(each.get(key, [])) for each in (earlier, plan)))
+    if earlier != plan:
         raise WindFuseError(f"{folder}: was made with its jobs in another order; {_ADVICE}")
     return True
 
@@ -62,7 +88,7 @@ def check_hashes(folder: Path, earlier: Mapping[str, Any], current: Mapping[str,
             continue
         if key != "code":
             raise WindFuseError(f"{folder}: the files of {key} have changed since; {_ADVICE}")
-        # No error, since mending a method that failed changes the file that holds the others.
+        # No error, since the user has vouched for it by its version.
         notice = f"{folder}: is not run again, though {', '.join(value)} has changed since"
         warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
@@ -78,7 +104,7 @@ def _read(path: Path) -> Row | None:
 def _listed(values: Sequence[Any]) -> str:
     """Spell values as a command line would, each once."""
     texts = (each if isinstance(each, str) else json.dumps(each) for each in values)
-    return ",".join(dict.fromkeys(texts)) or "(one value or none)"
+    return ",".join(dict.fromkeys(texts)) or "null"
 
 
 def _refuse_change(folder: Path, key: str, earlier: str, current: str) -> None:

@@ -1,11 +1,9 @@
 """The settings of one job of a sweep, and their checks."""
 
-import importlib.util
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import MISSING, dataclass, fields
-from pathlib import Path
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 from windfuse_torch.errors import (
@@ -14,9 +12,11 @@ from windfuse_torch.errors import (
     check_range,
 )
 from windfuse_torch.evaluation import words
-from windfuse_torch.evaluation.metrics import LABELS
+from windfuse_torch.evaluation.choosing import choose_metrics
 from windfuse_torch.evaluation.results import MOST_EXAMPLES
+from windfuse_torch.evaluation.speakers import named_speaker
 from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.evaluation.users_code import check_findable
 from windfuse_torch.evaluation.workers import MOST_WORKERS
 from windfuse_torch.learned.network import KEEP
 from windfuse_torch.methods import METHODS
@@ -35,7 +35,8 @@ MIXTURE_KEYS = (
     *("snr", "background_snr", "talker_snr", "shielding", "clipping"),
     *("seconds", "seed", "mixtures"),
 )
-OBJECTIVES = [f"{metric}_{stage}" for metric in LABELS for stage in ("gain", "after")]
+REPORT_KEYS = ("baseline", "objective", "speaker")  # They change the report, and no score.
+VERSION_OPTION = "version"  # By it, the user vouches that their code and weights are unchanged.
 
 
 @contextmanager
@@ -82,7 +83,7 @@ class SweepSettings:
     mos: bool = True
     examples: int = 3
     # Release 0.2.0 lacks these.
-    asr: str | None = "auto"
+    asr: str | None = None
     transcripts: str | None = None
     language: str | None = None
     microphones: int | None = None
@@ -106,11 +107,24 @@ class SweepSettings:
     objective: str | None = None
     # Release 0.4.0 lacks these.
     workers: int | None = None
+    speaker: str | None = None
+    metrics: list[str] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_plugin(self) -> bool:
         """Whether `method` is the user's own, written as module:name."""
         return ":" in (self.method or "")
+
+    @property
+    def users_code(self) -> list[str]:
+        """The method and the metrics that are the user's own."""
+        return [each for each in (self.method, *(self.metrics or [])) if each and ":" in each]
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether stored rows can stand for a run. No hash covers all that users' code loads."""
+        return not self.users_code or self.options.get(VERSION_OPTION) is not None
 
     @property
     def further_microphones(self) -> int:
@@ -164,6 +178,10 @@ class SweepSettings:
             on_sample=corpus[0].files[0].resolve().parent == SAMPLE_SPEECH.resolve(),
         )
 
+    def chosen_metrics(self, corpus: Sequence[Entry]) -> dict[str, str]:
+        """Return the metrics that score `corpus`, by the names of their columns."""
+        return choose_metrics(self.metrics, self.mos, self.recogniser(corpus))
+
     def check(self) -> None:
         self._check_method()
         self._check_values()
@@ -172,24 +190,24 @@ class SweepSettings:
                 raise WindFuseError(f"{contact} needs {key}, the acoustic microphone's recordings")
         corpora = {key: self.corpus(key) for key in SOURCES}
         texts_by_name(self.transcripts, corpora["data"])
-        self.recogniser(corpora["data"])
+        self._check_objective(self.chosen_metrics(corpora["data"]))
+        for entry in corpora["data"] if self.speaker else []:
+            named_speaker(str(self.speaker), entry.name)
+
+    def _check_objective(self, metrics: Collection[str]) -> None:
+        objectives = [f"{metric}_{stage}" for metric in metrics for stage in ("gain", "after")]
+        if self.objective not in (None, *objectives):
+            needs = {"mos": "; mos needs mos=true and the extra mos", "wer": "; wer needs asr"}
+            raise WindFuseError(
+                f"objective must be one of {', '.join(objectives)}, got {self.objective!r}"
+                + needs.get(str(self.objective).partition("_")[0], "")
+            )
 
     def _check_method(self) -> None:
-        """A user's module is only looked for: importing it may need the machine of its job."""
         if not self.is_plugin:
             self.load_model()
             return
-        module, _, name = str(self.method).partition(":")
-        if not all(part.isidentifier() for part in f"{module}.{name}".split(".")):
-            raise WindFuseError(
-                f"your own method must be written as my_package.nets:enhance, got {self.method!r}"
-            )
-        package = module.partition(".")[0]
-        in_working_folder = Path(package).is_dir() or Path(f"{package}.py").is_file()
-        if not in_working_folder and not importlib.util.find_spec(package):
-            raise WindFuseError(
-                f"method {self.method}: {package} is neither installed nor in the working folder"
-            )
+        check_findable("method", str(self.method))
         if self.keep not in (None, *KEEP):
             raise WindFuseError(f"keep must be one of {', '.join(KEEP)}, got {self.keep!r}")
 
@@ -207,10 +225,6 @@ class SweepSettings:
             raise WindFuseError(f"shielding must be a list of two numbers, got {self.shielding!r}")
         if self.mixtures not in ("name", "position"):
             raise WindFuseError(f"mixtures must be name or position, got {self.mixtures!r}")
-        if self.objective not in (None, *OBJECTIVES):
-            raise WindFuseError(
-                f"objective must be one of {', '.join(OBJECTIVES)}, got {self.objective!r}"
-            )
         for name in ("channels", "noise_channels"):
             named = getattr(self, name)
             if named is not None and (
@@ -225,5 +239,5 @@ class SweepSettings:
 
 
 OPTIONAL_SETTINGS = {
-    field.name: field.default for field in fields(SweepSettings) if field.default is not MISSING
+    each.name: each.default for each in fields(SweepSettings) if each.default is not MISSING
 }

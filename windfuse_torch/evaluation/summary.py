@@ -2,29 +2,19 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from windfuse_torch.evaluation.baselines import Config, find_baseline, mixture_of
-from windfuse_torch.evaluation.intervals import Estimate, mean_score, paired_difference
-from windfuse_torch.evaluation.metrics import DIGITS, LABELS
-from windfuse_torch.evaluation.results import Row
+from windfuse_torch.evaluation.floors import count_floored
+from windfuse_torch.evaluation.grouping import Setting, by_mixture
+from windfuse_torch.evaluation.intervals import Estimate, mean_score, speaker_count
+from windfuse_torch.evaluation.metrics import LABELS, digits_for
+from windfuse_torch.evaluation.results import Row, metrics_of, pesq_modes
 from windfuse_torch.reporting.tables import Table, printable
 
 _STAGES = ("before", "after", "gain")
-
-
-@dataclass(eq=False)
-class Setting:
-    """A config with its rows of results.csv, and the setting that it is compared with."""
-
-    config: Config
-    rows: list[Row] = field(default_factory=list)
-    baseline: "Setting | None" = None
-
-    def difference(self, metric: str) -> Estimate:
-        theirs = self.baseline.rows if self.baseline else []
-        return paired_difference(self.rows, theirs, f"{metric}_after")
+NO_EFFECT = "–"  # Stands in a table for a setting that the row's job ignores.
+TIME_HEAD = "s per s"
 
 
 def label(value: Any) -> str:
@@ -61,8 +51,26 @@ def assign_baselines(settings: Sequence[Setting], conditions: Config) -> list[Se
 
 def measured_metrics(settings: Sequence[Setting], stage: str) -> list[str]:
     """Return the metrics that any row has a column for at this stage."""
-    columns = {column for each in settings for row in each.rows for column in row}
-    return [metric for metric in LABELS if f"{metric}_{stage}" in columns]
+    return metrics_of((row for each in settings for row in each.rows), stage)
+
+
+def metric_title(metric: str, settings: Sequence[Setting], kind: str = "") -> str:
+    """Return a title such as "PESQ gain (WB)". Where the modes differ, each cell names its own."""
+    modes = pesq_modes(row for each in settings for row in each.rows) if metric == "pesq" else ()
+    mode = [f"({each.upper()})" for each in modes if len(modes) == 1]
+    name = "WER %" if metric == "wer" else LABELS.get(metric, printable(metric))
+    return " ".join(filter(None, [name, kind, *mode]))
+
+
+def improvements(rows: list[Row]) -> str:
+    """Return one job's mean gains, as a line for its log."""
+    gains = []
+    for metric in metrics_of(rows, "gain"):
+        column = f"{metric}_gain"
+        mean = _cell(mean_score(rows, column)._replace(margin=math.nan), metric, "+")
+        title = metric_title(metric, [Setting({}, {}, rows)], "improvement")
+        gains.append(f"{title} {_marked(mean, rows, column)}")
+    return ", ".join(gains)
 
 
 def summary_rows(
@@ -72,15 +80,22 @@ def summary_rows(
     stages = {stage: measured_metrics(settings, stage) for stage in _STAGES}
     rows = []
     for setting in settings:
-        row = {key: setting.config.get(key) for key in columns} | {"n": len(setting.rows)}
+        speakers = speaker_count(setting.rows)
+        row = {key: setting.shown.get(key) for key in columns} | {"n": setting.utterances}
+        row["speakers"] = speakers or None
+        row["intervals_over"] = "speakers" if speakers > 1 else "clips"
+        if modes := pesq_modes(setting.rows):
+            row["pesq_mode"] = " ".join(sorted(modes))
         for metric in stages["after"]:
             for stage in (stage for stage in _STAGES if metric in stages[stage]):
                 column = f"{metric}_{stage}"
                 row |= _columns(column, mean_score(setting.rows, column))
+            row[f"{metric}_floored"] = count_floored(setting.rows, metric)
         if setting.baseline:
-            theirs = setting.baseline.config
-            differing = (key for key in keys if theirs.get(key) != setting.config.get(key))
-            row["baseline"] = describe((key, theirs.get(key)) for key in differing)
+            own = setting.named(keys)
+            row["baseline"] = describe(
+                each for each in setting.baseline.named(keys) if each not in own
+            )
             for metric in stages["after"]:
                 row |= _columns(f"{metric}_difference", setting.difference(metric))
         rows.append(row)
@@ -107,26 +122,32 @@ def tables(settings: Sequence[Setting], keys: Sequence[str], baseline: str) -> d
 
 
 def _labels(setting: Setting, keys: Sequence[str]) -> list[str]:
-    return [label(setting.config.get(key)) for key in keys]
-
-
-def _head(metric: str) -> str:
-    return "WER %" if metric == "wer" else LABELS[metric]
+    return [label(setting.shown[key]) if key in setting.shown else NO_EFFECT for key in keys]
 
 
 def _cell(estimate: Estimate, metric: str, sign: str = "") -> str:
     """Return "mean ± margin". One utterance has no margin, and none has no mean."""
-    digits = DIGITS[metric]
-    mean = "" if math.isnan(estimate.mean) else f"{estimate.mean:{sign}.{digits}f}"
+    digits = digits_for(metric, max(abs(estimate.mean), estimate.margin))
+    mean = "" if math.isnan(estimate.mean) else f"{estimate.mean:{sign}z.{digits}f}"
     return mean if math.isnan(estimate.margin) else f"{mean} ± {estimate.margin:.{digits}f}"
 
 
-def _with_omissions(cell: str, rows: Sequence[Row], column: str) -> str:
-    left_out = {
-        "failed": sum(column in row and row[column] is None for row in rows),
-        "not measured": sum(column not in row for row in rows),
+def _marked(cell: str, rows: Sequence[Row], column: str, with_mode: bool = False) -> str:
+    """Add how many utterances have no score of their own, and PESQ's mode if it is wanted."""
+    metric, _, stage = column.rpartition("_")
+    counts = {
+        "at floor": 0 if stage == "before" else count_floored(rows, metric),
+        "left out": len({row["file"] for row in rows if row.get(column, 0) is None}),
+        "not measured": len({row["file"] for row in rows if column not in row}),
     }
-    return " ".join([cell, *(f"({n} {why})" for why, n in left_out.items() if n)]).strip()
+    marks = [f"{count} {why}" for why, count in counts.items() if count]
+    if with_mode and metric == "pesq":
+        marks += sorted(mode.upper() for mode in pesq_modes(rows))
+    return " ".join([cell, *(f"({mark})" for mark in marks)]).strip()
+
+
+def _modes_differ(settings: Sequence[Setting]) -> bool:
+    return len(pesq_modes(row for each in settings for row in each.rows)) > 1
 
 
 def _gain_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
@@ -134,34 +155,37 @@ def _gain_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
     if not metrics:
         return []
     timed = all("run_seconds" in each.rows[0] for each in settings)
-    heads = [_head(metric) if metric == "wer" else f"{_head(metric)} gain" for metric in metrics]
-    table = [[*keys, "n", *heads, *(["s per s"] if timed else [])]]
+    with_mode = _modes_differ(settings)
+    heads = [metric_title(each, settings, "" if each == "wer" else "gain") for each in metrics]
+    table = [[*keys, "n", *heads, *([TIME_HEAD] if timed else [])]]
     for setting in settings:
-        cells = [_gain_cell(setting.rows, metric) for metric in metrics]
+        rows = setting.rows
+        cells = [_marked(_gain(rows, each), rows, f"{each}_gain", with_mode) for each in metrics]
         if timed:
-            run_seconds = sum(row["run_seconds"] for row in setting.rows)
-            cells.append(f"{run_seconds / sum(row['audio_seconds'] for row in setting.rows):.3f}")
-        table.append([*_labels(setting, keys), str(len(setting.rows)), *cells])
+            run_seconds = sum(row["run_seconds"] for row in rows)
+            cells.append(f"{run_seconds / sum(row['audio_seconds'] for row in rows):.3f}")
+        table.append([*_labels(setting, keys), str(setting.utterances), *cells])
     return table
 
 
-def _gain_cell(rows: Sequence[Row], metric: str) -> str:
+def _gain(rows: Sequence[Row], metric: str) -> str:
     cell = _cell(mean_score(rows, f"{metric}_gain"), metric, "+")
     if cell and metric == "wer":
         before, after = (mean_score(rows, f"wer_{stage}").mean for stage in ("before", "after"))
-        cell = f"{before:.1f} to {after:.1f}"
-    return _with_omissions(cell, rows, f"{metric}_gain")
+        return f"{before:.1f} to {after:.1f}"
+    return cell
 
 
 def _score_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
     """The settings that share their mixtures stand together, under a row for the noisy input."""
     keys = keys if "method" in keys else ["method", *keys]
     metrics = measured_metrics(settings, "after")
+    with_mode = _modes_differ(settings)
 
     def cells(rows: Sequence[Row], stage: str) -> list[str]:
         columns = {metric: f"{metric}_{stage}" for metric in metrics}
         return [
-            _with_omissions(_cell(mean_score(rows, column), metric), rows, column)
+            _marked(_cell(mean_score(rows, column), metric), rows, column, with_mode)
             for metric, column in columns.items()
         ]
 
@@ -169,15 +193,13 @@ def _score_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
         befores = (row.get(f"{metric}_before") for row in setting.rows for metric in metrics)
         return sum(value is not None for value in befores)
 
-    by_mixture: dict[tuple[Any, ...], list[Setting]] = {}
-    for setting in settings:
-        by_mixture.setdefault(tuple(mixture_of(setting.config).values()), []).append(setting)
-    table = [[*keys, *map(_head, metrics)]]
-    for group in by_mixture.values():
+    table = [[*keys, *(metric_title(metric, settings) for metric in metrics)]]
+    for group in by_mixture(settings):
         fullest = max(group, key=noisy_scores)
         if noisy_scores(fullest):
-            shared = mixture_of(fullest.config).keys() - {"keep"}
-            names = {key: label(fullest.config.get(key)) for key in shared} | {"method": "(noisy)"}
+            shared = [key for key in mixture_of(fullest.config) if key != "keep"]
+            names = {key: label(value) for key, value in fullest.named(shared)}
+            names["method"] = "(noisy)"
             table.append([*(names.get(key, "") for key in keys), *cells(fullest.rows, "before")])
         table += [[*_labels(each, keys), *cells(each.rows, "after")] for each in group]
     return table
@@ -185,14 +207,17 @@ def _score_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
 
 def _difference_table(settings: Sequence[Setting], keys: Sequence[str]) -> Table:
     metrics = measured_metrics(settings, "after")
-    table = [[*keys, "n", *map(_head, metrics)]]
-    for setting in (each for each in settings if each.baseline):
-        differences = [setting.difference(metric) for metric in metrics]
-        most = max(each.utterances for each in differences)
+    with_mode = _modes_differ(settings)
+    table = [[*keys, "n", *(metric_title(metric, settings) for metric in metrics)]]
+    for setting in settings:
+        if not setting.baseline:
+            continue
+        both = [*setting.rows, *setting.baseline.rows]
+        differences = {metric: setting.difference(metric) for metric in metrics}
         cells = [
-            _cell(each, metric, "+")
-            + ("" if each.utterances == most else f" (n={each.utterances})")
-            for metric, each in zip(metrics, differences, strict=True)
+            _marked(_cell(difference, metric, "+"), both, f"{metric}_after", with_mode)
+            for metric, difference in differences.items()
         ]
-        table.append([*_labels(setting, keys), str(most), *map(str.strip, cells)])
+        most = max(each.utterances for each in differences.values())
+        table.append([*_labels(setting, keys), str(most), *cells])
     return table

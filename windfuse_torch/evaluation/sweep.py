@@ -17,6 +17,7 @@ from windfuse_torch.audio.encodings import Encoding
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.evaluation.floors import with_floors
 from windfuse_torch.evaluation.intervals import objective_value
 from windfuse_torch.evaluation.mixer import Mixer, Mixture
 from windfuse_torch.evaluation.provenance import corpus_hash, file_hash
@@ -33,8 +34,11 @@ from windfuse_torch.evaluation.results import (
 from windfuse_torch.evaluation.resuming import check_hashes, finished_job, unfinished_job
 from windfuse_torch.evaluation.scoring import NOISY_SCORES, Clip, Scorer
 from windfuse_torch.evaluation.settings import SOURCES, SweepSettings
-from windfuse_torch.evaluation.systems import PluginError, load_system, system_files
+from windfuse_torch.evaluation.summary import improvements
+from windfuse_torch.evaluation.systems import load_system, method_files
 from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.evaluation.unused import ignored_keys
+from windfuse_torch.evaluation.users_code import PluginError, source_file
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.storage import fusion_settings
 
@@ -53,13 +57,17 @@ def write_job(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> 
         The mean of the `objective`, or None if there is none or the job failed.
     """
     job = finished_job(folder, resolved_config(settings, config))
-    if job is None:
+    if job is None or not settings.is_repeatable:
         job = _run(settings, folder, config)
     else:
         with suppress(PluginError):  # Its scores stand, even if its module no longer loads.
             check_hashes(folder, job.get("hashes", {}), _hashes(settings))
         logger.info("%s is finished already", folder)
-    value = objective_value(job["rows"], settings.objective) if settings.objective else math.nan
+    if job["error"]:
+        return None
+    rows = list(map(with_floors, job["rows"]))
+    logger.info("%s", improvements(rows))
+    value = objective_value(rows, settings.objective) if settings.objective else math.nan
     return None if math.isnan(value) else value  # Hydra's Optuna sweeper crashes on a NaN.
 
 
@@ -68,7 +76,13 @@ def resolved_config(settings: SweepSettings, config: dict[str, Any]) -> dict[str
     used = asdict(fusion_settings(settings.model, **settings.solver_options()))
     used["lambda"] = used.pop("lam")
     used["keep"] = settings.keep_in_effect()
-    return config | {key: value for key, value in used.items() if key in config}
+    return flat_options(config) | {key: value for key, value in used.items() if key in config}
+
+
+def flat_options(config: dict[str, Any]) -> dict[str, Any]:
+    """Return `config` with each option under its own key, such as "options.share"."""
+    options = {f"options.{name}": value for name, value in config.get("options", {}).items()}
+    return {key: value for key, value in config.items() if key != "options"} | options
 
 
 def _run(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> Row:
@@ -77,10 +91,11 @@ def _run(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> Row:
     write_job_file(folder, job)  # So that a job that is killed still shows in the report.
     try:
         job["hashes"] = _hashes(settings)
+        job["ignored"] = ignored_keys(settings)
         scorer = _scorer(settings)
         job["versions"] = scorer.versions
         same = all(earlier.get(key) == job[key] for key in ("version", "versions", "hashes"))
-        if same and not settings.is_plugin:
+        if same and settings.is_repeatable:
             job["rows"] = earlier["rows"]
         _add_rows(settings, folder, scorer, job["rows"])
         job["error"] = None
@@ -98,18 +113,20 @@ def _scorer(settings: SweepSettings) -> Scorer:
     corpus = settings.corpus("data")
     return Scorer(
         Path(settings.output, NOISY_SCORES),
-        settings.mos,
+        corpus,
+        settings.chosen_metrics(corpus),
         settings.recogniser(corpus),
         settings.language,
         texts_by_name(settings.transcripts, corpus),
         str(resolve_device(settings.device)),
         settings.workers,
+        settings.channels[0] or 0,
     )
 
 
 def _add_rows(settings: SweepSettings, folder: Path, scorer: Scorer, rows: list[Row]) -> None:
     """Enhance and score the utterances after those in `rows`, and append each row as it comes."""
-    count = len(settings.corpus("data"))
+    count = len(scorer.corpus)
     first = len(rows)
     examples = spread(count, settings.examples)
     excerpts: dict[int, np.ndarray] = {}
@@ -158,8 +175,12 @@ def _hashes(settings: SweepSettings) -> dict[str, Any]:
     hashes: dict[str, Any] = {key: corpus_hash(each) for key, each in corpora.items() if each}
     if settings.transcripts:
         hashes["transcripts"] = file_hash(Path(settings.transcripts).expanduser())
-    files = {name: file_hash(path) for name, path in system_files(settings).items()}
-    return hashes | {"code" if settings.is_plugin else "model": files}
+    if not settings.is_plugin:
+        hashes["model"] = {name: file_hash(path) for name, path in method_files(settings).items()}
+    if settings.users_code:
+        files = (file for each in settings.users_code for file in source_file(each).items())
+        hashes["code"] = {name: file_hash(path) for name, path in files}
+    return hashes
 
 
 def _save(folder: Path, mixture: Mixture, speech: Tensor, with_contact: bool) -> None:

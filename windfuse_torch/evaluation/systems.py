@@ -1,13 +1,9 @@
 """The system that a job scores: one of our methods, or the user's function or module."""
 
-import importlib
 import inspect
-import os
-import sys
+import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from operator import attrgetter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.mixer import Mixture
-from windfuse_torch.evaluation.settings import SweepSettings, without_warnings_of_unused
+from windfuse_torch.evaluation.settings import (
+    VERSION_OPTION,
+    SweepSettings,
+    without_warnings_of_unused,
+)
+from windfuse_torch.evaluation.users_code import load, users_code
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.storage import ASSETS, model_files, read_sources, shipped_file
+
+_RATE_NAME = re.compile(r"(sampl\w*)?(rate|freq\w*)|sr|fs|hz", re.IGNORECASE)
 
 
 class BuiltInMethod:
@@ -51,25 +54,28 @@ class BuiltInMethod:
 
 
 class Plugin:
-    """The user's `module:name`: a function, an `nn.Module`, or a class that takes no arguments.
+    """The user's `module:name`: a function, an `nn.Module`, or a class.
 
     It is called as `enhance(acoustic, contact, sample_rate)`, or without the rate if it takes
-    only two arguments. Further microphones come as `others=`.
+    none. Further microphones come as `others=`. The `options` are keywords of a class's
+    constructor, or else of each call.
     """
 
     def __init__(self, settings: SweepSettings, device: torch.device) -> None:
         self.settings = settings
         self.device = device
-        module, _, name = str(settings.method).partition(":")
-        with _users_code(f"{settings.method} on loading"):
-            self.enhance: Any = attrgetter(name)(importlib.import_module(module))
+        self.enhance = load(str(settings.method))
+        self.options = dict(settings.options)
+        if VERSION_OPTION not in _parameters(self.enhance):
+            self.options.pop(VERSION_OPTION, None)
+        with users_code(f"{settings.method} on loading"):
             if inspect.isclass(self.enhance):
-                self.enhance = self.enhance()
+                self.enhance, self.options = self.enhance(**self.options), {}
             if isinstance(self.enhance, nn.Module):
                 self.enhance = self.enhance.to(device).eval()
         if not callable(self.enhance):
             raise WindFuseError(f"{settings.method} is neither a function nor an nn.Module")
-        self.rate_argument = (SAMPLE_RATE,) if _takes_a_rate(self.enhance) else ()
+        self.rate_argument = (SAMPLE_RATE,) if _takes_a_rate(self.enhance, self.options) else ()
 
     @torch.no_grad()
     def __call__(self, mixtures: Sequence[Mixture]) -> list[Tensor]:
@@ -77,9 +83,9 @@ class Plugin:
         results = []
         for mixture in mixtures:
             acoustic, contact, others = _inputs(mixture, self.settings, self.device)
-            keywords = {} if others is None else {"others": others}
+            keywords = self.options | ({} if others is None else {"others": others})
             place = f"{self.settings.method} on {mixture.utterance.entry}"
-            with _users_code(place):
+            with users_code(place):
                 speech = self.enhance(acoustic, contact, *self.rate_argument, **keywords)
                 if isinstance(speech, np.ndarray):
                     speech = torch.from_numpy(speech.copy())
@@ -90,44 +96,20 @@ class Plugin:
         return results
 
 
-class PluginError(RuntimeError):
-    """The user's method raised an exception, whose traceback belongs in the job's log."""
-
-
 def load_system(settings: SweepSettings, device: torch.device) -> BuiltInMethod | Plugin:
     """Return what a job enhances with: one of our methods, or the user's own code."""
     return Plugin(settings, device) if settings.is_plugin else BuiltInMethod(settings, device)
 
 
-def system_files(settings: SweepSettings) -> dict[str, Path]:
-    """Return the files that define a job's system, by names that hold wherever it is installed.
+def method_files(settings: SweepSettings) -> dict[str, Path]:
+    """Return the model files of one of our methods, by names that hold wherever it is installed.
 
-    They are the user's model files and the shipped ones that fill in the rest. Of a user's own
-    method only its module is known, not what that imports or loads.
+    They are the user's, and the shipped ones that fill in the rest.
     """
-    if settings.is_plugin:
-        module = str(settings.method).partition(":")[0]
-        with _users_code(f"{settings.method} on loading"):
-            source = getattr(importlib.import_module(module), "__file__", None) or ""
-        return {module: Path(source)} if os.path.isfile(source) else {}
     given = read_sources(settings.model)
     lacking = [part for part in settings.needed_parts() if part not in given]
     paths = [*model_files(settings.model), *(shipped_file(part, settings.keep) for part in lacking)]
     return {path.as_posix().removeprefix(f"{ASSETS.parent.as_posix()}/"): path for path in paths}
-
-
-@contextmanager
-def _users_code(place: str) -> Iterator[None]:
-    """Let the block import from the working folder, and name `place` in whatever it raises."""
-    folder = os.getcwd()
-    sys.path.insert(0, folder)
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        raise PluginError(f"{place}: {type(error).__name__}: {one_line(error)}") from error
-    finally:
-        if folder in sys.path:
-            sys.path.remove(folder)
 
 
 def _inputs(
@@ -139,17 +121,26 @@ def _inputs(
     return noisy[0], contact, noisy[2:] if len(noisy) > 2 else None
 
 
-def _takes_a_rate(enhance: Any) -> bool:
+def _parameters(enhance: Any) -> Mapping[str, inspect.Parameter]:
+    """Return a callable's parameters. Compiled code shows none."""
     try:
-        signature = inspect.signature(
-            enhance.forward if isinstance(enhance, nn.Module) else enhance
-        )
-        signature.bind_partial("acoustic", "contact", "sample_rate")
-    except TypeError:
-        return False
-    except ValueError:  # Compiled code has no signature.
+        function = enhance.forward if isinstance(enhance, nn.Module) else enhance
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
+def _takes_a_rate(enhance: Any, options: Mapping[str, Any]) -> bool:
+    """Whether the third parameter is the rate. One such as `share=0.5` must keep its value."""
+    parameters = list(_parameters(enhance).values())
+    if not parameters or any(each.kind is each.VAR_POSITIONAL for each in parameters[:3]):
         return True
-    return True
+    if len(parameters) < 3:
+        return False
+    third = parameters[2]
+    positional = third.kind in (third.POSITIONAL_ONLY, third.POSITIONAL_OR_KEYWORD)
+    is_rate = third.default is third.empty or bool(_RATE_NAME.fullmatch(third.name))
+    return positional and is_rate and third.name not in (*options, "others")
 
 
 def _fault(speech: object, samples: int) -> str | None:

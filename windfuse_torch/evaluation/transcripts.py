@@ -18,9 +18,9 @@ _QUOTED = r'"((?:[^"]|"")*)"'  # A cell as spreadsheets quote it, with its own q
 
 
 def texts_by_name(file: str | Path | None, corpus: Sequence[Entry]) -> dict[str, str]:
-    """Return the text of each utterance of a corpus, or nothing if there is no file."""
+    """Return the text of each utterance of a corpus, from a file or else from the corpus itself."""
     if file is None:
-        return {}
+        return {entry.name: entry.text for entry in corpus if entry.text}
     places = {entry.name: Path(str(entry)) for entry in corpus}
     texts = read_transcripts(Path(file).expanduser(), list(places.values()))
     return {name: texts[place] for name, place in places.items()}

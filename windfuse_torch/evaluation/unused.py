@@ -1,21 +1,25 @@
 """Finds the settings of a sweep that have no effect, and would give a flat line."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
+from windfuse_torch.evaluation.results import Row
 from windfuse_torch.evaluation.settings import (
     CONTACT_KEYS,
     OPTIONAL_SETTINGS,
     SOLVER_KEYS,
     SOURCES,
+    VERSION_OPTION,
     SweepSettings,
 )
+from windfuse_torch.methods import METHODS
 from windfuse_torch.methods.settings import ignored_settings
 from windfuse_torch.recordings.parquet import Cell
 from windfuse_torch.storage import fusion_settings, read_sources
 
 # The values of conf/sweep.yaml. Any other key's is null.
-DEFAULTS = OPTIONAL_SETTINGS | {
+DEFAULTS: dict[str, object] = OPTIONAL_SETTINGS | {
     "method": "fusion",
     "precision": "auto",
     "keep": None,
@@ -26,6 +30,7 @@ DEFAULTS = OPTIONAL_SETTINGS | {
     "mixtures": "name",
     "batch": 8,
     "device": "auto",
+    "options": {},
 }
 _OUR_METHODS_KEYS = (*SOLVER_KEYS, "frame", "model", "live", "max_attenuation", "batch")
 
@@ -35,7 +40,9 @@ def unused_settings(jobs: Sequence[SweepSettings]) -> list[str]:
     reasons: dict[str, str] = {}
     used = set()
     for job in jobs:
-        ignored = dict(_ignored_by_method(job)) | dict(_ignored_by_mixture(job))
+        ignored = dict(_ignored_by_method(job)) | dict(
+            _ignored_by_mixture(job, partial(_is_set, job))
+        )
         for key in vars(job):
             if not _is_set(job, key):
                 continue
@@ -46,6 +53,35 @@ def unused_settings(jobs: Sequence[SweepSettings]) -> list[str]:
     return [reason for key, reason in reasons.items() if key not in used]
 
 
+def ignored_keys(job: SweepSettings) -> list[str]:
+    """Return the config keys that cannot change this job's scores, whatever their values."""
+    keys = {key for key, _ in (*_ignored_by_method(job), *_ignored_by_mixture(job, lambda _: True))}
+    if not job.is_plugin:
+        keys |= _ignored_by_solver(job.running_method())
+    if "options" in keys:
+        keys |= {f"options.{name}" for name in job.options}
+    return sorted("lambda" if key == "lam" else key for key in keys - {"options"})
+
+
+def ignored_in_stored(job: Row) -> set[str]:
+    """Return `ignored_keys` of a stored job. For one before format 3, its method tells most."""
+    config = job["config"]
+    unheard = set() if "wer_after" in job["rows"][0] else {"asr", "transcripts", "language"}
+    if "ignored" in job:
+        return {*job["ignored"], *unheard}
+    keys: set[str] = set()
+    if (method := config.get("method")) in METHODS:
+        alone = config.get("use_contact") is False
+        keys = _ignored_by_solver(METHODS[method].without_contact if alone else method)
+    elif ":" in str(method):
+        keys = set(_OUR_METHODS_KEYS)
+    return {"lambda" if key == "lam" else key for key in keys} | unheard
+
+
+def _ignored_by_solver(method: str) -> set[str]:
+    return {key for key in SOLVER_KEYS if key not in METHODS[method].settings}
+
+
 def _is_set(job: SweepSettings, key: str) -> bool:
     return getattr(job, key) not in (None, DEFAULTS.get(key))
 
@@ -53,19 +89,21 @@ def _is_set(job: SweepSettings, key: str) -> bool:
 def _ignored_by_method(job: SweepSettings) -> Iterator[tuple[str, str]]:
     if job.asr is None:
         for key in ("transcripts", "language"):
-            yield key, f"{key} has no effect with asr=null"
+            yield key, f"{key} has no effect without asr, such as asr=openai/whisper-small"
     if job.is_plugin:
         # keep=background still chooses the reference.
         for key in (*_OUR_METHODS_KEYS, *(["keep"] if job.keep != "background" else [])):
             yield key, f"{'lambda' if key == 'lam' else key} has no effect on {job.method}"
         return
+    if not (job.users_code and job.options.keys() == {VERSION_OPTION}):
+        yield "options", "options has no effect on our methods; it is passed to your own"
     method = job.running_method()
     stored = fusion_settings(job.model)
     ignored = ignored_settings(method, job.solver_options(), live=job.live, stored=stored)
     for key, reason in ignored.items():
         yield key, re.sub(r"^lam\b", "lambda", reason)
     held = list(read_sources(job.model))
-    if not set(held) & set(job.needed_parts()):
+    if (held or not job.needed_parts()) and not set(held) & set(job.needed_parts()):
         yield (
             "model",
             f"{method} uses nothing from model={job.model}, which holds {', '.join(held)}",
@@ -74,8 +112,10 @@ def _ignored_by_method(job: SweepSettings) -> Iterator[tuple[str, str]]:
         yield "batch", "batch has no effect when live, or on any but one microphone and a sensor"
 
 
-def _ignored_by_mixture(job: SweepSettings) -> Iterator[tuple[str, str]]:
-    """Each test that looks at the recordings comes after the one of whether its key is set."""
+def _ignored_by_mixture(
+    job: SweepSettings, asked: Callable[[str], bool]
+) -> Iterator[tuple[str, str]]:
+    """A test that looks at the recordings is made only if its key is `asked` about."""
     levels = {"noise": "snr", "background": "background_snr", "talker": "talker_snr"}
     mixed = [key for key, level in levels.items() if getattr(job, level) is not None]
     for source, level in levels.items():
@@ -84,9 +124,9 @@ def _ignored_by_mixture(job: SweepSettings) -> Iterator[tuple[str, str]]:
                 yield key, f"{key} is not mixed in where {level} is null"
 
     wind_channels = job.noise_channels or job.channels
-    if _is_set(job, "noise_channels") and ("noise" not in mixed or _is_mono(job, "noise")):
+    if asked("noise_channels") and ("noise" not in mixed or _is_mono(job, "noise")):
         yield "noise_channels", "noise_channels has no effect without multichannel noise"
-    if _is_set(job, "channels") and not job.further_microphones:
+    if asked("channels") and not job.further_microphones:
         picked = [key for key in ("data", *mixed) if key != "noise" or not job.noise_channels]
         if all(_is_mono(job, key) for key in picked):
             yield "channels", "channels has no effect on mono recordings"
@@ -99,11 +139,11 @@ def _ignored_by_mixture(job: SweepSettings) -> Iterator[tuple[str, str]]:
         yield "columns", "columns has no effect without Parquet shards"
 
     contact_channel = {"noise": wind_channels[1], "background": job.channels[1], "talker": None}
-    if _is_set(job, "shielding"):
+    if asked("shielding"):
         leaks = any(contact_channel[key] is None or _is_mono(job, key) for key in mixed)
         if not (leaks and job.use_contact):
             yield "shielding", "shielding has no effect unless a sensor's noise is simulated"
-    if _is_set(job, "coherence"):
+    if asked("coherence"):
         recorded = 0 if _is_mono(job, "noise") else len(wind_channels) - 2
         if "noise" not in mixed or recorded >= job.further_microphones:
             yield (
@@ -111,7 +151,7 @@ def _ignored_by_mixture(job: SweepSettings) -> Iterator[tuple[str, str]]:
                 "coherence has no effect without simulated wind on microphones=2 or more",
             )
     for key in ("seed", "mixtures"):
-        if _is_set(job, key) and not mixed and not job.further_microphones:
+        if asked(key) and not mixed and not job.further_microphones:
             simulated_sensor = job.channels[1] is None or _is_mono(job, "data")
             if not (simulated_sensor and job.use_contact):
                 yield key, f"{key} has no effect where nothing is mixed in or simulated"

@@ -35,10 +35,14 @@ class Entry:
     Attributes:
         name: unique in its corpus, and fit to be a relative path, such as "anna/0002"
         parts: one multichannel file, or a file or a Parquet cell for each sensor
+        speaker: who speaks, if the corpus says
+        text: what is said, if the corpus says
     """
 
     name: str
     parts: tuple[Path | Cell, ...]
+    speaker: str | None = None
+    text: str | None = None
 
     def __str__(self) -> str:
         first = self.parts[0]
@@ -56,11 +60,15 @@ class Entry:
         With several parts, channel n is the first channel of part n. Any further channels of
         the parts follow, in the parts' order.
         """
-        place = Path(str(self))
-        sounds = [
-            open_audio(part) if isinstance(part, Path) else part.open(place) for part in self.parts
-        ]
+        sounds = list(map(self._open, self.parts))
         return sounds[0] if len(sounds) == 1 else _side_by_side(sounds)
+
+    def rate(self, channel: int = 0) -> int:
+        """Return the sample rate at which a channel is stored. `open` may raise it to another's."""
+        return self._open(self.parts[channel if channel < len(self.parts) else 0]).rate
+
+    def _open(self, part: Path | Cell) -> AudioFile:
+        return open_audio(part) if isinstance(part, Path) else part.open(Path(str(self)))
 
 
 def find_corpus(
@@ -86,7 +94,7 @@ def find_corpus(
         if not shards:
             entries += _files(each)
         for shard in shards:
-            entries += [Entry(name, cells) for name, cells in list_rows(shard, columns)]
+            entries += [Entry(*row) for row in list_rows(shard, columns)]
     if not entries:
         raise WindFuseError(f"{source}: these shards have no rows")
     entries = _with_unique_names(entries)

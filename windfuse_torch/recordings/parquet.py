@@ -9,22 +9,26 @@ import io
 import os
 import re
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import soundfile
 
 from windfuse_torch.audio.finding import is_audio
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
-from windfuse_torch.errors import WindFuseError, import_extra, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, import_extra, one_line
 
 _SUFFIX = ".parquet"
 _NAME_COLUMNS = ["speaker_id", "sentence_id"]
+# The first that a shard has counts. Whisper writes numbers as the raw text does.
+_TEXT_COLUMNS = ["raw_text", "text", "transcription", "sentence", "normalized_text"]
+_SPLIT = re.compile(r"(train|validation|dev|test)-")
 _READ_BUFFER_BYTES = 1 << 16  # Without a buffer, pyarrow reads a row group's whole column.
 _MOST_OPEN_COLUMNS = 8
 
@@ -63,6 +67,15 @@ class Cell:
         )
 
 
+class ShardRow(NamedTuple):
+    """A recording in a shard, with what the shard says about it."""
+
+    name: str
+    cells: tuple[Cell, ...]
+    speaker: str | None
+    text: str | None
+
+
 def find_shards(source: Path, preferred: bool) -> list[Path]:
     """Return the shards that a file, a folder or a glob names, or none if it names audio files.
 
@@ -81,22 +94,44 @@ def find_shards(source: Path, preferred: bool) -> list[Path]:
     shards = sorted(path for path in paths if path.suffix.lower() == _SUFFIX and path.is_file())
     if not paths and source.suffix.lower() == _SUFFIX:
         raise WindFuseError(f"{source}: no such file")
-    return shards if shards and (preferred or not any(map(is_audio, paths))) else []
+    if not shards or (not preferred and any(map(is_audio, paths))):
+        return []
+    if source.is_dir():
+        _check_one_subset(source, shards)
+    return shards
 
 
-def list_rows(shard: Path, columns: Sequence[str] | None) -> list[tuple[str, tuple[Cell, ...]]]:
+def _check_one_subset(folder: Path, shards: Sequence[Path]) -> None:
+    """A corpus's root holds clean speech beside noisy speech and noise, each in its own folder."""
+    subsets = sorted({shard.parent.relative_to(folder).as_posix() for shard in shards})
+    if len(subsets) > 1:
+        raise WindFuseError(
+            f"{folder}: holds the subsets {', '.join(subsets)}; "
+            f"name one, as in {folder / subsets[0]}, or several in a list"
+        )
+    splits = sorted({found[1] for shard in shards if (found := _SPLIT.match(shard.name))})
+    if len(splits) > 1:
+        one = shards[0].with_name(f"{splits[0]}-*{_SUFFIX}")
+        notice = f"{folder}: the splits {', '.join(splits)} are read together; for one, give {one}"
+        warnings.warn(notice, WindFuseWarning, stacklevel=2)
+
+
+def list_rows(shard: Path, columns: Sequence[str] | None) -> list[ShardRow]:
     """Return each row's name and its cells in `columns`, without reading their sound.
 
     A row is named by its speaker and sentence, or else by its first cell's path, or else by the
     shard and its number there.
     """
-    rows: list[tuple[str, tuple[Cell, ...]]] = []
+    rows: list[ShardRow] = []
     with _explained(shard), _open(shard) as file:
         columns = _checked_columns(shard, file.schema_arrow, columns)
-        has_ids = set(_NAME_COLUMNS) <= set(file.schema_arrow.names)
+        present = file.schema_arrow.names
+        has_ids = set(_NAME_COLUMNS) <= set(present)
+        texts = [each for each in _TEXT_COLUMNS if each in present][:1]
+        speakers = ["speaker_id"] if "speaker_id" in present and not has_ids else []
         naming = _NAME_COLUMNS if has_ids else [f"{columns[0]}.path"]
         for row_group in range(file.num_row_groups):
-            table = file.read_row_group(row_group, naming, use_threads=False)
+            table = file.read_row_group(row_group, naming + speakers + texts, use_threads=False)
             labels = table.to_pylist() or [{}] * file.metadata.row_group(row_group).num_rows
             for row, label in enumerate(labels):
                 if has_ids:
@@ -105,7 +140,10 @@ def list_rows(shard: Path, columns: Sequence[str] | None) -> list[tuple[str, tup
                     name = PureWindowsPath((label.get(columns[0]) or {}).get("path") or "").stem
                 # It becomes a file's name, which must stay inside its folder.
                 name = re.sub(r"[^\w.-]", "_", name).strip(".") or f"{shard.stem}_{len(rows)}"
-                rows.append((name, tuple(Cell(shard, each, row_group, row) for each in columns)))
+                cells = tuple(Cell(shard, each, row_group, row) for each in columns)
+                about = label.get("speaker_id"), label[texts[0]] if texts else None
+                speaker, text = (None if each in (None, "") else str(each) for each in about)
+                rows.append(ShardRow(name, cells, speaker, text))
     return rows
 
 

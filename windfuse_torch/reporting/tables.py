@@ -45,6 +45,13 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_text(path, "\ufeff" + text.getvalue())
 
 
+def without_column(table: Table, head: str) -> Table:
+    """Return a table without the column under that head, if it has one."""
+    return [
+        [cell for name, cell in zip(table[0], row, strict=True) if name != head] for row in table
+    ]
+
+
 def format_table(rows: Sequence[Sequence[str]]) -> str:
     """Return the rows as text, in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
