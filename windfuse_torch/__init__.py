@@ -9,7 +9,7 @@ from windfuse_torch.errors import (
 from windfuse_torch.model import Separation, WindFuse
 from windfuse_torch.streaming.stream import Stream
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "ConvergenceWarning",
     "IgnoredSettingWarning",

@@ -1,7 +1,4 @@
-"""The shipped network of `keep="background"`, on one microphone.
-
-Each case is a function that returns its figures, so that docs/results.md can give the same ones.
-"""
+"""The shipped network of `keep="background"`, on one microphone."""
 
 from itertools import cycle
 from statistics import median

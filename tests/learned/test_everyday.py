@@ -1,7 +1,4 @@
-"""The default network on one microphone, in the noise and with the voices of everyday recordings.
-
-Each case is a function that returns its figure, so that docs/results.md can give the same ones.
-"""
+"""The default network on one microphone, in the noise and with the voices of everyday recordings."""
 
 import numpy as np
 import pytest

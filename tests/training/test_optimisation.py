@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 
 from windfuse_torch.data import Scenes
 from windfuse_torch.learned.filter import LearnedFilter
-from windfuse_torch.nn import SpeechLoss
-from windfuse_torch.training import muon
-from windfuse_torch.training.muon import orthogonalise
+from windfuse_torch.nn import SpeechLoss, muon
+from windfuse_torch.nn.muon import orthogonalise
 from windfuse_torch.training.network import batches
 from windfuse_torch.training.network.batches import Batches, Schedule
 from windfuse_torch.training.network.trainer import network_trainer

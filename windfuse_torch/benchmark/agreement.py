@@ -15,9 +15,9 @@ from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn import DictionaryFusion, SpeechLoss
+from windfuse_torch.nn.muon import Muon
 from windfuse_torch.simulation import simulate_contact, simulate_wind
 from windfuse_torch.simulation.vocalising import simulate_laughter
-from windfuse_torch.training.muon import Muon
 
 # Each maps (3, time) sound, on the device and in the type to test, to its result.
 Job = Callable[[Tensor], Tensor]

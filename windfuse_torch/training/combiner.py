@@ -20,6 +20,7 @@ from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, as_complex, as_pairs
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
+from windfuse_torch.nn.muon import Muon
 from windfuse_torch.simulation.contact import sense
 from windfuse_torch.simulation.faults import overload
 from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
@@ -29,7 +30,6 @@ from windfuse_torch.storage import Parts, load_network, save_combiner
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.corpus import SceneSettings, check_loss, whole_hops
 from windfuse_torch.training.loop import Losses, Trainer
-from windfuse_torch.training.muon import Muon
 from windfuse_torch.training.optimisation import ADAM_BETAS, Optimisation, warm_up_hold_decay
 from windfuse_torch.training.validation import score_in_wind
 

@@ -96,15 +96,16 @@ def _within_bound(
     """Yield the codes of each stage, and how far from the least cost they may be, if too far."""
     assert isinstance(rounds.lam, Tensor)
     is_admm = issubclass(rounds.kind, Admm)
-    precise = Composite(Atoms(dictionary.shared.matrix.cdouble(), torch.float64))
+    precise = Composite(Atoms(dictionary.shared.matrix.to(torch.complex128), torch.float64))
     rows, lam, scale = signal.double(), rounds.lam.double(), rounds.scale.double()
     slack = _SLACK[signal.dtype] * scale.detach().view(-1, 1, 1, 1)
     bound = _Bound(precise, rows, lam)
-    referee = Rounds(Adaptive, lam.maximum(slack / 2), scale)
+    raised_lam = lam.maximum(slack / 2)
+    referee = Rounds(Adaptive, raised_lam, scale)
 
     def run_referee(steps: int) -> Tensor:
         start = referee.codes or [rounds.codes[0].double()]
-        referee.init, referee.scale = start, scale_for(start, referee.lam)
+        referee.init, referee.scale = start, scale_for(start, raised_lam)
         (code,) = referee.spend(precise, rows, steps)
         bound.take(referee, rows, slack)
         return code.to(signal.dtype)

@@ -13,27 +13,43 @@ _BLOCK = 1024  # Atoms.
 
 
 @triton.jit
-def _load_row(pointer, offsets, ATOMS: tl.constexpr, mask):
+def _load_row(
+    pointer: tl.tensor, offsets: tl.tensor, ATOMS: tl.constexpr, mask: tl.tensor
+) -> tuple[tl.tensor, ...]:
     """Return the real and the imaginary parts from (..., 2, ATOMS) rows."""
     real = tl.load(pointer + offsets, mask, other=0.0).to(tl.float32)
     return real, tl.load(pointer + (offsets + ATOMS), mask, other=0.0).to(tl.float32)
 
 
 @triton.jit
-def _store_row(pointer, offsets, ATOMS: tl.constexpr, mask, real, imaginary):
+def _store_row(
+    pointer: tl.tensor,
+    offsets: tl.tensor,
+    ATOMS: tl.constexpr,
+    mask: tl.tensor,
+    real: tl.tensor,
+    imaginary: tl.tensor,
+) -> None:
     tl.store(pointer + offsets, real.to(pointer.dtype.element_ty), mask)
     tl.store(pointer + (offsets + ATOMS), imaginary.to(pointer.dtype.element_ty), mask)
 
 
 @triton.jit
-def _load_setting(pointer, strides, row, frames, atoms, mask):
+def _load_setting(
+    pointer: tl.tensor,
+    strides: tl.tuple,
+    row: tl.tensor,
+    frames: tl.tensor,
+    atoms: tl.tensor,
+    mask: tl.tensor,
+) -> tl.tensor:
     """Return one frame's values of what broadcasts to (batch, frames, atoms)."""
     start = row // frames * strides[0] + row % frames * strides[1]
     return tl.load(pointer + start + atoms.to(tl.int64) * strides[2], mask, other=1.0)
 
 
 @triton.jit
-def _removed_share(real, imaginary, threshold):
+def _removed_share(real: tl.tensor, imaginary: tl.tensor, threshold: tl.tensor) -> tl.tensor:
     """Return min(1, threshold / |z|), the share that soft thresholding takes away."""
     power = tl.maximum(real * real + imaginary * imaginary, 1e-30)
     return tl.minimum(threshold * tl.rsqrt(power), 1.0)
@@ -45,19 +61,19 @@ def _strides(setting: Tensor, rows: Tensor) -> tuple[int, ...]:
 
 @triton.jit
 def admm_kernel(
-    state,
-    change,
-    weight,
-    threshold,
-    relaxed,
-    reflected,
-    weight_strides,
-    threshold_strides,
-    frames,
-    relaxation,
+    state: tl.tensor,
+    change: tl.tensor,
+    weight: tl.tensor,
+    threshold: tl.tensor,
+    relaxed: tl.tensor,
+    reflected: tl.tensor,
+    weight_strides: tl.tuple,
+    threshold_strides: tl.tuple,
+    frames: tl.tensor,
+    relaxation: tl.tensor,
     ATOMS: tl.constexpr,
     BLOCK: tl.constexpr,
-):
+) -> None:
     row = tl.program_id(0).to(tl.int64)
     atoms = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
     mask = atoms < ATOMS
@@ -96,7 +112,15 @@ def admm_step(
 
 
 @triton.jit
-def _descend(ahead, descent, step, level, offsets, ATOMS: tl.constexpr, mask):
+def _descend(
+    ahead: tl.tensor,
+    descent: tl.tensor,
+    step: tl.tensor,
+    level: tl.tensor,
+    offsets: tl.tensor,
+    ATOMS: tl.constexpr,
+    mask: tl.tensor,
+) -> tuple[tl.tensor, ...]:
     """Return Y, and the code that a step from it leads to."""
     ahead_real, ahead_imaginary = _load_row(ahead, offsets, ATOMS, mask)
     real, imaginary = _load_row(descent, offsets, ATOMS, mask)
@@ -108,22 +132,22 @@ def _descend(ahead, descent, step, level, offsets, ATOMS: tl.constexpr, mask):
 
 @triton.jit
 def fista_kernel(
-    code,
-    ahead,
-    descent,
-    size,
-    threshold,
-    age,
-    next_code,
-    next_ahead,
-    rounded,
-    next_age,
-    size_strides,
-    threshold_strides,
-    frames,
+    code: tl.tensor,
+    ahead: tl.tensor,
+    descent: tl.tensor,
+    size: tl.tensor,
+    threshold: tl.tensor,
+    age: tl.tensor,
+    next_code: tl.tensor,
+    next_ahead: tl.tensor,
+    rounded: tl.tensor,
+    next_age: tl.tensor,
+    size_strides: tl.tuple,
+    threshold_strides: tl.tuple,
+    frames: tl.tensor,
     ATOMS: tl.constexpr,
     BLOCK: tl.constexpr,
-):
+) -> None:
     """The momentum needs the whole frame's slope, so it passes twice; the second is cached."""
     row = tl.program_id(0).to(tl.int64)
     slopes = tl.zeros([BLOCK], tl.float32)
@@ -179,18 +203,18 @@ def fista_step(
 
 @triton.jit
 def split_kernel(
-    codes,
-    sparse,
-    change,
-    threshold,
-    next_codes,
-    next_sparse,
-    reflected,
-    threshold_strides,
-    relaxation,
+    codes: tl.tensor,
+    sparse: tl.tensor,
+    change: tl.tensor,
+    threshold: tl.tensor,
+    next_codes: tl.tensor,
+    next_sparse: tl.tensor,
+    reflected: tl.tensor,
+    threshold_strides: tl.tuple,
+    relaxation: tl.tensor,
     ATOMS: tl.constexpr,
     BLOCK: tl.constexpr,
-):
+) -> None:
     row = tl.program_id(0).to(tl.int64)
     atoms = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
     parts = tl.program_id(1) * (2 * BLOCK) + tl.arange(0, 2 * BLOCK)

@@ -204,7 +204,7 @@ def joint_trainer(
     """Return a trainer with Adam, at each of the `RATES` for its part. A rate of 0 freezes it."""
     fusion = model.fusion
     atoms = fusion.atoms
-    parts = (
+    parts: tuple[list[Tensor], ...] = (
         [getattr(atoms, name) for name in DICTIONARIES],
         [*atoms.constraints.parameters(), fusion.sparsity.raw, fusion.balance.raw],
         [model.log_cues],

@@ -13,7 +13,7 @@ from windfuse_torch.data import Scenes
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, frame_count, stft
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.learned.gates import audible
-from windfuse_torch.learned.tracker import PEAK_FALL, Tracker
+from windfuse_torch.learned.tracker import PEAK_FALL, Tracker, TrackerState
 from windfuse_torch.training.corpus import whole_hops
 
 ROUND = 24  # Batches. The last of each round is long, so that the GRUs learn to hold steady.
@@ -122,10 +122,10 @@ def observe(tracker: Tracker, sounds: Sounds) -> Batch:
     opening = spectra * (frames < sounds.primed[:, None])[..., None, None, None]
     primed = tracker.primed_state(opening)
     warm = sounds.primed > 0
-    state = primed._make(part * warm.view(-1, *[1] * (part.ndim - 1)) for part in primed)
+    state = TrackerState._make(part * warm.view(-1, *[1] * (part.ndim - 1)) for part in primed)
     if len(sounds.earlier):
         past = sounds.frames_since >= 0
-        before = state._make(part[past] for part in state)
+        before = TrackerState._make(part[past] for part in state)
         loudest = tracker(_spectra(sounds.earlier), before)[2].loudest
         state.loudest[past] = loudest - PEAK_FALL * sounds.frames_since[past].view(-1, 1, 1, 1)
     wearer = sounds.wearer.view(-1, 1, 1, 1)
