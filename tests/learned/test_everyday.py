@@ -1,4 +1,4 @@
-"""The default network on one microphone, in the noise and with the voices of everyday recordings."""
+"""The default network on one microphone, in everyday noise and with everyday voices."""
 
 import numpy as np
 import pytest
