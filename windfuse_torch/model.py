@@ -27,7 +27,7 @@ from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.combined import CombinedFrames
-from windfuse_torch.methods.drivers import LONGEST_BLOCK, same_duration
+from windfuse_torch.methods.drivers import LONGEST_BLOCK, chunk_seconds, same_duration
 from windfuse_torch.methods.fusion import live_settings
 from windfuse_torch.methods.loading import load_model
 from windfuse_torch.methods.protocol import Context, Method
@@ -59,8 +59,6 @@ from windfuse_torch.streaming.inputs import (
 from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 from windfuse_torch.streaming.stream import Stream
 
-_CHUNK_SECONDS = 15
-_GPU_CHUNKS = 12
 _SETTINGS_KEY = "_extra_state"  # torch's name for what a state dict holds beside the weights.
 
 Value = TypeVar("Value")
@@ -351,7 +349,7 @@ class WindFuse(nn.Module):
         """Map (batch, channels, time) to the speech, (batch, time)."""
         check_finite(channels)
         pipeline = self._pipeline(rate)
-        chunks = channels.split(self.chunk_seconds(len(channels)) * rate, dim=-1)
+        chunks = channels.split(chunk_seconds(channels.device, len(channels)) * rate, dim=-1)
         with without_autocast(channels.device):
             processor = self._processor(has_contact, False, channels.shape[1] - 2)
             parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
@@ -430,10 +428,6 @@ class WindFuse(nn.Module):
 
         latency = self.frame + held_back * self.frame // 2
         return Stream(make_processor, latency, rate, self._pipeline, self._like())
-
-    def chunk_seconds(self, batch: int = 1) -> int:
-        """Return how much of a long recording to give at once. A GPU batches its blocks."""
-        return _CHUNK_SECONDS * (1 if self._anchor.is_cpu else max(1, _GPU_CHUNKS // batch))
 
     def _pipeline(self, rate: int) -> Pipeline:
         return Pipeline(

@@ -25,9 +25,16 @@ LONGEST_BLOCK = BLOCK_FRAMES + 256  # So that the last block is never too short 
 HISTORY_FRAMES = 104
 REFRESH_FRAMES = 16
 
+_CHUNK_SECONDS = 15
+_GPU_CHUNKS = 12
 GROUP_FRAMES = 128  # A long live chunk goes in groups of these, so that the work fits the cache.
 
 Filter = Callable[[Tensor], Tensor]  # From (batch, 2, F, T) spectra to (batch, F, T) speech.
+
+
+def chunk_seconds(device: torch.device, batch: int) -> int:
+    """Return how much of a long recording to process at once. A GPU batches its blocks."""
+    return _CHUNK_SECONDS * (1 if device.type == "cpu" else max(1, _GPU_CHUNKS // batch))
 
 
 def same_duration(count: int, frame: int) -> int:
