@@ -29,8 +29,6 @@ VIDEO_SUFFIXES = frozenset(
     ".webm .wmv".split()
 )
 VIDEO_MUXERS = ("mp4", "mov", "matroska", "webm")
-# An input keeps these by default. A video or an m4a is made only on request.
-SOUND_SUFFIXES = frozenset(s for s, name in _MUXERS.items() if name not in (*VIDEO_MUXERS, "ipod"))
 TRACKED_MUXERS = (*VIDEO_MUXERS, "ipod")  # They hold several sound tracks.
 _NEAREST = {".3gp": ".mp4", ".3g2": ".mp4", ".aac": ".m4a", ".weba": ".opus", ".mka": ".mkv"}
 LARGEST_AIFF = 2**32 - 2**24  # Bytes of sound; the rest is for tags and cover art.
@@ -60,6 +58,10 @@ _AAC_WITHOUT_LFE = _USUAL | {
 }
 _AAC_4_0 = ("FL", "FR", "FC", "BC")
 _VORBIS_ORDER = ("FL", "FC", "FR", "SL", "SR", "BL", "BR", "BC", "LFE")
+
+
+class TooManyChannels(WindFuseError):
+    """A type cannot hold the channels that were to be kept."""
 
 
 class Encoding(NamedTuple):
@@ -125,9 +127,10 @@ def choose_encoding(
         raise WindFuseError(f"{path}: {too_long(encoding, like.rate)}; name it .wav or .flac")
     other = ".mov" if like.has_picture and container in VIDEO_MUXERS else ".wav"
     if count > (most := _MOST_CHANNELS.get(encoding.codec, math.inf)):
-        raise WindFuseError(f"{path}: holds {most} channels, not {count}; name it {other}")
+        raise TooManyChannels(f"{path}: holds {most} channels, not {count}; name it {other}")
     if encoding.codec == "vorbis" and count == 6 and like.names[kept[3]] != "LFE":
-        raise WindFuseError(f"{path}: would keep only the bass of one of 6 channels; name it .opus")
+        notice = "would keep only the bass of one of 6 channels; name it .opus"
+        raise TooManyChannels(f"{path}: {notice}")
     return encoding
 
 

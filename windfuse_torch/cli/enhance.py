@@ -1,16 +1,17 @@
 """Remove wind and other noise from a file, two files, a folder or a pipe.
 
-Each channel's role is found from its sound, unless flags name it: microphones on one talker are
-combined, talkers are mixed, and a contact sensor is used if there is one. The output is mono by
-default, with the input's rate, level, length and timing.
+The output has the input's type, channels, rate, level, length and timing, and a video keeps its
+picture. Each microphone is cleaned in its own channel. A contact sensor, which is found from its
+sound unless flags name it, helps with that and is left out.
 """
 
 import io
 import sys
 import warnings
-from argparse import ArgumentTypeError, Namespace
+from argparse import ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import cast
@@ -19,13 +20,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from windfuse_torch.audio.encodings import VIDEO_MUXERS, choose_encoding
+from windfuse_torch.audio.encodings import VIDEO_MUXERS, WRITABLE_SUFFIXES, choose_encoding
 from windfuse_torch.audio.pcm import FLOATS, INTEGERS
 from windfuse_torch.audio.pipes import RAW_FORMATS, Pipe, open_pipe, open_raw, write_pipe
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import wav_chunks, write_audio
-from windfuse_torch.cli.options import Parser, positive
+from windfuse_torch.cli.options import Parser, positive, threads
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import identity, refuse_input
@@ -34,17 +35,18 @@ from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.chain import run_stream
 from windfuse_torch.recordings.enhancing import FileEnhancer
-from windfuse_torch.recordings.jobs import Job, folder_jobs, output_suffix
+from windfuse_torch.recordings.jobs import Job, folder_jobs, output_suffix, unfinished
+from windfuse_torch.recordings.ledger import Ledger
 from windfuse_torch.recordings.piping import PipeEnhancer
 from windfuse_torch.recordings.recording import open_recording
 from windfuse_torch.recordings.roles.plan import Layout
 from windfuse_torch.streaming.inputs import MOST_OTHERS
 
 EXAMPLES = """examples:
-  windfuse enhance ride.wav                          writes ride_enhanced.wav
+  windfuse enhance ride.mp4                          writes ride_enhanced.mp4
+  windfuse enhance ride.mp4 --no-keep-channels --format wav
   windfuse enhance air.wav --contact bone.wav -o clean.flac
-  windfuse enhance ride.mp4 -o clean.mp4 --keep-channels
-  windfuse enhance card -o cleaned --format same     videos stay videos
+  windfuse enhance card -o cleaned --skip-existing
   windfuse enhance takes -o cleaned --method fusion --plot
   sox ride.flac -t wav - | windfuse enhance - -o - | sox -t wav - clean.flac
 
@@ -84,7 +86,7 @@ def _parser() -> Parser:
         "--frame", type=positive, metavar="N", help="frame length at 16 kHz, for mvdr and color"
     )
     parser.add_argument("--live", action="store_true", help="treat a file as a live stream")
-    parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads to use")
+    parser.add_argument("--threads", type=threads, metavar="N", help="CPU threads to use")
     channels = parser.add_argument_group(
         "channels, counted from 0; by default found from the sound"
     )
@@ -103,13 +105,20 @@ def _parser() -> Parser:
     output = parser.add_argument_group("output")
     parser.add_overwrite()
     output.add_argument(
-        "--skip-existing", action="store_true", help="resume: pass over files that have an output"
+        "--skip-existing", action="store_true", help="resume: pass over inputs that are done"
     )
     output.add_argument(
-        "--keep-channels", action="store_true", help="clean each microphone in its own channel"
+        "--keep-channels",
+        action=BooleanOptionalAction,
+        help="clean each microphone in its own channel, or mix them to mono; "
+        "by default they are kept, except in pipes and with --acoustic-channel",
     )
     output.add_argument(
-        "--format", choices=["same"], help="give each output its input's type, also for a video"
+        "--format",
+        type=lambda text: text.lower().removeprefix("."),
+        choices=["same", *sorted(suffix[1:] for suffix in WRITABLE_SUFFIXES)],
+        metavar="TYPE",
+        help="the outputs' type, such as wav for the sound alone; by default the same as the input",
     )
     output.add_argument(
         "--float", action="store_true", help="write float samples, which never clip"
@@ -171,6 +180,9 @@ def main(arguments: Sequence[str]) -> int:
         frame=args.frame,
     )
     _warn_of_unused_flags(args, model)
+    keep_channels = args.keep_channels
+    if keep_channels is None:
+        keep_channels = not args.acoustic_channel and "-" not in (args.input, args.output)
     enhancer = FileEnhancer(
         model.to(device),
         device,
@@ -179,14 +191,17 @@ def main(arguments: Sequence[str]) -> int:
             args.contact_channel,
             use_contact=not args.no_contact,
             align=not args.no_align,
-            keep_channels=args.keep_channels,
+            keep_channels=keep_channels,
             wearer_only=model.keep == "wearer",
             background=model.keep == "background",
             # The combiner keeps only the voice as it was, and would change a background.
             combine=model.frame == FRAME and model.keep != "background",
             contact_only=model.method == "contact",
+            needs_sensor=model.keep == "wearer"
+            or METHODS[model.method].without_contact != model.method,
         ),
         overwrite=args.overwrite,
+        may_mix=not args.keep_channels,
         as_float=args.float,
         plot=args.plot,
         live=args.live,
@@ -197,7 +212,7 @@ def main(arguments: Sequence[str]) -> int:
     elif args.output == "-":
         audio = open_audio(Path(args.input))
         recording = open_recording(audio, args.contact, enhancer.layout)
-        _to_pipe(args, enhancer.enhanced(recording), audio, enhancer.kept(recording))
+        _to_pipe(args, enhancer.enhanced(recording), audio, recording.kept)
         enhancer.tell(audio, recording.roles)
     else:
         return _files(args, enhancer)
@@ -223,11 +238,15 @@ def _files(args: Namespace, enhancer: FileEnhancer) -> int:
         if args.contact and not args.contact.is_dir():
             raise WindFuseError(f"{args.contact}: with a folder as input, --contact is a folder")
         output = Path(args.output or f"{source.resolve()}_enhanced")
-        found, without_sound = folder_jobs(source, args.contact, output, args.format == "same")
+        found, without_sound = folder_jobs(source, args.contact, output, args.format or "same")
     else:
-        output = _target(source, args.output, args.format == "same")
+        output = _target(source, args.output, args.format)
         found = [Job(source, args.contact, output)]
-    jobs = [job for job in found if not (args.skip_existing and job.is_done)]
+    ledger = Ledger(output, source.is_dir())
+    enhancer = replace(enhancer, ledger=ledger)
+    jobs = found
+    if args.skip_existing:
+        jobs = _unfinished(found, ledger, not source.is_dir() and _is_file_name(args.output))
     failed = 0
     hidden = True if args.quiet or len(jobs) <= 1 else None
     for error in tqdm(enhancer.run(jobs), total=len(jobs), unit="file", disable=hidden):
@@ -239,21 +258,38 @@ def _files(args: Namespace, enhancer: FileEnhancer) -> int:
         summary = f"Wrote {len(jobs) - failed} of {len(jobs)} files to {output}{skipped}"
         print(summary, file=sys.stderr)
     elif not args.quiet and not failed:
-        print(f"Wrote {output}" if jobs else f"Skipped {output}, which exists", file=sys.stderr)
+        print(f"Wrote {jobs[0].target}" if jobs else f"Skipped {source}: done", file=sys.stderr)
     return int(failed > 0)
 
 
-def _target(source: Path, named: str | None, same_type: bool) -> Path:
-    """Return a single file's output. `named` is what -o gave: a file, a folder or nothing."""
-    if not named:
-        target = source.with_stem(f"{source.stem}_enhanced")
-    elif Path(named).is_dir() or named.endswith(("/", "\\")):
-        target = Path(named) / source.name
-    elif same_type and Path(named).suffix.lower() != output_suffix(source, True).lower():
-        raise WindFuseError(f"{named}: is not of its input's type, as --format same asks")
-    else:
+def _unfinished(found: Sequence[Job], ledger: Ledger, is_named: bool) -> list[Job]:
+    """Return the jobs that are left. The name that -o gave a file is never changed."""
+    jobs = unfinished(found, ledger, renumber=not is_named)
+    usual = {job.source: job.target for job in found}
+    for source, _, target, _ in jobs:
+        notice = f"{usual[source]}: exists, and was not made from {source}"
+        if target != usual[source]:
+            warnings.warn(f"{notice}, which gives {target.name}", WindFuseWarning, stacklevel=2)
+        elif target.is_file():
+            refuse_input(target, {identity(source)} if source.exists() else ())
+            raise WindFuseError(f"{notice}; name another output")
+    return jobs
+
+
+def _is_file_name(named: str | None) -> bool:
+    """Whether -o gave a file, and not a folder or nothing."""
+    return bool(named and not Path(named).is_dir() and not named.endswith(("/", "\\")))
+
+
+def _target(source: Path, named: str | None, kind: str | None) -> Path:
+    """Return a single file's output. `named` is what -o gave, and `kind` what --format gave."""
+    if named and _is_file_name(named):
+        if kind and Path(named).suffix.lower() != output_suffix(source, kind).lower():
+            wanted = "its input's type" if kind == "same" else f"the type {kind}"
+            raise WindFuseError(f"{named}: is not of {wanted}, as --format {kind} asks")
         return Path(named)
-    return target.with_suffix(output_suffix(source, same_type))
+    target = Path(named, source.name) if named else source.with_stem(f"{source.stem}_enhanced")
+    return target.with_suffix(output_suffix(source, kind or "same"))
 
 
 def _describe_skipped(existing: int, without_sound: Sequence[Path]) -> str:
@@ -300,7 +336,9 @@ def _from_pipe(args: Namespace, enhancer: FileEnhancer) -> None:
             print(f"Stopped. Wrote {target}", file=sys.stderr)
 
 
-def _to_pipe(args: Namespace, speech: Iterable[Tensor], like: AudioFile, kept: list[int]) -> None:
+def _to_pipe(
+    args: Namespace, speech: Iterable[Tensor], like: AudioFile, kept: Sequence[int]
+) -> None:
     """Write (rows, samples) blocks to standard output, in the input's sample type by default."""
     subtype = like.subtype if like.subtype in INTEGERS | FLOATS else "PCM_16"
     if args.raw or args.float:

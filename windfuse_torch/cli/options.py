@@ -1,8 +1,11 @@
 """Argument parsing that the commands share."""
 
 import argparse
+import os
+import warnings
 from typing import NoReturn
 
+from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.learned.network import KEEP
 from windfuse_torch.methods import METHODS
 from windfuse_torch.storage import NAMED
@@ -66,3 +69,12 @@ def positive(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, got {text!r}")
     return int(text)
+
+
+def threads(text: str) -> int:
+    """Parse a number of threads, and cap it at the machine's processors."""
+    most = os.cpu_count() or 1
+    if positive(text) > most:
+        notice = f"--threads is capped at {most}, the processors that this machine has"
+        warnings.warn(notice, WindFuseWarning, stacklevel=2)
+    return min(int(text), most)

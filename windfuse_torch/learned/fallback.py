@@ -28,7 +28,7 @@ _LEVEL_FALL = 2**-15  # Per frame, in log power: 0.5 dB a minute.
 _LEVEL_OFFSET = 50.0  # Keeps a log power positive, so that a state of zeros means "nothing yet".
 _DEAD = 6.9  # In log power: 30 dB.
 _SOFTEST_VOICE = 2.8  # In log power: 12 dB under the sensor's usual voice.
-_VOICED = 20.0  # The harmonic strength that a tenth of the frames of noise or footsteps reach.
+VOICED = 20.0  # The harmonic strength that a tenth of the frames of noise or footsteps reach.
 _ENOUGH_EVIDENCE = 0.35
 _LOW_COHERENCE = 0.35
 _MEMORY_FRAMES = 2.0**16  # 17 minutes.
@@ -64,7 +64,7 @@ def with_fallback(
     level = running_mean(microphone_level, state.level, _LEVEL_DECAY)
     loudest = running_peak(level, state.loudest, _LEVEL_FALL)
     heard = (microphone_level > loudest - _DEAD).to(low.dtype)
-    voiced = (harmonics.strength(log_powers[:, :, 1:]) > _VOICED).to(low.dtype)
+    voiced = (harmonics.strength(log_powers[:, :, 1:]) > VOICED).to(low.dtype)
 
     weight = voiced * heard
     phasors = times_conjugate(*(low * powers.rsqrt().unsqueeze(-2)).unbind(2))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import PRIMING_FRAMES, as_complex, as_pairs
+from windfuse_torch.learned.guard import VoiceGuard
 from windfuse_torch.native.stepping import Stepper
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
@@ -14,13 +15,18 @@ class CombinedFrames:
 
     It takes (batch, 2 + others, F, T) spectra: acoustic, contact, and the other microphones. Unless
     it is `live`, it first runs backwards over the opening 4 s, to start with the voice's RTF.
+    If it is `guarded`, a microphone helps only while the voice stays whole.
     """
 
-    def __init__(self, combiner: Combiner, method: FrameProcessor, live: bool) -> None:
+    def __init__(
+        self, combiner: Combiner, method: FrameProcessor, live: bool, guarded: bool = False
+    ) -> None:
         self.combiner = combiner
         self.method = method
         self.live = live
+        self.guarded = guarded
         self.steps: list[Stepper] = []
+        self.guards: list[VoiceGuard] = []
         self.waiting: list[Tensor] = []
 
     def process(self, spectra: Tensor, last: bool) -> Tensor:
@@ -35,7 +41,11 @@ class CombinedFrames:
             pairs = as_pairs(torch.stack([acoustic, other], 1).permute(0, 3, 1, 2))
             if index == len(self.steps):
                 self.steps.append(self._start(pairs))
-            acoustic = as_complex(self.steps[index](pairs)).mT
+                self.guards += [VoiceGuard(pairs, self.live)] if self.guarded else []
+            combined = self.steps[index](pairs)
+            if self.guarded:
+                combined = self.guards[index](pairs[:, :, 0], combined)
+            acoustic = as_complex(combined).mT
         return self.method.process(torch.stack([acoustic, contact], dim=1), last)
 
     def _start(self, pairs: Tensor) -> Stepper:

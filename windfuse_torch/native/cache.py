@@ -14,7 +14,7 @@ MOST_BYTES = 32 << 20
 _HOMES = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}
 
 
-def _private_folder() -> Path | None:
+def private_folder() -> Path | None:
     """Return the cache folder, or None if others can write there: what it holds is run."""
     base = os.environ.get("XDG_CACHE_HOME", "")
     try:
@@ -30,7 +30,7 @@ def _private_folder() -> Path | None:
 
 def cached(key: bytes, make: Callable[[], bytes]) -> bytes:
     """Return what `make` gave for this key before, or else call it."""
-    if (folder := _private_folder()) is None:
+    if (folder := private_folder()) is None:
         return make()
     name = hashlib.sha256(key)
     path = folder / name.hexdigest()

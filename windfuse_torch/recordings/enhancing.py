@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from windfuse_torch.audio.encodings import Encoding, choose_encoding
+from windfuse_torch.audio.encodings import Encoding, TooManyChannels, choose_encoding
 from windfuse_torch.audio.pcm import FLOATS
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
@@ -26,8 +26,9 @@ from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.chain import Chain, run_stream
 from windfuse_torch.recordings.jobs import Job
+from windfuse_torch.recordings.ledger import Ledger
 from windfuse_torch.recordings.recording import Recording, open_recording
-from windfuse_torch.recordings.roles.plan import Layout, Plan, Roles
+from windfuse_torch.recordings.roles.plan import UNTOUCHED, Layout, Plan, Roles
 from windfuse_torch.reporting.overview import Overview
 
 _BATCH = 8  # Files
@@ -47,24 +48,28 @@ class FileEnhancer:
     """Enhances files with one model and one set of flags.
 
     Attributes:
+        may_mix: whether a type that cannot hold the channels gets a mix, and is not refused
         as_float: whether to write float samples, where the type has them
         plot: whether to draw spectrograms beside each output
         live: whether to treat a file as a live stream
         progress: whether to show progress bars, and lines that are no warnings
+        ledger: where finished jobs are noted
     """
 
     model: WindFuse
     device: torch.device
     layout: Layout
     overwrite: bool = False
+    may_mix: bool = True
     as_float: bool = False
     plot: bool = False
     live: bool = False
     progress: bool = True
+    ledger: Ledger | None = None
 
     def run(self, jobs: Sequence[Job]) -> Iterator[WindFuseError | None]:
         """Do every job that can be done, and yield for each its error or None."""
-        inputs = {identity(p) for job in jobs for p in job[:2] if p is not None and p.exists()}
+        inputs = {identity(p) for job in jobs for p in job.inputs if p.exists()}
         batch: list[_Waiting] = []
         for job in jobs:
             try:
@@ -87,18 +92,11 @@ class FileEnhancer:
             batch.append(_Waiting(job, recording, channels))
         yield from self._finish(batch)
 
-    def kept(self, recording: Recording) -> list[int]:
-        """Return the channels that the output has, or none if it is a mix."""
-        return recording.roles.kept(recording.audio.channels) if self.layout.keep_channels else []
-
     def _plan(self, recording: Recording) -> Plan:
-        return recording.roles.plan(self.layout, self.kept(recording))
+        return recording.roles.plan(self.layout, recording.kept)
 
     def _chain(self, recording: Recording) -> Chain:
-        audio = recording.audio
-        inform = partial(self.inform, audio)
-        plan = self._plan(recording)
-        return Chain(self.model, audio, self.live, self.kept(recording), plan, inform)
+        return Chain(self.model, recording.audio, self.live, recording.kept, self._plan(recording))
 
     def inform(self, audio: AudioFile, text: str) -> None:
         """Give a line about a file, unless only warnings are wanted."""
@@ -109,11 +107,11 @@ class FileEnhancer:
         """Give one line about the channels. Doubts, and what a missing sensor costs, warn."""
         doubts = list(roles.doubts)
         fallback = METHODS[self.model.method].without_contact
-        if any(feed.contact is None for feed in roles.feeds()) and fallback != self.model.method:
+        if any(feed.contact is None for feed in roles.mixed) and fallback != self.model.method:
             doubts.append(f"without a sensor, the method {fallback} stands in")
         if self.layout.wearer_only and not roles.sensors:
             doubts.append("without a sensor, --keep wearer cannot tell the wearer from others")
-        if self.model.frame != FRAME and any(feed.others for feed in roles.feeds()):
+        if self.model.frame != FRAME and any(feed.others for feed in roles.feeds):
             doubts.append(f"microphones are not combined, since that needs frames of {FRAME}")
         if self.layout.background and any(len(group) > 1 for group in self.layout.acoustic):
             doubts.append("microphones are not combined, since that would change the background")
@@ -148,9 +146,13 @@ class FileEnhancer:
         """Return the (channels, time) samples if they suit a batch. A header may guess wrong."""
         room = _LONGEST_BATCHED_SECONDS * recording.audio.rate
         parts = []
-        plan = self._plan(recording)
-        feed, *more = plan.feeds
-        if more or plan.backups or feed.others or feed.contact is None:
+        feeds = self._plan(recording).feeds
+        if (
+            len(feeds) != 1
+            or len(recording.kept) > 1
+            or feeds[0].others
+            or feeds[0].contact is None
+        ):
             return None
         if self.live or recording.audio.frames >= room:
             return None
@@ -166,7 +168,15 @@ class FileEnhancer:
             check_writable(target, self.overwrite)
         audio = open_audio(job.source)
         choose_encoding(job.target, audio, self.as_float)  # To refuse before any work.
-        return open_recording(audio, job.contact, self.layout)
+        recording = open_recording(audio, job.contact, self.layout)
+        try:
+            choose_encoding(job.target, audio, self.as_float, recording.kept)
+        except TooManyChannels as error:
+            if not self.may_mix:
+                raise
+            warnings.warn(f"{error}, or keep this mono mix", WindFuseWarning, stacklevel=2)
+            return replace(recording, kept=())
+        return recording
 
     def _finish(self, batch: list[_Waiting]) -> Iterator[WindFuseError | None]:
         """Enhance and write a batch. If it fails, it is halved until one file is to blame."""
@@ -188,7 +198,7 @@ class FileEnhancer:
         for (job, recording, channels), speech in zip(batch, results, strict=False):
             try:
                 with _blamed_on(job):
-                    output = self._chain(recording).complete(channels, speech[None].cpu(), True)
+                    output = self._chain(recording).checked(channels, speech[None].cpu(), True)
                     self._write(job, recording, [output])
                 yield None
             except WindFuseError as error:
@@ -202,11 +212,11 @@ class FileEnhancer:
         """Write the enhanced (rows, samples) blocks and any plot, and tell the roles."""
         audio = recording.audio
         roles = recording.roles
-        kept = self.kept(recording)
+        kept = recording.kept
         encoding = choose_encoding(job.target, audio, self.as_float, kept)
         self.check_float(job.target, encoding)
-        used = {channel for feed in self._plan(recording).feeds for channel in feed.channels}
-        shown = [feed.acoustic for feed in roles.feeds()]
+        used = [channel for channel, label in roles.labels.items() if label not in UNTOUCHED]
+        shown = [feed.acoustic for feed in roles.mixed]
         after = Overview(audio.rate)
 
         def plotted(block: Tensor) -> Tensor:
@@ -215,6 +225,8 @@ class FileEnhancer:
 
         blocks = map(plotted, blocks) if self.plot else blocks
         write_audio(job.target, blocks, audio.rate, encoding, self.overwrite, like=audio, used=used)
+        if self.ledger:
+            self.ledger.add(job.inputs, job.target)
         if self.plot:
             from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 

@@ -4,15 +4,17 @@ import glob
 import os
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from windfuse_torch.audio.decoding import Undecodable
-from windfuse_torch.audio.encodings import SOUND_SUFFIXES, own_suffix
+from windfuse_torch.audio.encodings import own_suffix
 from windfuse_torch.audio.finding import files_in_folder, is_audio
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
+from windfuse_torch.recordings.ledger import Ledger
 
 
 class Job(NamedTuple):
@@ -21,21 +23,17 @@ class Job(NamedTuple):
     source: Path
     contact: Path | None
     target: Path
+    asked: Path | None = None  # The output's name before any number was added.
 
     @property
-    def is_done(self) -> bool:
-        """Whether the output exists. It is then whole, since it gets its name last."""
-        inputs = [path for path in (self.source, self.contact) if path and path.exists()]
-        return self.target.is_file() and not any(map(self.target.samefile, inputs))
+    def inputs(self) -> list[Path]:
+        return [self.source, *filter(None, [self.contact])]
 
 
-def output_suffix(source: Path, same_type: bool) -> str:
-    """Return the suffix of an input's output.
-
-    Sound from a video or an m4a is written as WAV, unless it is to keep its type.
-    """
-    if not same_type:
-        return source.suffix if source.suffix.lower() in SOUND_SUFFIXES else ".wav"
+def output_suffix(source: Path, kind: str) -> str:
+    """Return the suffix of an input's output. `kind` is a suffix without its dot, or "same"."""
+    if kind != "same":
+        return f".{kind}"
     suffix = own_suffix(source) if is_audio(source) else _suffix_by_content(source)
     if suffix != source.suffix:
         notice = f"{source}: its own type cannot be written, so the output is a {suffix}"
@@ -55,7 +53,7 @@ def _suffix_by_content(source: Path) -> str:
 
 
 def folder_jobs(
-    folder: Path, contact_folder: Path | None, output: Path, same_type: bool = False
+    folder: Path, contact_folder: Path | None, output: Path, kind: str = "same"
 ) -> tuple[list[Job], list[Path]]:
     """Mirror a folder's sound under `output`, with a target of its own for each file.
 
@@ -72,17 +70,49 @@ def folder_jobs(
             (names if _has_sound(path) else skipped).append(path.relative_to(folder))
     if not names:
         raise WindFuseError(f"{folder}: no audio files found")
-    wanted = {name: name.with_suffix(output_suffix(folder / name, same_type)) for name in names}
+    wanted = {name: name.with_suffix(output_suffix(folder / name, kind)) for name in names}
     targets = _without_clashes(wanted)
     jobs = [
         Job(
             folder / name,
             contact_folder and _partner(contact_folder / name),
             output / targets[name],
+            output / wanted[name],
         )
         for name in names
     ]
     return jobs, skipped
+
+
+def unfinished(jobs: Sequence[Job], ledger: Ledger, renumber: bool) -> list[Job]:
+    """Return the jobs whose output has not been made from their input.
+
+    With `renumber`, one whose name is taken by another input's output gets the next free number.
+    """
+    left = []
+    taken = {_key(job.target) for job in jobs}
+    for job in jobs:
+        asked = job.asked or job.target
+        names = takewhile(lambda name: name.exists() or _key(name) in taken, _numbered(asked))
+        if ledger.find(job.inputs, list(filter(Path.is_file, names if renumber else [asked]))):
+            continue
+        if renumber and job.target.is_file():
+            free = (each for each in _numbered(asked) if not each.exists())
+            job = job._replace(target=next(each for each in free if _key(each) not in taken))
+            taken.add(_key(job.target))
+        left.append(job)
+    return left
+
+
+def _numbered(name: Path) -> Iterator[Path]:
+    """Yield `a.wav`, `a_2.wav`, `a_3.wav` and so on."""
+    yield name
+    yield from (name.with_stem(f"{name.stem}_{number}") for number in count(2))
+
+
+def _key(name: Path) -> str:
+    """Return what tells names apart. Many disks ignore case and accent encoding."""
+    return unicodedata.normalize("NFC", str(name)).casefold()
 
 
 def _real(path: Path) -> Path:
@@ -110,15 +140,10 @@ def _without_clashes(wanted: Mapping[Path, Path]) -> dict[Path, Path]:
     """Map each input to its wanted output, with a number added where that is taken."""
     targets = {}
     taken = set()
-    # Files that can keep their name choose first. Many disks ignore case and accent encoding.
+    # Files that can keep their name choose first.
     for name in sorted(wanted, key=lambda name: wanted[name] != name):
-        target = wanted[name]
-        number = 1
-        while (key := unicodedata.normalize("NFC", str(target)).casefold()) in taken:
-            number += 1
-            target = wanted[name].with_stem(f"{name.stem}_{number}")
-        targets[name] = target
-        taken.add(key)
+        targets[name] = next(each for each in _numbered(wanted[name]) if _key(each) not in taken)
+        taken.add(_key(targets[name]))
     return targets
 
 

@@ -1,90 +1,51 @@
 """Several enhancement streams side by side: mixed into one channel, or each in its own."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from windfuse_torch.errors import WindFuseWarning
-from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.roles.plan import Feed
+from windfuse_torch.recordings.feeding import Batch, FeedStream
 
-FADE_SECONDS = 0.03
-CATCH_UP_SECONDS = 2  # What a stream that starts late hears first, so that its state settles.
+_FADE_SECONDS = 0.03
 _LEVEL_SECONDS = 0.2
 _HIGHEST_CORRECTION = 4  # Of the sum's amplitude, where its parts cancel.
 
 
-class FeedStream:
-    """The enhancement of one feed, with a queue of the samples that it has ready."""
-
-    def __init__(self, model: WindFuse, rate: int, live: bool, feed: Feed) -> None:
-        self._feed = feed
-        self._device = next(model.buffers()).device
-        self._stream = model.stream(rate, live=live)
-        self._ready = torch.zeros(0)
-        self._to_skip = 0
-        self._started = False
-
-    def skip(self, count: int) -> None:
-        """Discard the first samples of the output, whose time has passed."""
-        self._to_skip = count
-
-    def add(self, block: Tensor, last: bool) -> int:
-        """Take all channels, (channels, samples), and return how many samples are ready."""
-        feed = self._feed
-        chosen = block[feed.channels].to(self._device)
-        contact = None if feed.contact is None else chosen[-1]
-        others = chosen[1 : 1 + len(feed.others)] if feed.others else None
-        if not self._started:
-            self._started = True
-            with warnings.catch_warnings():  # The line about the roles tells of a missing sensor.
-                warnings.filterwarnings("ignore", "no contact channel", WindFuseWarning)
-                return self.add(block, last)
-        speech = self._stream.process(chosen[0], contact, others=others)
-        if last:
-            speech = torch.cat([speech, self._stream.flush()])
-        self._ready = torch.cat([self._ready, feed.gain * speech[self._to_skip :].cpu()])
-        self._to_skip = max(0, self._to_skip - len(speech))
-        return len(self._ready)
-
-    def take(self, count: int) -> Tensor:
-        """Return the next samples, (count,)."""
-        speech = self._ready[:count]
-        self._ready = self._ready[count:]
-        return speech
-
-
 class StreamMixer:
-    """Runs a stream for each feed, and cross-fades when the feeds change.
+    """Runs a stream for each batch of feeds, and cross-fades when those change.
 
     The output has a row for each `kept` channel, or without any, one row for the mix.
     """
 
     def __init__(
-        self, open_stream: Callable[[Feed], FeedStream], rate: int, kept: Sequence[int]
+        self,
+        open_stream: Callable[[Batch], FeedStream],
+        rate: int,
+        kept: Sequence[int],
+        own_talkers: bool = False,
     ) -> None:
         self._open_stream = open_stream
         self._rate = rate
         self._kept = kept
-        self._feeds: Sequence[Feed] = ()
-        self._streams: dict[Feed, FeedStream] = {}  # Also those that are fading out.
-        self._gains: dict[Feed, float] = {}
-        self._sum: PowerPreservingSum | None = None
+        self._own_talkers = own_talkers
+        self._batches: Sequence[Batch] = ()
+        self._streams: dict[Batch, FeedStream] = {}  # Also those that are fading out.
+        self._gains: dict[Batch, float] = {}
+        self._sum: LevelledSum | None = None
         self._owed = 0  # Samples that have come in, and not yet gone out.
 
-    def follow(self, feeds: Sequence[Feed], history: Tensor) -> None:
-        """Fade over to these feeds. New ones first catch up on the last (channels, samples)."""
-        self._feeds = feeds
+    def follow(self, batches: Sequence[Batch], history: Tensor) -> None:
+        """Fade over to these batches. New ones first catch up on the last (channels, samples)."""
+        self._batches = batches
         past = history.shape[-1] - self._owed
         if not past:  # Nothing has been heard yet, so there is nothing to fade.
-            self._streams = {feed: each for feed, each in self._streams.items() if feed in feeds}
-        for feed in (feed for feed in feeds if feed not in self._streams):
-            stream = self._streams[feed] = self._open_stream(feed)
+            self._streams = {key: each for key, each in self._streams.items() if key in batches}
+        for batch in (batch for batch in batches if batch not in self._streams):
+            stream = self._streams[batch] = self._open_stream(batch)
             stream.skip(past)
             stream.add(history, False)
-            self._gains[feed] = float(not past)
+            self._gains[batch] = float(not past)
 
     def __call__(self, block: Tensor, last: bool) -> Tensor:
         """Map (channels, samples) to the (rows, samples) that are now ready."""
@@ -92,45 +53,54 @@ class StreamMixer:
         ready = (stream.add(block, last) for stream in self._streams.values())
         count = min(ready, default=self._owed)
         self._owed -= count
-        channels = self._kept or sorted({feed.acoustic for feed in self._streams})
+        cleaned = {channel for stream in self._streams.values() for channel in stream.channels}
+        channels = self._kept or sorted(cleaned)
         rows = torch.zeros(len(channels), count)
-        for feed in list(self._streams):
-            rows[channels.index(feed.acoustic)] += self._faded(feed, count)
+        for batch, stream in list(self._streams.items()):
+            rows[list(map(channels.index, stream.channels))] += self._faded(batch, count)
         if len(rows) > 1 and not self._kept:
-            self._sum = self._sum or PowerPreservingSum(self._rate)
-        return self._sum(rows) if self._sum else rows
+            self._sum = self._sum or LevelledSum(self._rate, self._own_talkers)
+        return self._sum(rows, channels) if self._sum else rows
 
-    def _faded(self, feed: Feed, count: int) -> Tensor:
+    def _faded(self, batch: Batch, count: int) -> Tensor:
         """Return a stream's next samples, and close it once it has faded out."""
-        speech = self._streams[feed].take(count)
-        wanted = feed in self._feeds
-        if wanted and self._gains[feed] == 1:
+        speech = self._streams[batch].take(count)
+        wanted = batch in self._batches
+        if wanted and self._gains[batch] == 1:
             return speech
-        slope = (1 if wanted else -1) / (FADE_SECONDS * self._rate)
-        gains = (self._gains[feed] + slope * torch.arange(count + 1)).clamp(0, 1)
-        self._gains[feed] = float(gains[-1])
-        if not wanted and not self._gains[feed]:
-            del self._streams[feed], self._gains[feed]
+        slope = (1 if wanted else -1) / (_FADE_SECONDS * self._rate)
+        gains = (self._gains[batch] + slope * torch.arange(count + 1)).clamp(0, 1)
+        self._gains[batch] = float(gains[-1])
+        if not wanted and not self._gains[batch]:
+            del self._streams[batch], self._gains[batch]
         return speech * gains[1:]
 
 
-class PowerPreservingSum:
-    """Adds signals, and scales the sum so that its short-time power is the sum of their powers.
+class LevelledSum:
+    """Adds signals, and scales the sum so that its short-time power is that of the loudest.
 
     In a plain sum, a voice that several microphones hear would swell or cancel, by its phase.
+    Where each signal is known to have its `own_talkers`, their powers add up instead.
     """
 
-    def __init__(self, rate: int) -> None:
-        self._past = torch.zeros(2, round(_LEVEL_SECONDS * rate), dtype=torch.float64)
+    def __init__(self, rate: int, own_talkers: bool) -> None:
+        self._silence = torch.zeros(round(_LEVEL_SECONDS * rate), dtype=torch.float64)
+        self._own_talkers = own_talkers
+        self._past: dict[
+            int | None, Tensor
+        ] = {}  # The last squares of each channel, and the sum's.
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        """Map (rows, samples) to (1, samples)."""
+    def __call__(self, rows: Tensor, channels: Sequence[int]) -> Tensor:
+        """Map (rows, samples), one for each of `channels`, to (1, samples)."""
         mix = rows.sum(0, keepdim=True)
-        span = self._past.shape[-1]
-        squares = torch.stack([each.double().square().sum(0) for each in (rows, mix)])
-        squares = torch.cat([self._past, squares], dim=-1)
-        self._past = squares[:, -span:]
+        span = len(self._silence)
+        keys = [*channels, None]
+        past = torch.stack([self._past.get(key, self._silence) for key in keys])
+        squares = torch.cat([past, torch.cat([rows, mix]).double().square()], dim=-1)
+        self._past = dict(zip(keys, squares[:, -span:], strict=True))
         totals = squares.cumsum(-1)
-        rounding = 1e-12 * totals[:1, span:] + 1e-30
-        wanted, found = totals[:, span:] - totals[:, :-span] + rounding
-        return mix * (wanted / found).sqrt().clamp(max=_HIGHEST_CORRECTION).float()
+        powers = totals[:, span:] - totals[:, :-span]
+        wanted = powers[:-1].sum(0) if self._own_talkers else powers[:-1].amax(0)
+        rounding = 1e-12 * totals[-1, span:] + 1e-30
+        gain = ((wanted + rounding) / (powers[-1] + rounding)).sqrt()
+        return mix * gain.clamp(max=_HIGHEST_CORRECTION).float()

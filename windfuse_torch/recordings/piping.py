@@ -39,15 +39,15 @@ class PipeEnhancer:
         self._audio = audio
         self._layout = layout
         self._tell = tell
-        self._told: Roles | None = None
+        self._told: object = None
         self._evidence = Evidence(audio.channels, audio.rate)
         self._roles = assign(None, audio, layout)
-        self.kept = self._roles.kept(audio.channels) if layout.keep_channels else []
-        self.used = [c for c in range(audio.channels) if self._roles.spare.get(c) != OTHER_TRACK]
+        self.kept = self._roles.kept if layout.keep_channels else []
+        self.used = [c for c in range(audio.channels) if self._roles.labels[c] != OTHER_TRACK]
         self._inform = inform
         self._copies = SafetyCopies(layout.allowed_microphones(audio.channels), audio.rate)
         plan = self._roles.plan(layout, self.kept)
-        self._chain = Chain(model, audio, True, self.kept, plan, inform)
+        self._chain = Chain(model, audio, True, self.kept, plan)
         seconds = max(_INTERVAL_SECONDS, _INTERVAL_PER_CHANNEL * audio.channels)
         self._interval = round(audio.rate * seconds)
         self._unclassified = self._interval
@@ -57,9 +57,10 @@ class PipeEnhancer:
         known = self._layout.settles(self._audio.channels) or self._classify(block)
         # Doubts pass as the evidence grows, so only those that last are told.
         roles = self._roles if last else replace(self._roles, doubts=())
-        if (known or roles.doubts) and roles != self._told:
+        news = roles.labels, roles.doubts
+        if (known or roles.doubts) and news != self._told:
             self._tell(roles)
-            self._told = roles
+            self._told = news
         if last:
             self._copies.report(self._inform)
         return self._chain(block, last)

@@ -16,7 +16,7 @@ from windfuse_torch.recordings.alignment.measuring import find_alignment
 from windfuse_torch.recordings.alignment.shifting import Alignment
 from windfuse_torch.recordings.roles.assigning import CONFIDENT, assign
 from windfuse_torch.recordings.roles.evidence import Evidence, Findings
-from windfuse_torch.recordings.roles.plan import Layout, Roles
+from windfuse_torch.recordings.roles.plan import MICROPHONE, Layout, Roles
 from windfuse_torch.recordings.safety_copies import SafetyCopies
 
 
@@ -29,14 +29,16 @@ class Recording:
 
     audio: AudioFile
     contact: tuple[AudioFile, int] | None = None
-    roles: Roles = Roles(())
+    roles: Roles = Roles()
     shifts: Mapping[int, Alignment] = field(default_factory=dict)
     microphones: Sequence[int] = ()  # Those that may be restored from one another.
+    kept: Sequence[int] = ()  # The channels that the output has, or none if it is a mix.
 
-    def with_roles(self, roles: Roles) -> "Recording":
+    def with_roles(self, roles: Roles, layout: Layout) -> "Recording":
         """Return it with these roles. A sensor is no safety copy, and the search takes time."""
         microphones = [each for each in self.microphones if each not in roles.sensors]
-        return replace(self, roles=roles, microphones=microphones)
+        kept = roles.kept if layout.keep_channels else ()
+        return replace(self, roles=roles, microphones=microphones, kept=kept)
 
     def blocks(self, inform: Callable[[str], None] = lambda _: None) -> Iterator[Tensor]:
         """Yield (channels, samples). `inform` is told of clipped channels that were restored."""
@@ -63,7 +65,7 @@ class Recording:
         evidence = Evidence(self.audio.channels + bool(self.contact), self.audio.rate)
         for block in self.blocks():
             evidence.add(block)
-        return evidence.findings(finished=True)
+        return evidence.findings()
 
     def measured(self, microphone: int, sensor: int) -> Alignment | None:
         """Compare two channels from end to end. Returns None if they seem unrelated."""
@@ -106,14 +108,16 @@ def _classified(recording: Recording, layout: Layout) -> Recording:
     findings = None if settled else recording.surveyed()
     roles = assign(findings, audio, layout)
     if not layout.align or not layout.use_contact:
-        return recording.with_roles(roles)
+        return recording.with_roles(roles, layout)
     # A sensor that is far out of step passes for another talker.
-    references = [talker.microphones[0] for talker in roles.talkers]
-    suspects = [c for c in references[1:] if findings and findings.odds.sensor[c] > -CONFIDENT]
+    first, *further = roles.mixed
+    strangers = [feed.acoustic for feed in further if first.acoustic not in feed.others]
+    suspects = [c for c in strangers if findings and findings.odds.sensor[c] > -CONFIDENT]
+    suspects = [channel for channel in suspects if roles.labels[channel] == MICROPHONE]
     matches = {}
     for sensor in (*roles.sensors, *([] if layout.acoustic else suspects)):
-        wearers = sorted(roles.talkers, key=lambda talker: talker.sensor != sensor)
-        for microphone in (t.microphones[0] for t in wearers if t.microphones[0] != sensor):
+        wearers = sorted(roles.mixed, key=lambda feed: feed.contact != sensor)
+        for microphone in (feed.acoustic for feed in wearers if feed.acoustic != sensor):
             if alignment := recording.measured(microphone, sensor):
                 matches[sensor] = microphone, alignment
                 break
@@ -129,14 +133,14 @@ def _classified(recording: Recording, layout: Layout) -> Recording:
     shifts = {sensor: shift for sensor, shift in shifts.items() if sensor in roles.sensors}
     for shift in shifts.values():
         _notice(audio.path, shift.describe())
-    return replace(recording.with_roles(roles), shifts=shifts)
+    return replace(recording.with_roles(roles, layout), shifts=shifts)
 
 
 def _with_contact_checked(recording: Recording) -> Recording:
     """Doubt a contact file that sounds like a microphone."""
     findings = recording.surveyed()
     roles = recording.roles
-    microphone = roles.talkers[0].microphones[0]
+    microphone = roles.feeds[0].acoustic
     sensor = recording.audio.channels
     own, other = findings.odds.sensor[[microphone, sensor]].tolist()
     if own > CONFIDENT and other < 0:

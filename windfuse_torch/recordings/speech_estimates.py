@@ -34,12 +34,10 @@ def voicing(powers: Tensor) -> tuple[Tensor, Tensor]:
     return (powers - _ABOVE_FLOOR * floor).relu(), salience > VOICED
 
 
-def estimate_speech(microphones: Tensor, sensors: Tensor | None = None) -> Tensor:
-    """Map (microphones, time) at 16 kHz to the speech in each, by itself or with its sensor."""
-    if sensors is None:
-        sensors = torch.zeros_like(microphones)
+def estimate_speech(microphones: Tensor) -> Tensor:
+    """Map (microphones, time) at 16 kHz to the speech in each."""
     with torch.no_grad():
-        speech: Tensor = _network()(microphones, sensors)
+        speech: Tensor = _network()(microphones, torch.zeros_like(microphones))
     return speech
 
 

@@ -91,3 +91,9 @@ class Stream:
         # Copied, because the caller could not write to a tensor made in inference mode.
         shape = (*self._empty.shape[:-1], speech.shape[-1])
         return speech.reshape(shape).to(self._empty.dtype, copy=True)
+
+
+def wrap_method(stream: Stream, wrap: Callable[[FrameProcessor], FrameProcessor]) -> None:
+    """Put `wrap` around the method of a new stream. To use any `others` is then up to it."""
+    make_processor = stream._make_processor
+    stream._make_processor = lambda has_contact, _: wrap(make_processor(has_contact, 0))

@@ -89,8 +89,7 @@ class OutputCheck:
             output = outputs[self._kept.index(channel) if self._kept else 0]
             comparison = Comparison(inputs[channel], output)
             loudest = self._loudest.update(channel, comparison, seconds)
-            whispers = channel in self.plan.backups
-            suspected = comparison.suspects(_LEAST_SHARE, whispers)[0]
+            suspected = comparison.suspects(_LEAST_SHARE)
             lost = comparison.confirmed(suspected, _LEAST_SHARE, loudest)[new]
             for frame in lost.nonzero()[:, 0].tolist():
                 time = seconds + frame / FRAMES_PER_SECOND

@@ -35,7 +35,6 @@ _DELAY_FRAMES = 5  # Spectrograms are smoothed over 80 ms, since sound reaches m
 _PEAK_BINS = 9  # A harmonic is a peak over the mean of so many bins.
 _LOWEST_PEAK = 1e-3  # Of the frame's strongest bin.
 _MOST_PEAKS = 0.6
-_WHISPER_BIN = 32  # 1 kHz. A whisper has most of its power above, and wind below.
 _CONTEXT_FRAMES = 62  # What the network hears on either side of a suspected loss.
 _DEEPEST_SPEECH = 10 ** (-15 / 10)  # Of the channel's sound. Less may be the network's residue.
 # A voice that lies deep in the noise, and far under the loudest that the output has had from the
@@ -47,18 +46,14 @@ _FORGETTING = 10 ** (-0.1 / 10)  # Of that loudest level, per second.
 class Comparison:
     """A few seconds of one channel beside the output, both (time,) at 16 kHz.
 
-    With a `sensor`, the channel's speech is only what the network finds both with it and without.
-    By itself, a microphone in strong wind lets a gust or a motor pass for a word now and then.
-
     Attributes:
         sound: (T,) the channel's power above its steady noise
         output: (T,) the output's power
         voiced: (T,) whether the channel has a pitch
     """
 
-    def __init__(self, channel: Tensor, output: Tensor, sensor: Tensor | None = None) -> None:
+    def __init__(self, channel: Tensor, output: Tensor) -> None:
         self._waveforms = torch.stack([channel, output])
-        self._sensor = sensor
         self._powers = spectrogram(self._waveforms)
         self._above_floor, self.voiced = voicing(self._powers[0])
         self.sound = self._above_floor[SPEECH_BINS].sum(0)
@@ -69,11 +64,8 @@ class Comparison:
         """Return the highest power that channel and output have in common over a stretch."""
         return float(over_stretch(self._smoothed.amin(0).sum(0)).max())
 
-    def suspects(self, least_share: float, whispers: bool) -> tuple[Tensor, Tensor]:
-        """Return (T,) masks of where the output seems to lack the channel's voice, and to have it.
-
-        With `whispers`, unvoiced sound that is bright enough counts as a voice too.
-        """
+    def suspects(self, least_share: float) -> Tensor:
+        """Return a (T,) mask of where the output seems to lack the channel's voice."""
         channel = self._powers[0, SPEECH_BINS]
         logs = (channel + TINY).log().mT
         prominence = (logs - moving_average(logs, _PEAK_BINS)).mT
@@ -82,11 +74,7 @@ class Comparison:
         peaks = (prominence - 0.5).relu() * audible
         weaker = self._smoothed[1] < least_share * self._smoothed[0]
         lacking = (peaks * weaker).sum(0) > _MOST_PEAKS * peaks.sum(0)
-        spoken = self.voiced
-        if whispers:
-            treble = self._above_floor[_WHISPER_BIN:].sum(0)
-            spoken = spoken | (2 * treble > channel.sum(0))
-        return sustained(spoken & lacking), sustained(self.voiced & ~lacking)
+        return sustained(self.voiced & lacking)
 
     def confirmed(self, suspected: Tensor, least_share: float, loudest: float) -> Tensor:
         """Return the `suspected` frames, (T,), in which the network finds speech to be lost."""
@@ -108,11 +96,7 @@ class Comparison:
 
     def _speech_powers(self, samples: slice) -> Tensor:
         """Return the smoothed spectrograms S and Y, (2, F, T), of those samples."""
-        waveforms = self._waveforms[:, samples]
-        powers = spectrogram(estimate_speech(waveforms))
-        if self._sensor is not None:
-            guided = estimate_speech(waveforms[:1], self._sensor[None, samples])
-            powers[:1] = powers[:1].minimum(spectrogram(guided))
+        powers = spectrogram(estimate_speech(self._waveforms[:, samples]))
         return moving_average(powers[:, SPEECH_BINS], _DELAY_FRAMES)
 
 

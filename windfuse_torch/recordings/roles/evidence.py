@@ -1,7 +1,6 @@
 """The channel classifier, and the sum of its evidence over a recording, in flat memory."""
 
 import math
-from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ from torch.nn.functional import pad
 from windfuse_torch.functional.resampling import Resampler
 from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, power
 from windfuse_torch.recordings.roles.cues import SEGMENT, SHORTEST, WINDOW, measure
-from windfuse_torch.recordings.roles.reference import Excerpt
 from windfuse_torch.storage import ASSETS, read_tensors
 
 CLASSIFIER = ASSETS / "roles" / "judge.safetensors"
@@ -20,13 +18,10 @@ _COPY_FRAME = 4096  # So long that a copy 10 ms late is still coherent.
 _COPY_BINS = slice(32, 896, 16)  # 125 Hz to 3.5 kHz.
 _COPY_COHERENCE = 0.97
 _COPY_RIPPLE = 0.7  # dB: the standard deviation over frequency of a copy's level ratio.
-_CLOSE_COHERENCE = 0.7  # Microphones above this are near enough for their levels to be compared.
-_LOUDER = 2  # dB
-_SURELY_MICROPHONE = -3  # Log odds of being a sensor.
-_MEASURED_ODDS = 2  # What a measured difference in level counts for.
+_COPY_SURPLUS = 10  # dB. A channel that is ever so far over its usual ratio outlasts the other.
+_SPOKEN_SHARE = 0.01  # Of the power of a segment's loudest frame.
 _LARGEST_ODDS = 20
 _LEAST_WEIGHT = 0.05  # Of the evidence from a pair of channels that share no voice.
-_MOST_EXCERPTS = 4
 
 
 class Odds(NamedTuple):
@@ -45,7 +40,6 @@ class Findings(NamedTuple):
     sounding: list[bool]  # Whether a channel's samples ever changed.
     levels: Tensor  # In dB.
     copies: Tensor  # [i, j]: whether they differ only in gain, polarity and a small delay.
-    excerpts: Sequence[Excerpt]  # A few segments with speech, from all over the recording.
 
 
 def classifier_network(cues: int) -> nn.Sequential:
@@ -74,9 +68,6 @@ class Evidence:
         self._first: Tensor | None = None
         self.sounding = torch.zeros(channels, dtype=torch.bool)
         self._sums = _sums(self._recent)
-        self._excerpts: list[Excerpt] = []
-        self._spoken_segments = 0
-        self._excerpt_stride = 1
 
     def add(self, block: Tensor) -> None:
         """Take the next (channels, samples)."""
@@ -90,28 +81,13 @@ class Evidence:
         self._unclassified += narrow.shape[-1]
         while self._unclassified >= SEGMENT:
             segment = self._recent[:, -self._unclassified :][:, :SEGMENT]
-            sums = _sums(segment)
-            self._sums = self._sums.plus(sums)
-            if sums.speech.max() > 1:
-                self._keep_excerpt(segment)
+            self._sums = self._sums.plus(_sums(segment))
             self._unclassified -= SEGMENT
         self._recent = self._recent[:, -SEGMENT:]
 
-    def _keep_excerpt(self, segment: Tensor) -> None:
-        """Keep every n-th segment with speech, and double n when there are too many."""
-        if not self._spoken_segments % self._excerpt_stride:
-            self._excerpts.append(Excerpt(segment.clone()))
-        self._spoken_segments += 1
-        if len(self._excerpts) > _MOST_EXCERPTS:
-            self._excerpts = self._excerpts[::2]
-            self._excerpt_stride *= 2
-
-    def findings(self, finished: bool = False) -> Findings:
-        """Sum up the evidence. Once `finished`, less than a segment may serve as an excerpt."""
+    def findings(self) -> Findings:
+        """Sum up the evidence."""
         sums = self._sums.plus(_sums(self._recent)) if self._unclassified else self._sums
-        excerpts = list(self._excerpts)
-        if finished and not excerpts and sums.speech.max() > 1:
-            excerpts = [Excerpt(self._recent)]
         # One plain word counts, but the more segments there are, the plainer it has to be.
         speech, nearer = (
             (each / sums.segments.clamp_min(1)).log().float() for each in (sums.speech, sums.nearer)
@@ -123,13 +99,10 @@ class Evidence:
         levels = 10 * powers.sum(0).log10()
         # A talker whom only one of them hears may be too brief to lower the coherence.
         own = (nearer > 0) & (levels < levels[:, None] + 1)
+        own |= 10 * sums.surplus.log10() > levels - levels[:, None] + _COPY_SURPLUS
         copies = (coherence > _COPY_COHERENCE) & (ratios.std(0) < _COPY_RIPPLE) & ~own & ~own.T
-        # The classifier is vague about 3 dB. Between coherent microphones, that can be measured.
-        comparable = (coherence > _CLOSE_COHERENCE) & (sensor < _SURELY_MICROPHONE)
-        louder = comparable & (levels > levels[:, None] + _LOUDER)
-        nearer = torch.where(louder, nearer.clamp_min(_MEASURED_ODDS), nearer)
         odds = Odds(speech, sensor, nearer, apart)
-        return Findings(odds, self.sounding.tolist(), levels, copies, excerpts)
+        return Findings(odds, self.sounding.tolist(), levels, copies)
 
 
 class _Sums(NamedTuple):
@@ -141,9 +114,11 @@ class _Sums(NamedTuple):
     sensor: Tensor  # Of weighted log odds, stacked on the weights.
     apart: Tensor
     cross: Tensor  # Cross-spectra, (bins, channels, channels)
+    surplus: Tensor  # [i, j]: the highest ratio of j's power to i's while j speaks; not a sum.
 
     def plus(self, other: "_Sums") -> "_Sums":
-        return _Sums._make(own + more for own, more in zip(self, other, strict=True))
+        sums = _Sums._make(own + more for own, more in zip(self, other, strict=True))
+        return sums._replace(surplus=self.surplus.maximum(other.surplus))
 
 
 def _sums(segment: Tensor) -> _Sums:
@@ -165,6 +140,8 @@ def _sums(segment: Tensor) -> _Sums:
     spoken = speech.sigmoid() * others * samples / SEGMENT
     # A channel shows its kind best beside one that hears the same voice.
     weights = spoken * (_LEAST_WEIGHT + speech.sigmoid()[:, None] * (-apart).sigmoid())
+    powers = power(spectra).sum(0) + 1e-30
+    speaking = (powers > _SPOKEN_SHARE * powers.amax(-1, keepdim=True)) & (speech[:, None] > 0)
     return _Sums(
         torch.tensor(float(classified)),
         speech.double().exp(),
@@ -172,4 +149,5 @@ def _sums(segment: Tensor) -> _Sums:
         torch.stack([sensor * weights, weights]).sum(1),
         torch.stack([apart * spoken, spoken]),
         spectra @ spectra.mH,
+        (speaking * powers / powers[:, None]).amax(-1),
     )
