@@ -21,6 +21,11 @@ _STALE = tuple(
     "bps number_of_ _statistics itunsmpb itunnorm replaygain_ r128_ waveformatextensible tlen "
     "id3v2_priv.peakvalue id3v2_priv.averagelevel".split()
 )
+# Cameras write their place under many names, and even into comments. These tags hold none.
+_PLACELESS = frozenset(
+    "title artist album album_artist composer performer copyright genre date creation_time "
+    "timecode track language".split()
+)
 # PyAV 19 always keeps bytes that are not UTF-8 as surrogates, and has dropped the argument.
 _KEEP_BADLY_ENCODED_TAGS: dict[str, Any] = (
     {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
@@ -77,6 +82,11 @@ def tidy_tags(metadata: Mapping[str, str]) -> dict[str, str]:
     """Return the tags that stay true of new sound."""
     tags = readable_tags(metadata)
     return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE)}
+
+
+def placeless_tags(tags: Mapping[str, str]) -> dict[str, str]:
+    """Return the tags that sound may take from a video. Who shares it expects no place in it."""
+    return {key: value for key, value in tags.items() if key.lower() in _PLACELESS}
 
 
 def container_tags(container: InputContainer) -> dict[str, str]:

@@ -149,6 +149,11 @@ def is_own_type(encoding: Encoding, like: AudioFile) -> bool:
     return _MUXERS.get(own_suffix(like.path).lower()) == encoding.container
 
 
+def drops_picture(encoding: Encoding, like: AudioFile) -> bool:
+    """Whether the output is the sound of a video, by itself."""
+    return like.has_picture and encoding.container not in VIDEO_MUXERS
+
+
 def new_tracks(encoding: Encoding, like: AudioFile, used: Collection[int]) -> list[NewTrack]:
     """Return the output's sound tracks.
 

@@ -14,8 +14,14 @@ import numpy as np
 from av.container import OutputContainer
 
 from windfuse_torch.audio import ogg
-from windfuse_torch.audio.demuxing import as_fraction, chapters, open_container, tidy_tags
-from windfuse_torch.audio.encodings import Encoding, NewTrack
+from windfuse_torch.audio.demuxing import (
+    as_fraction,
+    chapters,
+    open_container,
+    placeless_tags,
+    tidy_tags,
+)
+from windfuse_torch.audio.encodings import Encoding, NewTrack, drops_picture
 from windfuse_torch.audio.remuxing.matroska import set_aspects
 from windfuse_torch.audio.remuxing.streams import QUICKTIME, StreamCopier
 from windfuse_torch.audio.source import AudioFile
@@ -57,7 +63,8 @@ class Muxing:
             for stream in source.streams:
                 if stream.index in new:
                     sounds.append(sound := self._add_sound(output, new[stream.index]))
-                    sound.metadata.update(tidy_tags(stream.metadata))
+                    allowed = placeless_tags if drops_picture(self.encoding, self.like) else dict
+                    sound.metadata.update(allowed(tidy_tags(stream.metadata)))
                     sound.disposition = stream.disposition
                 elif stream.index in self.copied:
                     copier.add(stream, thorough=not trial)

@@ -22,12 +22,14 @@ from windfuse_torch.audio.demuxing import (
     info_chunks,
     open_chunks,
     open_container,
+    placeless_tags,
 )
 from windfuse_torch.audio.encodings import (
     TRACKED_MUXERS,
     VIDEO_MUXERS,
     Encoding,
     choose_encoding,
+    drops_picture,
     is_own_type,
     new_tracks,
     own_suffix,
@@ -203,6 +205,8 @@ class _Output:
             wanted = container in (VIDEO_MUXERS if picture else TRACKED_MUXERS)
             if index in (FILE, *self.replaced, *self.merged) or not (wanted or part.name == COVER):
                 continue
+            if drops_picture(self.encoding, like) and part.name != SOUND:
+                continue  # Telemetry, a drone's subtitles and a thumbnail can all hold the place.
             with suppress(av.FFmpegError, ValueError):
                 replace(muxing, copied=[index]).write(scratch := io.BytesIO(), self.silence(), True)
                 scratch.seek(0)
@@ -276,12 +280,12 @@ def _beside(path: Path) -> Iterator[Path]:
 
 def wav_chunks(like: AudioFile | None) -> Sequence[Chunk]:
     """Return the chunks for a WAV output: the input's own, or else its tags."""
-    return (like.chunks or info_chunks(like.tags)) if like else ()
+    return (like.chunks or info_chunks(_tags(like, _PLAIN))) if like else ()
 
 
 def _tags(like: AudioFile, encoding: Encoding) -> Mapping[str, str]:
     """Return the tags for an output, with chapters where the type holds them as tags."""
-    tags = like.tags
+    tags = placeless_tags(like.tags) if drops_picture(encoding, like) else like.tags
     with suppress(av.FFmpegError):
         if like.chunks:
             with open_chunks(like.chunks) as container:

@@ -14,17 +14,18 @@ ZERO_CROSSINGS = 32
 ROLLOFF = 0.96
 KAISER_BETA = 8.0
 _LARGEST_BANK = 1 << 21  # Coefficients. A larger bank of filters is not built.
-_GATHERED_OUTPUTS = 4096  # At a time, which bounds the memory where there is no bank.
+# A table this large places an output so closely that the error is 70 dB down at the highest tone.
+_LARGEST_TABLE = 1 << 19
+_GATHERED = 1 << 17  # Samples of each channel at a time, which fit the processor's cache.
 
 
 @lru_cache(maxsize=8)
-def _phase_filters(step: int, phases: int, reach: int) -> np.ndarray:
-    """Return (phases, 2 * reach + 1) filters; row p yields the output p * step / phases in.
+def _fraction_filters(cutoff: float, rows: int, reach: int) -> np.ndarray:
+    """Return (rows + 1, 2 * reach + 1) filters; row r yields what lies r / rows after a sample.
 
     In NumPy, so that the cache holds nothing made under one of torch's modes.
     """
-    cutoff = ROLLOFF * min(1, phases / step)
-    fraction = np.arange(phases) * step % phases / phases
+    fraction = np.arange(rows + 1) / rows
     time = (np.arange(-reach, reach + 1) - fraction[:, None]) * cutoff
     inside = 1 - (time / ZERO_CROSSINGS) ** 2
     filters = np.sinc(time) * np.i0(KAISER_BETA * np.sqrt(inside.clip(0))) * (inside > 0)
@@ -47,6 +48,8 @@ class Resampler:
         self.reach = (
             0 if source_rate == target_rate else math.ceil(ZERO_CROSSINGS * wider / ROLLOFF)
         )
+        # Each phase has its own filter, or at an odd rate takes the nearest of fewer.
+        self.rows = min(self.phases, _LARGEST_TABLE // (2 * self.reach + 1))
         self.pending: Tensor | None = None
         self.filters: Tensor | None = None
         self.received = self.produced = self.dropped = 0
@@ -71,24 +74,29 @@ class Resampler:
         self.dropped += used
         return result
 
-    def phase_filters(self) -> np.ndarray:
-        """Return the polyphase filters, (phases, 2 * reach + 1)."""
-        return _phase_filters(self.step, self.phases, self.reach)
+    def _filters_for(self, outputs: Tensor, like: Tensor) -> Tensor:
+        """Return the filter of each of these outputs, (outputs, 2 * reach + 1)."""
+        if self.filters is None:
+            cutoff = ROLLOFF * min(1, self.phases / self.step)
+            table = _fraction_filters(cutoff, self.rows, self.reach)
+            self.filters = torch.from_numpy(table).to(like)
+        places = outputs * self.step % self.phases
+        return self.filters.index_select(0, (places * self.rows + self.phases // 2) // self.phases)
 
     def _filter(self, pending: Tensor, count: int) -> Tensor:
-        if self.filters is None:
-            self.filters = torch.from_numpy(self.phase_filters()).to(pending)
         width = 2 * self.reach + 1
         device = pending.device
         if count < 4 * self.phases + 256 or self.phases * (self.step + width) > _LARGEST_BANK:
-            windows = pending.unfold(-1, width, 1)
+            # Along any axis but the first, `index_select` would copy all the windows.
+            windows = pending.flatten().unfold(0, width, 1)
+            starts = torch.arange(0, pending.numel(), pending.shape[-1], device=device)[:, None]
+            indices = torch.arange(self.produced, self.produced + count, device=device)
             pieces = []
-            for first in range(self.produced, self.produced + count, _GATHERED_OUTPUTS):
-                stop = min(first + _GATHERED_OUTPUTS, self.produced + count)
-                index = torch.arange(first, stop, device=device)
-                chosen = windows.index_select(-2, index * self.step // self.phases - self.dropped)
-                pieces.append((chosen * self.filters.index_select(0, index % self.phases)).sum(-1))
-            return torch.cat(pieces, dim=-1)
+            for index in indices.split(_GATHERED // width):
+                places = starts + index * self.step // self.phases - self.dropped
+                chosen = windows.index_select(0, places.flatten()).view(*places.shape, width)
+                pieces.append(chosen.mul_(self._filters_for(index, pending)).sum(-1))
+            return torch.cat(pieces, dim=-1).view(*pending.shape[:-1], count)
         # Long runs go through one strided convolution, with a channel for each output of a period.
         outputs = self.phases * -(-16 // self.phases)
         stride = outputs * self.step // self.phases
@@ -98,7 +106,7 @@ class Resampler:
         bank = pending.new_zeros(outputs, stride + width).scatter(
             1,
             columns + torch.arange(width, device=device),
-            self.filters.index_select(0, index % self.phases),
+            self._filters_for(index, pending),
         )
         flat = pending.reshape(-1, 1, pending.shape[-1])
         flat = pad(flat, (0, periods * stride + width - flat.shape[-1]))

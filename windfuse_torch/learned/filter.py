@@ -11,6 +11,7 @@ from windfuse_torch.errors import WindFuseError
 from windfuse_torch.functional.modes import has_values
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.learned.dropout import DropoutState, initial_dropout, is_dead
 from windfuse_torch.learned.fallback import FallbackState, initial_fallback, with_fallback
 from windfuse_torch.learned.gates import (
     TimingState,
@@ -47,9 +48,10 @@ class FilterState(NamedTuple):
     delay: DelayLine
     timing: TimingState
     fallback: FallbackState
+    dropout: DropoutState
 
     def tensors(self) -> list[Tensor]:
-        return [*self.tracker, *self.network, *self.delay, *self.timing, *self.fallback]
+        return [tensor for part in self for tensor in part]
 
     def refilled(self, values: Iterable[Tensor]) -> "FilterState":
         """Return a state with these shapes, from values in the order of `tensors`."""
@@ -59,7 +61,8 @@ class FilterState(NamedTuple):
             NetworkState._make(islice(shaped, len(self.network))),
             DelayLine._make(islice(shaped, len(self.delay))),
             TimingState._make(islice(shaped, len(self.timing))),
-            FallbackState._make(shaped),
+            FallbackState._make(islice(shaped, len(self.fallback))),
+            DropoutState._make(shaped),
         )
 
 
@@ -136,6 +139,7 @@ class LearnedFilter(nn.Module):
             delay,
             initial_timing(self.spread, batch),
             initial_fallback(self.spread, batch),
+            initial_dropout(self.spread, batch),
         )
 
     def primed_state(self, opening: Tensor, wearer: float = 0.0) -> FilterState:
@@ -183,15 +187,19 @@ class LearnedFilter(nn.Module):
 
         A misleading sensor is left out, and a dead microphone is filled in from the sensor.
         """
+        dead, dropout = is_dead(spectra[:, :, 1], state.dropout)
         spectra, own, timing = without_copy(spectra, state.timing)
         spectra, fallback = with_fallback(spectra, state.fallback, self.tracker.harmonics)
         gate, timing = in_step(spectra, timing)
-        gate = gate * audible(spectra, wearer)
+        # Without a sensor all voices stay, and so the wearer's.
+        gate = gate * audible(spectra, wearer) * (1 - wearer * dead)
         # A network that knows `voices` alone was never trained without a sensor.
         gate = gate.maximum(1 - self.network.keep_flags[1:].amax(0))
         gate = own * gate
         features, predictions, tracker = self.tracker(spectra, state.tracker, wearer, gate)
-        following = state._replace(tracker=tracker, timing=timing, fallback=fallback)
+        following = state._replace(
+            tracker=tracker, timing=timing, fallback=fallback, dropout=dropout
+        )
         return features, spectra[:, :, 0], predictions, following
 
     def filter(

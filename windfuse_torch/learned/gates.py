@@ -50,7 +50,7 @@ def primed_timing(spectra: Tensor) -> TimingState:
 def audible(spectra: Tensor, wearer: Tensor | float) -> Tensor:
     """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1): 0 where the sensor gives only zeros.
 
-    To keep the wearer alone, a sensor's silence has to be believed, so then it is always 1.
+    To keep the wearer alone it is always 1, and `dropout.is_dead` judges the sensor's silence.
     """
     power = pair_power(spectra[:, :, 1, :, _FIRST_BIN : _FIRST_BIN + _BINS])
     return ((power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype) + wearer).clamp(max=1)

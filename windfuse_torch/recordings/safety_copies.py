@@ -18,6 +18,9 @@ _FEWEST_SAMPLES = 256
 _PLATEAU = 0.95  # Clipping piles samples up above this, also after lossy coding.
 _LINEAR = 0.6  # Up to here the channel is trusted. From here to the plateau the copy takes over.
 _OVERSHOOT = 1.05  # The copy has to show a peak this high.
+_CEILING = (
+    0.7  # Of the highest peak so far. Clipping happens at the top, so lower pieces have none.
+)
 _PLATEAU_SECONDS = 0.0003  # The least time on the plateau, within a piece.
 _LEAST_GAIN = 1.4  # 3 dB
 _LARGEST_RESIDUAL = 10 ** (-17 / 10)  # Of the fit. Two microphones differ by more.
@@ -32,6 +35,7 @@ class SafetyCopies:
         self._rate = rate
         self._reach = round(_LONGEST_DELAY * rate)
         self._history = torch.zeros(len(channels), 0)
+        self._highest = torch.zeros(len(channels), 1)
 
     def blocks(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
         """Restore a file's blocks, each with the start of the next, where a late copy ends."""
@@ -75,7 +79,9 @@ class SafetyCopies:
             return
         sizes = samples.abs()
         peaks = sizes.amax(-1, keepdim=True)
+        self._highest = self._highest.maximum(peaks)
         on_plateau = (sizes > _PLATEAU * peaks).sum(-1) > max(2, _PLATEAU_SECONDS * self._rate)
+        on_plateau &= (peaks > _CEILING * self._highest)[:, 0]
         for row in on_plateau.nonzero()[:, 0].tolist():
             fits = self._copies(samples, row, sizes[row] < _LINEAR * peaks[row])
             # A copy may clip too, so the one that reaches highest is the best.

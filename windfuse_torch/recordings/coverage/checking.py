@@ -10,6 +10,9 @@ from torch import Tensor
 
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.errors import WindFuseWarning
+from windfuse_torch.functional.spectral import stft
+from windfuse_torch.learned.dropout import initial_dropout, is_dead
+from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.recordings.coverage.detection import (
     FRAMES_PER_SECOND,
     STRETCH_FRAMES,
@@ -39,6 +42,10 @@ _SENSOR_LOSS = 18  # dB
 _FAINTEST_OUTPUT = 10 ** (-25 / 10)  # Of the input. A voice under that is the model's residue.
 _EMPTY_OUTPUT = 10 ** (-15 / 10)  # Of the input's power, over a whole file without speech.
 
+_WEAKER = "speech in {} is missing or over 6 dB weaker in the output {}"
+_FAINT = "speech in {} is missing or faint in the output {}"
+_DEAD = "the sensor in {} is dead {}, so all voices are kept there"
+
 Spans = list[tuple[float, float]]
 
 
@@ -61,6 +68,7 @@ class OutputCheck:
         self._loudest = LoudestRetained()
         self._losses: dict[int, Spans] = {}
         self._sensors: dict[int, _SensorLevels] = {}
+        self._dropouts: dict[int, _Dropouts] = {}
         self._has_speech = False
         self._energies = torch.zeros(2, dtype=torch.float64)  # In and out, until speech is found.
 
@@ -97,6 +105,8 @@ class OutputCheck:
         for channel in self.plan.sensors:
             levels = self._sensors.setdefault(channel, _SensorLevels())
             levels.add(Comparison(inputs[channel], outputs.sum(0)), new, seconds)
+        for channel in self.plan.wearers:
+            self._dropouts.setdefault(channel, _Dropouts()).add(inputs[channel], new, seconds)
         if self.plan.expects_speech and not self._has_speech:
             self._look_for_speech(inputs[[feed.acoustic for feed in self.plan.feeds]], outputs)
 
@@ -115,21 +125,23 @@ class OutputCheck:
         """Warn of each microphone whose last loss ended `before` this time, in seconds."""
         for channel, spans in list(self._losses.items()):
             if spans[-1][1] < before:
-                self._warn(channel, self._losses.pop(channel), "is missing or over 6 dB weaker")
+                self._warn(channel, self._losses.pop(channel), _WEAKER)
 
     def _tell_of_sensors(self) -> None:
         for channel in self.plan.sensors:
             if levels := self._sensors.get(channel):
-                self._warn(channel, levels.losses(), "is missing or faint")
+                self._warn(channel, levels.losses(), _FAINT)
+        for channel, dropouts in self._dropouts.items():
+            self._warn(channel, dropouts.spans, _DEAD)
 
-    def _warn(self, channel: int, losses: Spans, how: str) -> None:
+    def _warn(self, channel: int, losses: Spans, message: str) -> None:
         spans: Spans = []
         for start, end in losses:
             if end - start >= _SHORTEST_LOSS:
                 extend_spans(spans, start, end, _LONGEST_PAUSE)
         if spans:
             source = "the contact file" if channel == self._contact_file else f"channel {channel}"
-            notice = f"{self._name}: speech in {source} {how} in the output {describe_spans(spans)}"
+            notice = f"{self._name}: {message.format(source, describe_spans(spans))}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
     def _tell_if_empty(self) -> None:
@@ -140,6 +152,23 @@ class OutputCheck:
                 "--keep background removes only the wind"
             )
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
+
+
+class _Dropouts:
+    """The times at which the network takes a sensor for dead, in seconds."""
+
+    def __init__(self) -> None:
+        self.spans: Spans = []
+        self._state = initial_dropout(torch.zeros(0), 1)
+
+    def add(self, sensor: Tensor, frames: slice, seconds: float) -> None:
+        """Take the `frames` of (time,) samples at 16 kHz. The first of them lies at `seconds`."""
+        spectra = as_pairs(stft(sensor, keep_offset=False).T[None, frames])
+        if spectra.numel():
+            dead, self._state = is_dead(spectra, self._state)
+            for frame in dead.flatten().nonzero()[:, 0].tolist():
+                time = seconds + frame / FRAMES_PER_SECOND
+                extend_spans(self.spans, time, time, _LONGEST_BREAK)
 
 
 class _SensorLevels:

@@ -231,6 +231,10 @@ class _Assignment:
         """Give each sensor to the group that hears its voice best, under its first microphone."""
         wearers: dict[int, int] = {}
         for sensor in sensors if self.layout.sensor is None else [self.layout.sensor]:
+            if self.layout.wearer_only and self.has_speech and self.speech[sensor] < _NO_SPEECH:
+                self.labels[sensor] = SPARE_SENSOR  # It may be dead, and would mute the wearer.
+                self.doubts.append("the sensor holds no speech, so all voices are kept")
+                continue
             group = min(groups, key=lambda each: min(self.apart[c][sensor] for c in each))
             wearers.setdefault(group[0], sensor)
         return wearers if self.layout.use_contact else {}

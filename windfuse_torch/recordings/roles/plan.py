@@ -72,6 +72,8 @@ class Layout:
 
     def settles(self, count: int) -> bool:
         """Whether nothing is left to find in `count` channels."""
+        if self.wearer_only and count > 1:  # The sensor has to be heard to work.
+            return False
         if len(self.microphones) == 1 and (self.sensor is not None or not self.use_contact):
             return True
         return count - (self.sensor is not None) == 1
