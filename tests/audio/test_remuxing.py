@@ -245,6 +245,26 @@ def test_a_phone_keeps_its_place_under_the_same_key(tmp_path):
             assert LOCATION in container.metadata
 
 
+@pytest.mark.parametrize("suffix", [".flac", ".mp3", ".m4a", ".ogg", ".opus", ".aiff", ".wav"])
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
+@pytest.mark.slow
+def test_sound_from_a_video_carries_no_place(name, suffix, tmp_path):
+    place = "+12.3456-065.4321/"
+    (tmp_path / "drone.srt").write_text(f"1\n00:00:00,000 --> 00:00:00,400\n{place}\n")
+    subtitles = "-c:s mov_text" if name == "a.mp4" else ""
+    tags = " ".join(f"-metadata {key}={place}" for key in ("location", "comment", LOCATION))
+    ffmpeg(
+        tmp_path,
+        f"-f lavfi -i testsrc=d=0.5:s=32x32 -f lavfi -i sine=d=0.5 -i drone.srt {tags} "
+        f"-metadata title=Pass -metadata:s:a gps={place} {subtitles} {name}",
+    )
+    rewrite(tmp_path / name, target := tmp_path / f"b{suffix}")
+    assert b"12.3456" not in target.read_bytes()
+    tags = {key.lower(): value for key, value in open_audio(target).tags.items()}
+    assert tags["title"] == "Pass"
+    assert "12.3456" not in str(tags)
+
+
 def test_the_content_tells_a_camera_s_own_type(tmp_path):
     source = footage(tmp_path, "h264.mp4", {"maker"}).rename(tmp_path / "ride.insv")
     assert not rewrite(source, target := tmp_path / "a.mp4")

@@ -23,7 +23,9 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's l
 
 def names(folder):
     return sorted(
-        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+        path.relative_to(folder).as_posix()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != ".windfuse-done"
     )
 
 

@@ -112,15 +112,16 @@ def test_rotation_timecode_and_tags_are_kept(picture, suffix, tmp_path):
     assert kept["creation_time"].startswith("2024-01-02T03:04:05")
 
 
-def test_a_video_comes_back_only_on_request(cli, tmp_path):
+def test_a_video_comes_back_as_video_unless_a_type_is_named(cli, tmp_path):
     source = tmp_path / "00001.MTS"
     source.write_bytes(encode("mpegts", "ac3", picture="mpeg2video"))
-    for flags in ([], ["-o", "b.mp4"], ["-o", "b.m4a"]):
+    for flags in ([], ["--format=wav"], ["-o", "b.mp4"], ["-o", "b.m4a"]):
         assert cli("enhance", source, "--method=mvdr", *flags).status == 0
-    for name, pictures in [("00001_enhanced.wav", 0), ("b.mp4", 1), ("b.m4a", 0)]:
+    names = {"00001_enhanced.mkv": 1, "00001_enhanced.wav": 0, "b.mp4": 1, "b.m4a": 0}
+    for name, pictures in names.items():
         with av.open(tmp_path / name) as container:
             assert (len(container.streams.video), len(container.streams.audio)) == (pictures, 1)
-        assert samples_of(tmp_path / name).shape == (1, samples_of(source).shape[-1])
+        assert samples_of(tmp_path / name).shape == samples_of(source).shape
 
 
 @pytest.mark.parametrize(("picture", "target"), [("prores", "b.mp4"), ("libvpx", "b.mov")])

@@ -18,7 +18,9 @@ from windfuse_torch.simulation import simulate_wind
 
 pytestmark = pytest.mark.slow  # Zig takes a minute to build its C library.
 in_both_browsers = pytest.mark.parametrize("page", ["chromium", "firefox"], indirect=True)
-SCRIPTS = "controls microphone page player sound truncation windfuse".split()
+SCRIPTS = (
+    "bytes controls decoding frames microphone page player sound timeline truncation windfuse"
+).split()
 BACKGROUND = "windfuse-background.wasm"
 FILES = {"index.html", "page.css", "windfuse.wasm", *(f"{name}.js" for name in SCRIPTS)}
 OWN_COMBINER = ROOT / "tests/release/0.3.0/combiner.safetensors"
@@ -172,10 +174,9 @@ def test_the_roles_choose_the_sensor(page, tmp_path):
 
 
 @in_both_browsers
-@pytest.mark.parametrize("one_talker", [True, False])
-def test_stereo_is_combined_for_one_talker_and_not_for_two(page, tmp_path, one_talker):
+def test_stereo_is_combined_only_on_request(page, tmp_path):
     winds = torch.stack([simulate_wind(2 * RATE, seed) for seed in range(2)])
-    voices = calm(2)[0] if one_talker else calm()[0].view(2, -1)
+    voices = calm(2)[0]
     path = write(tmp_path / "a.wav", 0.3 * voices + 0.01 * winds, subtype="FLOAT")
     sides, silence = stored(path), torch.zeros(2 * RATE)
     pairs = zip(sides, sides.flip(0), strict=True)
@@ -183,10 +184,47 @@ def test_stereo_is_combined_for_one_talker_and_not_for_two(page, tmp_path, one_t
     alone = torch.stack([streamed(own, silence, RATE) for own in sides])
     assert snr_db(alone, combined) < 35
     choose(page, path)
-    assert page.run("document.querySelector('[name=combine]').checked") == one_talker
-    assert snr_db(combined if one_talker else alone, saved(page, tmp_path)[0]) > 40
-    change(page, "combine", not one_talker)
-    assert snr_db(alone if one_talker else combined, saved(page, tmp_path)[0]) > 40
+    assert snr_db(alone, saved(page, tmp_path)[0]) > 40
+    by_default = with_module(
+        page,
+        f"""const sound = new OfflineAudioContext(1, 1, 16000).createBuffer(2, 8000, 16000);
+        {json.dumps(sides[:, :8000].tolist())}.forEach((x, n) => sound.getChannelData(n).set(x));
+        return [...(await windfuse.enhance(sound)).getChannelData(0).subarray(0, 6000)];""",
+    )
+    assert snr_db(alone[0, :6000], torch.tensor(by_default)) > 40
+    change(page, "combine", True)
+    assert snr_db(combined, saved(page, tmp_path)[0]) > 40
+
+
+@in_both_browsers
+def test_an_infinite_sample_is_named_and_the_earlier_result_stays(page, tmp_path):
+    choose(page, write(tmp_path / "first.wav", 0.5 * windy(1)[:1]))
+    samples = windy(2)[0].clone()
+    samples[RATE] = torch.inf
+    soundfile.write(tmp_path / "a.wav", samples.numpy(), RATE, "FLOAT")
+    assert "NaN or infinite samples at 1.00 s" in choose(page, tmp_path / "a.wav")
+    page.run("$('play').click()")
+    assert page.run("nodes.find((each) => each.buffer).buffer.length") == RATE
+    assert saved(page, tmp_path)[0].shape == (1, RATE)
+
+
+@pytest.mark.parametrize(
+    ("call", "error"),
+    [
+        ("stream.process(samples, [samples])", "TypeError: inputs must be a list"),
+        ("stream.process([0.1, 0.2], [samples])", "TypeError: inputs must be a list"),
+        ("stream.process([samples], samples)", "TypeError: outputs must be a list"),
+        ("stream.process([samples], [])", "RangeError: outputs must have a channel"),
+        ("await windfuse.enhance(samples)", "TypeError: enhance takes an AudioBuffer"),
+    ],
+)
+def test_bare_samples_are_no_list_of_channels(page, call, error):
+    assert with_module(
+        page,
+        f"""const samples = new Float32Array(128);
+        const stream = new windfuse.Stream(await windfuse.load(), 16000);
+        try {{ {call}; return "accepted" }} catch (error) {{ return String(error) }}""",
+    ).startswith(error)
 
 
 @pytest.mark.parametrize("left", [0, 1])
@@ -393,6 +431,8 @@ def test_the_worklet_matches_python_with_its_settings(page, site):
         ({"combine": "no"}, "true or false"),
         ({"keep": "dogs"}, 'cannot keep "dogs"'),
         ({"maxAttenuation": -3}, "0 dB or more"),
+        ({"maxAttenuation": False}, "got the boolean false"),
+        ({"maxAttenuation": "12"}, "got the string 12"),
         ({"maxAttenuation": "much"}, "0 dB or more"),
     ],
 )

@@ -37,6 +37,27 @@ def test_the_mains_may_drift():
     assert snr_db(hum, tones_in(calm(12.0)[0] + hum)) > 10
 
 
+def amplitude(sound, hertz, start, end):
+    part = sound[round(start * RATE) : round(end * RATE)].double()
+    window = torch.blackman_window(len(part)).double()
+    carrier = (2j * torch.pi * hertz * torch.arange(len(part)).double() / RATE).exp()
+    return float(2 * (part * window * carrier).sum().abs() / window.sum())
+
+
+@pytest.mark.slow
+@given(hertz=st.floats(95, 900), step=st.sampled_from([None, -12, 12]))
+def test_no_tone_is_added_where_a_hum_stops_or_moves(hertz, step):
+    seconds = torch.arange(6 * RATE).double() / RATE
+    pitch = hertz + (step or 0) * (seconds > 3)
+    running = bool(step) | ((seconds - 3.45).abs() > 0.45)
+    hum = 0.02 * (2 * torch.pi * pitch.cumsum(0) / RATE).sin() * running
+    tones = tones_in(hum.float() + 0.02 * torch.randn(len(hum)))
+    assert amplitude(tones, hertz, 0.5, 2) > 0.012
+    assert amplitude(tones, hertz, 3.2, 3.7) < 0.02 * 10 ** (-25 / 20)
+    for side in (hertz - 62.5, hertz + 62.5):
+        assert amplitude(tones, side, 0.5, 2) < 0.02 * 10 ** (-50 / 20)
+
+
 @pytest.mark.parametrize("sound", [calm()[0], windy()[0], torch.zeros(RATE), torch.ones(1)])
 def test_speech_wind_and_silence_hold_none(sound):
     assert tones_in(sound).norm() <= 1e-3 * sound.norm()

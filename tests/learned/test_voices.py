@@ -10,6 +10,7 @@ from windfuse_torch.evaluation.disturbances import as_heard
 from windfuse_torch.evaluation.mixing import add_wind
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.microphones import voice_beside
 from windfuse_torch.simulation.noise import simulate_engine
 from windfuse_torch.simulation.shaping import remove_rumble
@@ -41,9 +42,25 @@ def hiss(samples):
     return 1e-4 * torch.randn(samples)
 
 
+def sensor_floor(samples):
+    """Return what the sensor of `calm` gives between words."""
+    noisy, clean = (simulate_contact(calm()[0], 0, snr=snr) for snr in (25, 200))
+    return (noisy - clean)[:samples]
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("level", [0, 0.01], ids=["zeros", "hiss"])
+def test_the_wearer_stays_while_the_sensor_is_dead(wearer, level, live):
+    channels = calm(7.0).clone()
+    channels[1, 4 * RATE :] = level * hiss(3 * RATE)
+    speech = stream_through(wearer.stream(live=live), channels, RATE)
+    assert gain_db(channels[0, 4 * RATE :], speech[4 * RATE :]) > -2
+
+
 def test_a_passenger_stays_unless_only_the_wearer_should(voices, wearer):
     passenger = other_voice()[: 3 * RATE]
-    channels = torch.cat([calm(), torch.stack([passenger, hiss(3 * RATE)])], dim=-1)
+    pause = torch.stack([passenger, sensor_floor(3 * RATE)])
+    channels = torch.cat([calm(), pause], dim=-1)
     kept, removed = (model(*channels)[-3 * RATE :] for model in (voices, wearer))
     assert gain_db(passenger, kept) > -1
     assert gain_db(passenger[RATE:], removed[RATE:]) < -20

@@ -1,7 +1,6 @@
 """Speech that any microphone has comes out within 6 dB, or a warning gives channel and times."""
 
 import re
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -12,18 +11,14 @@ from hypothesis import strategies as st
 from torch.nn.functional import pad
 
 from channels import TURN, as_file, as_pipe, hissy, in_memory, small, talkers
-from support import RATE, RECORDINGS, calm, needs_recordings, snr_db, windy, write
-from windfuse_torch import WindFuse
+from support import RATE, calm, read, snr_db, windy, write
 from windfuse_torch.errors import WindFuseWarning
-from windfuse_torch.recordings.chain import Chain, run_stream
+from windfuse_torch.recordings.chain import Chain
 from windfuse_torch.recordings.enhancing import FileEnhancer
-from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.recordings.recording import open_recording
-from windfuse_torch.recordings.roles.plan import NO_SPEECH, Layout, Roles, Talker
+from windfuse_torch.recordings.roles.plan import MICROPHONE, Feed, Layout, Roles
 from windfuse_torch.simulation import simulate_contact
-from windfuse_torch.simulation.shaping import remove_rumble
 
-SAME_TALKER = Roles((Talker((0, 1)),))
 EVENTS = ["guest", "guest over the host", "first dies", "first dies beside its copy"]
 
 
@@ -53,22 +48,14 @@ def scene(event, seconds, start, length):
     return hissy(torch.stack([first, second])), second[during]
 
 
-def by_roles(channels, roles, live=False, kept=(), block=RATE // 8, layout=None):
-    """Enhance by roles that are given, and may be wrong. Returns what the user is told, too."""
-    told = []
-    plan = roles.plan(layout or Layout(), kept)
-    chain = Chain(small(), in_memory(channels), live, kept, plan, told.append)
-    return torch.cat(list(run_stream(chain, channels.split(block, -1))), -1), told
-
-
-def checked(channels, output, roles):
+def checked(channels, output, feed):
     """Run the check alone, on an output that is given."""
-    plan = replace(roles.plan(Layout()), backups={})
-    Chain(small(), in_memory(channels), False, [], plan, print).complete(channels, output, True)
+    plan = Roles((feed,), {0: MICROPHONE}).plan(Layout())
+    Chain(small(), in_memory(channels), False, [], plan).checked(channels, output, True)
 
 
 def times_in(text):
-    return [float(each) for each in re.search(r"from ([\d.]+) to ([\d.]+) s$", str(text)).groups()]
+    return [float(each) for each in re.search(r"from ([\d.]+) to ([\d.]+) s", str(text)).groups()]
 
 
 def share_of(speech, output):
@@ -76,34 +63,45 @@ def share_of(speech, output):
     return float(20 * (speech @ output / (speech @ speech)).abs().log10())
 
 
-@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("keep_channels", [False, True])
+@pytest.mark.parametrize("way", [as_file, as_pipe])
 @pytest.mark.parametrize("event", EVENTS)
 @pytest.mark.slow
-def test_speech_is_filled_in_where_the_roles_miss_it(event, live):
-    channels, speech = scene(event, 5, 2, 1.5)
-    roles = Roles((Talker((0,)),), spare={1: NO_SPEECH}) if "guest" in event else SAME_TALKER
-    (output,), (told,) = by_roles(channels, roles, live)
-    assert len(output) == channels.shape[-1]
-    assert abs(share_of(speech, output[2 * RATE :][: len(speech)])) < 3
-    assert told.startswith("channel 1 fills in")
-    assert times_in(told) == pytest.approx([2, 3.5], abs=0.5)
-    # Before and after, the first microphone is heard alone.
-    for part in (slice(RATE // 2, 3 * RATE // 2), slice(9 * RATE // 2, None)):
-        assert snr_db(channels[0, part], output[part]) > 10
+def test_speech_that_only_the_second_channel_has_comes_out(event, way, keep_channels):
+    channels, speech = scene(event, 6, 3, 1.5)
+    output = way(in_memory(channels), Layout(keep_channels=keep_channels))
+    assert output.shape == (1 + keep_channels, channels.shape[-1])
+    # In a mix, two who talk at once share the level of one.
+    most = 4.5 if "over" in event and not keep_channels else 3
+    assert abs(share_of(speech, output[-1, 3 * RATE :][: len(speech)])) < most
 
 
+@pytest.mark.slow
 def test_the_cut_of_a_file_into_blocks_does_not_move_the_speech():
     channels, _ = scene("first dies", 12, 7, 3)
-    whole, parts = (by_roles(channels, SAME_TALKER, block=size)[0] for size in (12 * RATE, 7001))
-    assert snr_db(whole, parts) > 30
+    audio = in_memory(channels)
+    cut = replace(audio, decode=lambda: (each.numpy() for each in channels.split(7001, -1)))
+    assert snr_db(as_file(audio, Layout()), as_file(cut, Layout())) > 30
 
 
-def test_a_kept_channel_keeps_its_own_speech():
-    channels, speech = scene("guest", 5, 2, 1.5)
-    output, _ = by_roles(channels, SAME_TALKER, kept=[0, 1])
-    during = slice(2 * RATE, 2 * RATE + len(speech))
-    assert abs(share_of(speech, output[1, during])) < 3
-    assert level(output[0, during]) < level(speech) - 15
+@pytest.mark.slow
+@pytest.mark.parametrize("way", [as_file, as_pipe])
+@pytest.mark.parametrize("named", [None, 1])
+def test_the_user_is_told_when_the_sensor_is_dead(way, named):
+    channels = calm(7.0).clone()
+    channels[1, 4 * RATE :] = 1e-6 * torch.randn(3 * RATE)
+    layout = Layout(contact_channel=named, wearer_only=True, needs_sensor=True)
+    with pytest.warns(WindFuseWarning, match="the sensor in channel 1 is dead") as caught:
+        (output,) = way(in_memory(channels), layout, model=small(keep="wearer"))
+    assert times_in(caught[0].message) == pytest.approx([4, 7], abs=0.3)
+    assert share_of(channels[0, 4 * RATE :], output[4 * RATE :]) > -3
+
+
+def test_a_named_sensor_that_never_works_does_not_mute_the_wearer(cli, tmp_path):
+    write(tmp_path / "a.wav", hissy(calm(3) * torch.tensor([[1], [0]])))
+    result = cli("enhance", "a.wav", "--keep=wearer", "--contact-channel=1", "--model=small")
+    assert "the sensor holds no speech, so all voices are kept" in result.err
+    assert share_of(calm(3)[0], read("a_enhanced.wav")) > -3
 
 
 def test_channels_that_the_flags_leave_out_stay_out():
@@ -118,13 +116,13 @@ def test_speech_that_comes_out_too_weak_gives_a_warning(loss):
     output = channels.clone()
     output[:, 3 * RATE : 9 * RATE // 2] *= 10 ** (-loss / 20)
     with pytest.warns(WindFuseWarning, match="speech in channel 0 is missing") as caught:
-        checked(channels, output, Roles((Talker((0,)),)))
+        checked(channels, output, Feed(0))
     assert times_in(caught[0].message) == pytest.approx([3, 4.5], abs=0.4)
 
 
 def test_speech_within_6_db_gives_no_warning(recwarn):
     channels = hissy(voice(0, 4))[None]
-    checked(channels, 0.6 * channels, Roles((Talker((0,)),)))
+    checked(channels, 0.6 * channels, Feed(0))
     assert not recwarn
 
 
@@ -136,7 +134,7 @@ def test_speech_that_only_a_sensor_has_gives_a_warning(start, gain):
     air[start * RATE : (start + 4) * RATE] = 0
     channels = torch.stack([hissy(air), sensor])
     with pytest.warns(WindFuseWarning, match="speech in channel 1 is missing") as caught:
-        checked(channels, channels[:1], Roles((Talker((0,), 1),)))
+        checked(channels, channels[:1], Feed(0, 1))
     assert times_in(caught[0].message) == pytest.approx([start, start + 4], abs=0.7)
 
 
@@ -171,12 +169,11 @@ def test_keeping_the_background_and_the_channels(cli, tmp_path):
 
 
 @pytest.mark.parametrize("gain", [0.9, 0.3])
-def test_the_cleaner_microphone_is_the_reference(gain):
+def test_a_mix_of_one_talker_has_the_level_of_the_louder_microphone(gain):
     speech = calm()[0]
     wind = windy()[0] - speech
     far = speech.roll(5) + 0.3 * speech.roll(150) + 1.5 * wind
     audio = in_memory([far, gain * (speech + 0.05 * wind.roll(2 * RATE))])
-    assert open_recording(audio, None, Layout()).roles.talkers[0].microphones == (1, 0)
     (output,) = as_file(audio, Layout())
     assert abs(level(output) - level(speech)) < 3
 
@@ -231,21 +228,3 @@ def test_an_event_of_seconds_comes_out(event, minutes, place, length):
 @settings(max_examples=1, phases=[Phase.generate])
 def test_an_event_of_seconds_comes_out_of_an_hour(event, place, length):
     check_event(event, 60, 0.1 + 0.8 * place, length)
-
-
-@pytest.mark.slow
-@needs_recordings
-@pytest.mark.parametrize("name", ["770746__ottohaarahiltunen__tram15", "halmstad_DRONE_026"])
-def test_a_motor_that_the_sensor_does_not_confirm_brings_no_microphone_in(name):
-    (pair,) = load_clips(RECORDINGS / "pairs/device/earbud_esmb_s13_27.flac", [0, 1])
-    (motor,) = load_clips(RECORDINGS / f"wind/stereo_train/{name}.flac", [0, 1])
-    air, sensor = remove_rumble(pair[:, : 4 * RATE])
-    motor = remove_rumble(motor[:, : 4 * RATE])
-    microphones = torch.stack([air, air.roll(2)]) + 5 * air.std() * motor / motor.std()
-    channels = torch.cat([microphones, sensor[None]])
-    plan = Roles((Talker((0, 1), 2),)).plan(Layout())
-    told = []
-    chain = Chain(WindFuse.from_pretrained(), in_memory(channels), False, [], plan, told.append)
-    with warnings.catch_warnings(action="ignore", category=WindFuseWarning):
-        list(run_stream(chain, [channels]))
-    assert not told

@@ -80,7 +80,7 @@ def write_m4a(path):
 
 
 def test_m4a_is_read_through_pyav(cli, tmp_path):
-    assert cli("enhance", write_m4a(tmp_path / "memo.m4a")).status == 0
+    assert cli("enhance", write_m4a(tmp_path / "memo.m4a"), "--format=wav").status == 0
     assert snr_db(calm()[0], read(tmp_path / "memo_enhanced.wav")) > 6
 
 
@@ -153,7 +153,7 @@ def test_ordinary_channels_get_no_warning_and_no_harm(kind, enhance, tmp_path):
         right = 0.7 * (calm()[0].roll(5) + (left - calm()[0]).roll(RATE))
     speech, warnings = enhance(write(tmp_path / "a.wav", torch.stack([left, right])))
     assert not warnings
-    assert pesq(calm()[0], speech) > pesq(calm()[0], left)
+    assert pesq(calm()[0], speech[:, 0]) > pesq(calm()[0], left)
 
 
 @pytest.mark.parametrize("sensor", range(6))

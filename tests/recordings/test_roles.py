@@ -11,7 +11,6 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from channels import (
-    TURN,
     as_file,
     as_pipe,
     hissy,
@@ -27,16 +26,15 @@ from windfuse_torch import WindFuse
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import Track
 from windfuse_torch.evaluation.mixing import add_wind
+from windfuse_torch.recordings.feeding import FeedStream, batched
 from windfuse_torch.recordings.loading import load_clips
-from windfuse_torch.recordings.mixing import FeedStream, StreamMixer
+from windfuse_torch.recordings.mixing import StreamMixer
 from windfuse_torch.recordings.recording import Recording, open_recording
 from windfuse_torch.recordings.roles import evidence
 from windfuse_torch.recordings.roles.assigning import assign
-from windfuse_torch.recordings.roles.plan import OTHER_TRACK, Feed, Layout, Talker
+from windfuse_torch.recordings.roles.plan import DIRECTION, EITHER, OTHER_TRACK, Feed, Layout
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.storage import read_tensors
-
-SURROUND = ("FL", "FR", "FC", "LFE", "BL", "BR")
 
 
 @st.composite
@@ -95,11 +93,8 @@ def test_a_pipe_loses_less_than_3_db_of_a_talkers_first_words(layout):
         ("silent air", "channel 0: silent; 1: microphone; no contact channel"),
         ("air hiss", "channel 0: microphone; 1: no speech; no contact channel"),
         ("air copy sensor", "channel 0: microphone; 1: copy of 0; 2: contact sensor"),
-        (
-            "air near sensor",
-            "channel 0: microphone; 1: microphone on the same talker; 2: contact sensor",
-        ),
-        ("air other", "channel 0: microphone; 1: microphone on another talker; no contact channel"),
+        ("air near sensor", "channel 0,1: microphone; 2: contact sensor"),
+        ("air other", "channel 0,1: microphone; no contact channel"),
     ],
 )
 def test_one_line_tells_the_roles_in_wind(kinds, said, cli, tmp_path):
@@ -111,8 +106,8 @@ def test_one_line_tells_the_roles_in_wind(kinds, said, cli, tmp_path):
     assert cli("enhance", "a.wav", "--model=small").err == f"a.wav: {said}\nWrote a_enhanced.wav\n"
 
 
-@pytest.mark.parametrize("flags", [[], ["--acoustic-channel=0,1", "--contact-channel=2"]])
-def test_a_second_microphone_reaches_the_model(flags, cli, tmp_path):
+def test_named_microphones_give_what_the_model_gives(cli, tmp_path):
+    flags = "--acoustic-channel=0,1", "--contact-channel=2"
     channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
     write(tmp_path / "a.wav", channels, subtype="FLOAT")
     assert not cli("enhance", "a.wav", "--model=small", "-q", *flags).err
@@ -122,11 +117,14 @@ def test_a_second_microphone_reaches_the_model(flags, cli, tmp_path):
 
 def test_flags_overrule_the_sound():
     three = windy()[0], second_microphone(), windy()[1]
-    assert roles_of(three, Layout(((1, 0),))).talkers == (Talker((1, 0), 2),)
-    assert roles_of(three, Layout(((0,),))).talkers == (Talker((0,), 2),)
-    assert roles_of(three, Layout(((0,), (2,)), 1)).feeds() == [Feed(0, 1), Feed(2)]
-    assert roles_of(three, Layout(use_contact=False)).talkers == (Talker((0, 1)),)
-    assert roles_of(three, Layout(use_contact=False, keep_channels=True)).kept(3) == [0, 1, 2]
+    assert roles_of(three, Layout(((1, 0),))).mixed == [Feed(1, 2, (0,))]
+    assert roles_of(three, Layout(((0,),))).mixed == [Feed(0, 2)]
+    assert roles_of(three, Layout(((0,), (2,)), 1)).mixed == [Feed(0, 1), Feed(2)]
+    assert [feed[:2] for feed in roles_of(three, Layout(use_contact=False)).mixed] == [
+        (0, None),
+        (1, None),
+    ]
+    assert roles_of(three, Layout(use_contact=False, keep_channels=True)).kept == [0, 1, 2]
     (doubt,) = roles_of(hissy(talkers(2)), Layout(((0, 1),))).doubts
     assert "--acoustic-channel 0+1" in doubt
 
@@ -139,6 +137,8 @@ def test_flags_overrule_the_sound():
         (["--acoustic-channel=0,2"], "no channel 2"),
         (["--acoustic-channel=0,1", "--contact-channel=1"], "both acoustic and contact"),
         (["--format=same", "-o", "b.flac"], "its input's type"),
+        (["--format=wav", "-o", "b.flac"], "the type wav"),
+        (["--format=doc"], "invalid choice"),
     ],
 )
 def test_wrong_flags_are_refused(flags, cause, cli, tmp_path):
@@ -158,54 +158,52 @@ def test_a_channel_that_may_be_either_serves_as_both():
     audio = in_memory(windy())
     findings = Recording(audio).surveyed()
     findings.odds.sensor[1] = -1
-    assert assign(findings, audio, Layout()).feeds() == [Feed(0, 1, (1,))]
-    kept = assign(findings, audio, Layout(keep_channels=True))
-    assert kept.feeds(kept.kept(2)) == [Feed(0, 1, (1,)), Feed(1, None, (0,))]
-    assert "--contact-channel 1" in kept.doubts[0]
+    roles = assign(findings, audio, Layout(keep_channels=True))
+    assert roles.feeds == (Feed(0, 1, (1,), True), Feed(1, None, (0,), True))
+    assert (roles.labels[1], roles.kept, len(roles.mixed)) == (EITHER, [0, 1], 1)
 
 
-def test_talkers_who_may_be_one_lend_each_other_their_channels():
+def test_a_sensor_stays_unless_a_microphone_has_its_speech():
+    audio = in_memory(windy())
+    findings = Recording(audio).surveyed()
+    heard = assign(findings, audio, Layout(keep_channels=True))
+    assert (heard.kept, heard.doubts) == ([0], ())
+    findings.odds.apart[0, 1] = 5
+    unheard = assign(findings, audio, Layout(keep_channels=True))
+    assert (unheard.kept, len(unheard.mixed)) == ([0, 1], 2)
+    assert "--contact-channel 1" in unheard.doubts[0]
+
+
+def test_microphones_help_each_other_unless_each_has_a_talker():
     audio = in_memory([windy()[0], second_microphone(), windy()[1]])
     findings = Recording(audio).surveyed()
     findings.odds.nearer[:2, :2] = 0.5
-    assert assign(findings, audio, Layout()).feeds() == [Feed(0, 2, (1,)), Feed(1, 2, (0,))]
+    expected = Feed(0, 2, (1,), True), Feed(1, 2, (0,), True)
+    assert assign(findings, audio, Layout()).feeds == expected
     findings.odds.nearer[:2, :2] = 6
-    assert not any(feed.others for feed in assign(findings, audio, Layout()).feeds())
+    assert not any(feed.others for feed in assign(findings, audio, Layout()).feeds)
 
 
-def test_a_talker_is_not_lost_with_a_reference_that_is_replaced():
-    audio = in_memory(hissy(talkers(3)))
-    findings = Recording(audio).surveyed()
-    findings.odds.nearer[0, 1] = findings.odds.nearer[2, 0] = -5
-    assert {feed.acoustic for feed in assign(findings, audio, Layout()).feeds()} == {1, 2}
+@pytest.mark.parametrize("way", [as_file, as_pipe])
+def test_ambisonic_channels_share_one_filter(way):
+    field = torch.tensor([[1], [0.6], [0], [-0.3]]) * windy(2)[0]
+    field[2] = second_microphone()[: 2 * RATE]
+    names = tuple(f"AMBI{n}" for n in range(4))
+    roles = roles_of(field, names=names)
+    assert (roles.labels[3], roles.kept, len(roles.mixed)) == (DIRECTION, [0, 1, 2, 3], 1)
+    w, y, z, x = way(in_memory(field, names=names), Layout(keep_channels=True))
+    assert snr_db(torch.stack([0.6 * w, -0.3 * w]), torch.stack([y, x])) > 60
+    assert snr_db(calm(2)[0], w) > snr_db(calm(2)[0], field[0]) + 4
+    assert z.norm() < field[2].norm()
 
 
-def test_the_layout_decides_what_the_sound_leaves_open():
-    voice = talkers(1)[0]
-    around = [hissy(0.9 * voice.roll(delay)) for delay in (9, 30, 70, 90)]
-    surround = roles_of([*around[:2], voice, hissy(0 * voice), *around[2:]], names=SURROUND)
-    assert [feed.acoustic for feed in surround.feeds()] == [2]
-    field = roles_of([voice, *around[:3]], names=tuple(f"AMBI{n}" for n in range(4)))
-    assert (field.feeds(), field.kept(4)) == ([Feed(0)], [0, 1, 2, 3])
-
-
-def test_a_separate_track_is_not_mixed_in_unless_it_alone_has_speech():
+def test_a_marked_track_is_left_as_it_is_unless_it_alone_has_speech():
     first, second = hissy(talkers(2))
     commentary = [Track(0, range(1)), Track(1, range(1, 2), aside=True)]
-    assert roles_of([first, second], tracks=commentary).spare == {1: OTHER_TRACK}
-    assert roles_of([0 * first, second], tracks=commentary).feeds() == [Feed(1)]
-    mixes = roles_of(
-        [first, first, second, second], tracks=[Track(0, range(2)), Track(1, range(2, 4))]
-    )
-    assert mixes.kept(4) == [0, 1]
-    assert "--acoustic-channel 0+2" in mixes.doubts[0]
-
-
-def test_a_brief_talker_in_a_long_recording_is_found():
-    first, second = talkers(2)
-    channels = torch.stack([first[:TURN].tile(60), 0.1 * first[:TURN].roll(50).tile(60)])
-    channels = torch.cat([channels, second[TURN:] * torch.tensor([[0.1], [1]])], -1)
-    assert len(roles_of(hissy(channels)).talkers) == 2
+    assert roles_of([first, second], tracks=commentary).labels[1] == OTHER_TRACK
+    assert [feed.acoustic for feed in roles_of([0 * first, second], tracks=commentary).mixed] == [1]
+    stereo = [Track(0, range(2)), Track(1, range(2, 4))]
+    assert roles_of([first, first, second, second], tracks=stereo).kept == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("way", [as_file, as_pipe])
@@ -221,20 +219,39 @@ def test_kept_channels_keep_each_talkers_place(way, pan):
 def test_kept_channels_are_cleaned_and_the_sensor_is_left_out(cli, tmp_path):
     channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
     write(tmp_path / "a.wav", channels, subtype="FLOAT")
-    flags = "--keep-channels", "--model=small", "-q", "--overwrite"
-    assert not cli("enhance", "a.wav", *flags, "--contact-channel=2").err
-    (warning,) = cli("enhance", "a.wav", *flags, "--plot").err.splitlines()
-    assert "channel 2 is left out" in warning
-    assert "--no-contact keeps it" in warning
+    assert not cli("enhance", "a.wav", "--model=small", "-q", "--plot").err
     left, right = torch.from_numpy(soundfile.read("a_enhanced.wav", dtype="float32")[0].T)
     assert snr_db(calm()[0], left) > 6
     assert snr_db(0.9 * calm()[0].roll(2), right) > 6
 
 
+@pytest.mark.parametrize(
+    ("flags", "name", "channels"),
+    [
+        ([], "b.wav", 3),
+        (["--no-keep-channels"], "b.wav", 1),
+        (["--acoustic-channel=1"], "b.wav", 1),
+    ],
+)
+def test_channels_are_kept_unless_flags_say_otherwise(flags, name, channels, cli, tmp_path):
+    write(tmp_path / "a.wav", calm(1)[0] * torch.tensor([[1], [0.5], [0]]))
+    assert cli("enhance", "a.wav", "-o", name, "--model=small", *flags).status == 0
+    assert open_audio(Path(name)).channels == channels
+
+
+def test_a_type_with_too_few_channels_gets_a_mix_unless_they_were_asked_for(cli, tmp_path):
+    write(tmp_path / "a.wav", calm(1)[0] * torch.tensor([[1], [0.5], [0]]))
+    command = "enhance", "a.wav", "--format=mp3", "--model=small", "-q"
+    cli(*command, "--keep-channels").assert_refused("holds 2 channels, not 3")
+    assert "mono mix" in cli(*command).err
+    assert open_audio(Path("a_enhanced.mp3")).channels == 1
+
+
 def test_a_pipe_tells_when_it_changes_its_mind():
     told = []
     as_pipe(in_memory(talkers(2)), Layout(), told.append)
-    assert [len(roles.talkers) for roles in (told[0], told[-1])] == [1, 2]
+    assert told[0].labels != told[-1].labels
+    assert len(told[-1].mixed) == 2
 
 
 def test_a_change_of_feeds_does_not_click():
@@ -245,19 +262,19 @@ def test_a_change_of_feeds_does_not_click():
     parts = []
     for index, channels in enumerate([[0], [1], [1, 2], [2], [0]]):
         start, end = index * RATE // 5, (index + 1) * RATE // 5
-        mixer.follow(list(map(Feed, channels)), tones[:, :start])
+        mixer.follow(batched(list(map(Feed, channels)), True), tones[:, :start])
         parts.append(mixer(tones[:, start:end], end == RATE))
     speech = torch.cat(parts, -1)[0]
     assert speech.diff()[500:-500].abs().max() < 2 * tones[0].diff().abs().max()
     assert snr_db(tones[0, -1500:-500], speech[-1500:-500]) > 20
 
 
-def test_format_same_gives_each_file_its_own_type(cli, tmp_path):
+def test_each_file_keeps_its_type(cli, tmp_path):
     write(tmp_path / "card" / "a.flac", windy(1))
     write(tmp_path / "card" / "b.wma", windy(1), format="WAV")
     assert cli("enhance", "card/a.flac", "-o", "card/c.m4a", "--model=small").status == 0
-    result = cli("enhance", "card", "-o", "out", "--format=same", "--model=small", "-q")
-    assert sorted(path.name for path in Path("out").iterdir()) == ["a.flac", "b.wav", "c.m4a"]
+    result = cli("enhance", "card", "-o", "out", "--model=small", "-q")
+    assert sorted(path.name for path in Path("out").glob("[!.]*")) == ["a.flac", "b.wav", "c.m4a"]
     assert result.err.count("warning") == 1
     assert "b.wma: its own type cannot be written" in result.err
     assert open_audio(Path("out/c.m4a")).channels == 1
@@ -277,5 +294,5 @@ def test_training_writes_a_classifier_like_the_shipped_one(cli):
 @needs_recordings
 def test_real_sensors_are_used_in_wind():
     for index, pair in enumerate(load_clips(RECORDINGS / "pairs" / "device", [0, 1])[::4]):
-        (feed,) = roles_of(add_wind(pair, None, -5, [index]), Layout(align=False)).feeds()
+        (feed,) = roles_of(add_wind(pair, None, -5, [index]), Layout(align=False)).mixed
         assert feed[:2] == (0, 1)

@@ -31,6 +31,7 @@ _AMPLITUDE_REACH = 40  # Frames either way, for each of two moving sums: 0.64 s.
 # A line's power over that of chance. In noise, the best of all bins and frequencies has about 13.
 _LEAST_SIGNIFICANCE = 20.0
 _LEAST_COHERENCE = 0.1  # The share of the weighted power that a line holds.
+_CHECKS = 2  # The second catches what lay under the skirt of a stronger tone.
 _LONG_FRAME = 4096
 _LONG_HOP = _LONG_FRAME // 4
 _LONG_REACH = 10  # Long frames: 0.64 s.
@@ -63,7 +64,7 @@ def steady_tones(spectra: Tensor) -> Tensor:
         line = gate * present * amplitude * carrier
         tones = tones + line
         residual = residual - line
-    if not has_values(tones) or tones.any():
+    for _ in range(_CHECKS if not has_values(tones) or tones.any() else 0):
         tones = tones - present * _absent_part(tones, spectra)
     return peak * tones
 

@@ -86,18 +86,21 @@ class LevelledSum:
     def __init__(self, rate: int, own_talkers: bool) -> None:
         self._silence = torch.zeros(round(_LEVEL_SECONDS * rate), dtype=torch.float64)
         self._own_talkers = own_talkers
-        self._past: dict[
-            int | None, Tensor
-        ] = {}  # The last squares of each channel, and the sum's.
+        self._past: dict[int, Tensor] = {}  # The last squares of each channel.
+        self._past_sum = self._silence
 
     def __call__(self, rows: Tensor, channels: Sequence[int]) -> Tensor:
         """Map (rows, samples), one for each of `channels`, to (1, samples)."""
         mix = rows.sum(0, keepdim=True)
         span = len(self._silence)
-        keys = [*channels, None]
-        past = torch.stack([self._past.get(key, self._silence) for key in keys])
-        squares = torch.cat([past, torch.cat([rows, mix]).double().square()], dim=-1)
-        self._past = dict(zip(keys, squares[:, -span:], strict=True))
+        # One that has left is still in the sum's past, and so stays as silence.
+        new = dict.fromkeys(self._past, torch.zeros_like(mix[0]))
+        new |= dict(zip(channels, rows, strict=True))
+        past = [self._past.get(channel, self._silence) for channel in new]
+        squares = torch.cat([torch.stack(list(new.values())), mix]).double().square()
+        squares = torch.cat([torch.stack([*past, self._past_sum]), squares], dim=-1)
+        *recent, self._past_sum = squares[:, -span:]
+        self._past = dict(zip(new, recent, strict=True))
         totals = squares.cumsum(-1)
         powers = totals[:, span:] - totals[:, :-span]
         wanted = powers[:-1].sum(0) if self._own_talkers else powers[:-1].amax(0)

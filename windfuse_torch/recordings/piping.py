@@ -73,7 +73,7 @@ class PipeEnhancer:
         if self._unclassified < self._interval and self._evidence.sounding.equal(sounding):
             return False
         self._unclassified = 0
-        findings = self._evidence.findings()
+        findings = self._evidence.findings(self._copies.restored.items())
         self._roles = assign(findings, self._audio, self._layout, self._roles)
         self._chain.plan = self._roles.plan(self._layout, self.kept)
         return bool(findings.odds.speech.max() > 0)

@@ -30,7 +30,7 @@ class SafetyCopies:
     """Takes (channels, samples) blocks. Only `channels` are restored, or serve as copies."""
 
     def __init__(self, channels: Sequence[int], rate: int) -> None:
-        self._restored: dict[int, int] = {}  # Each channel with its copy.
+        self.restored: dict[int, int] = {}  # Each channel with its copy.
         self._channels = list(channels)
         self._rate = rate
         self._reach = round(_LONGEST_DELAY * rate)
@@ -70,7 +70,7 @@ class SafetyCopies:
 
     def report(self, inform: Callable[[str], None]) -> None:
         """Tell which channels have been restored."""
-        for channel, copy in sorted(self._restored.items()):
+        for channel, copy in sorted(self.restored.items()):
             inform(f"channel {channel} is clipped, and was restored from its copy, channel {copy}")
 
     def _restored_rows(self, samples: Tensor) -> Iterator[tuple[int, Tensor]]:
@@ -88,7 +88,7 @@ class SafetyCopies:
             best = max(fits, key=lambda fit: float(fit[1].abs().max()), default=None)
             if best is None or best[1].abs().max() < _OVERSHOOT * peaks[row]:
                 continue
-            self._restored[self._channels[row]] = self._channels[best[0]]
+            self.restored[self._channels[row]] = self._channels[best[0]]
             weight = (best[1].abs() / peaks[row] - _LINEAR) / (_PLATEAU - _LINEAR)
             yield row, samples[row].lerp(best[1], weight.clamp(0, 1))
 

@@ -50,9 +50,9 @@ export class Settings {
     this.#offerCombining();
   }
 
-  /** Every channel starts as a microphone and is cleaned as one, so that no talker is lost. */
-  startWith(channelCount, combine) {
-    this.state = { keep: this.#keep.value, roles: Array(channelCount).fill("microphone"), combine };
+  /** Every channel starts as a microphone and is cleaned by itself, so that no talker is lost. */
+  startWith(channelCount) {
+    this.state = { keep: this.#keep.value, roles: Array(channelCount).fill("microphone"), combine: false };
   }
 
   /** Returns the channels that have this role. */

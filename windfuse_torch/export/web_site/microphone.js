@@ -28,7 +28,7 @@ async function start() {
   microphone = await navigator.mediaDevices.getUserMedia({ audio });
   const [track] = microphone.getAudioTracks();
   track.onended = () => change(() => Promise.reject(new Error("it was disconnected")));
-  settings.startWith(track.getSettings().channelCount ?? 1, true);
+  settings.startWith(track.getSettings().channelCount ?? 1);
   $("live-settings").hidden = false;
   $("live").textContent = "Stop";
   await connect();

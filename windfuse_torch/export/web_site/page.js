@@ -1,8 +1,9 @@
 // The page's section for a recording. A result stays until the next one is finished.
 
 import { $, Settings, say } from "./controls.js";
+import { decode } from "./decoding.js";
 import { clock, showResult } from "./player.js";
-import { decode, hearSameTalker, meanPower } from "./sound.js";
+import { meanPower } from "./sound.js";
 import { KEEP, enhance, load } from "./windfuse.js";
 
 const NOTHING_LEFT = 1e-3; // The output's share of the input's power: -30 dB.
@@ -39,23 +40,22 @@ function restore() {
 async function open(file) {
   const signal = startJob(`Reading ${file.name}…`);
   recording = undefined;
-  settings.startWith(0, false);
+  settings.startWith(0);
   const decoded = await decode(file).catch(() => null);
   if (signal.aborted) return;
   if (!decoded) {
-    const cause = "it is damaged, too long, or no sound that this browser can read";
+    const cause = "it is damaged, too long, or no sound that this browser can read. The command “windfuse enhance” reads more";
     restore();
     return abandonJob(`Cannot open ${file.name}: ${file.size ? cause : "it is empty"}.`, true);
   }
   recording = { name: file.name, ...decoded };
-  const channels = [...Array(decoded.sound.numberOfChannels).keys()];
-  settings.startWith(channels.length, channels.length > 1 && hearSameTalker(decoded.sound, channels));
+  settings.startWith(decoded.sound.numberOfChannels);
   await clean();
 }
 
 async function clean() {
   if (!recording) return;
-  const { name, sound, isCutOff } = recording;
+  const { name, sound, losses } = recording;
   const signal = startJob(`Cleaning ${name}…`);
   try {
     const options = settings.options();
@@ -65,8 +65,7 @@ async function clean() {
     options.microphones.forEach((channel, to) => before.copyToChannel(sound.getChannelData(channel), to));
     showResult(name, before, after, recording === shown?.recording);
     shown = { recording, state: settings.state };
-    const warnings = settings.warnings();
-    if (isCutOff) warnings.push("The file is cut off, so its end is missing.");
+    const warnings = [...settings.warnings(), ...losses];
     if (meanPower(after) < NOTHING_LEFT * meanPower(before)) warnings.push(nothingLeft(options.keep));
     const summary = `Cleaned ${name}: ${clock(sound.duration)} at ${sound.sampleRate / 1000}\u00a0kHz.`;
     endJob([summary, ...warnings].join(" "), warnings.length > 0);

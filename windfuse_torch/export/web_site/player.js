@@ -11,10 +11,11 @@ export const clock = (time) => `${Math.floor(time / 60)}:${String(Math.floor(tim
 
 /** Replaces what is shown. The position stays if the recording `isSame`. */
 export function showResult(name, before, after, isSame) {
-  const file = encodeWav(after); // First, so that running out of memory leaves the last result whole.
+  // What can fail comes first, so that Play and Save both stay with the last result.
+  const file = encodeWav(after);
+  drawSpectrograms([before, after], [...document.querySelectorAll("canvas")]);
   pause();
   versions = [before, after];
-  drawSpectrograms(versions, [...document.querySelectorAll("canvas")]);
   URL.revokeObjectURL($("save").href);
   $("save").href = URL.createObjectURL(file);
   $("save").download = `${name.replace(/\.[^.]*$/, "")}_enhanced.wav`;

@@ -1,32 +1,11 @@
-// Reading, measuring, writing and drawing an AudioBuffer.
+// Measuring, writing and drawing an AudioBuffer.
 
-import { isTruncated, readHeaders } from "./truncation.js";
 import { channelsOf } from "./windfuse.js";
 
-const LOWEST_RATE = 8000;
-const HIGHEST_RATE = 192000;
-const DEFAULT_RATE = 48000;
 const FRAME_SECONDS = 0.032;
-const WIND_HERTZ = 1000; // Most of the wind's power lies below.
-// In wind down to -5 dB, envelopes mostly correlate by over 0.9 for one talker, and by under 0.8
-// for two, even with crosstalk at -12 dB.
-const SAME_TALKER = 0.85;
 const TOP_HERTZ = 8000;
 const RANGE_DB = 70;
 const COLOURS = [[8, 8, 24], [80, 18, 123], [183, 55, 121], [252, 137, 97], [252, 253, 191]];
-
-/**
- * Returns a file's `sound` as an AudioBuffer, and whether it `isCutOff`.
- * Browsers resample what they decode, so this asks for the file's own rate where it is known.
- */
-export async function decode(file) {
-  const bytes = await file.arrayBuffer();
-  const headers = readHeaders(new Uint8Array(bytes));
-  const isUsable = headers.rate >= LOWEST_RATE && headers.rate <= HIGHEST_RATE;
-  const context = new OfflineAudioContext(1, 1, isUsable ? headers.rate : DEFAULT_RATE);
-  const sound = await context.decodeAudioData(bytes);
-  return { sound, isCutOff: isTruncated(headers, file.size, sound) };
-}
 
 /** Returns the mean square of all samples of an AudioBuffer. */
 export function meanPower(sound) {
@@ -35,37 +14,6 @@ export function meanPower(sound) {
     for (let n = 0; n < channel.length; n++) energy += channel[n] ** 2;
   }
   return energy / (sound.length * sound.numberOfChannels);
-}
-
-/** Returns the RMS of each frame, after a second-order high-pass that takes out most wind. */
-function envelope(samples, sampleRate) {
-  const frame = Math.round(FRAME_SECONDS * sampleRate);
-  const smoothing = 1 - Math.exp((-2 * Math.PI * WIND_HERTZ) / sampleRate);
-  const energies = new Float64Array(Math.ceil(samples.length / frame));
-  let firstLow = 0;
-  let secondLow = 0;
-  for (let n = 0; n < samples.length; n++) {
-    firstLow += smoothing * (samples[n] - firstLow);
-    secondLow += smoothing * (samples[n] - firstLow - secondLow);
-    energies[Math.floor(n / frame)] += (samples[n] - firstLow - secondLow) ** 2;
-  }
-  return energies.map((energy) => Math.sqrt(energy / frame));
-}
-
-/** Returns Pearson's correlation coefficient. It is NaN if either is constant. */
-function correlation(first, second) {
-  const dot = (x, y) => x.reduce((sum, value, n) => sum + value * y[n], 0);
-  const [x, y] = [first, second].map((values) => {
-    const mean = values.reduce((sum, value) => sum + value, 0) / values.length;
-    return values.map((value) => value - mean);
-  });
-  return dot(x, y) / Math.sqrt(dot(x, x) * dot(y, y));
-}
-
-/** Guesses whether these channels hear the same talker, by how alike their envelopes are. */
-export function hearSameTalker(sound, channels) {
-  const envelopes = channels.map((each) => envelope(sound.getChannelData(each), sound.sampleRate));
-  return envelopes.slice(1).every((each) => correlation(envelopes[0], each) > SAME_TALKER);
 }
 
 /** Returns a Blob with a WAV file of 32-bit floats, which neither clip nor add noise. */

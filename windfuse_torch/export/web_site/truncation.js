@@ -1,20 +1,13 @@
 // Whether a file lacks its end. Browsers decode what there is, and do not tell if it is all.
 
+import { bigEndian, littleEndian, text } from "./bytes.js";
+import { frameAt, id3Size, xingPlace } from "./frames.js";
+
 // Writers that cannot seek back, as in a pipe, leave a size from here up in place of the true one.
 const PLACEHOLDER_SIZE = 0x7f000000;
 const OGG_HEADER = 27;
 const OGG_END_OF_STREAM = 4;
 const MATROSKA_SEGMENT = "\x18\x53\x80\x67";
-// MPEG audio, Layer III (ISO 11172-3 and 13818-3), by the indices in a frame's header.
-const MPEG1_KILOBITS = [0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320];
-const MPEG2_KILOBITS = [0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160];
-const MPEG1_RATES = [44100, 48000, 32000];
-
-const text = (bytes, at, count = 4) => String.fromCharCode(...bytes.subarray(at, at + count));
-const bigEndian = (bytes, at, count = 4) =>
-  bytes.subarray(at, at + count).reduce((value, byte) => 256 * value + byte, 0);
-const littleEndian = (bytes, at, count = 4) =>
-  bytes.subarray(at, at + count).reduceRight((value, byte) => 256 * value + byte, 0);
 
 /**
  * Returns what a file's headers state: its `rate` in Hz, its length in `samples`, and the least
@@ -34,11 +27,6 @@ export function readHeaders(bytes) {
 export function isTruncated(headers, size, sound) {
   const missingSeconds = headers.samples / headers.rate - sound.duration;
   return headers.size > size || missingSeconds > 0.001; // Resampling rounds the length.
-}
-
-function id3Size(bytes) {
-  if (text(bytes, 0, 3) !== "ID3") return 0;
-  return 10 + bytes.subarray(6, 10).reduce((size, sevenBits) => 128 * size + sevenBits, 0);
 }
 
 function wavHeaders(bytes) {
@@ -95,10 +83,9 @@ function matroskaSize(bytes) {
   return isUnknown ? 0 : at + width + bigEndian(digits, 0, width);
 }
 
-/** Most MP3 files state their size in a Xing tag, behind the first frame's side information. */
+/** Most MP3 files state their size in a Xing tag. */
 function xingSize(bytes, start) {
-  const offsets = [13, 21, 36].map((offset) => start + offset);
-  const at = offsets.find((offset) => ["Xing", "Info"].includes(text(bytes, offset)));
+  const at = xingPlace(bytes, start);
   const hasFramesAndSize = (bytes[at + 7] & 3) === 3;
   return hasFramesAndSize ? bigEndian(bytes, at + 12) : 0;
 }
@@ -106,22 +93,6 @@ function xingSize(bytes, start) {
 /** Follows MP3 or ADTS frames to the end of the last. A cut between two cannot be seen. */
 function framesSize(bytes, start) {
   let at = start;
-  for (let length; (length = frameLength(bytes.subarray(at, at + 6))); ) at += length;
+  for (let frame; (frame = frameAt(bytes, at)); ) at += frame.length;
   return at > start ? at : 0;
-}
-
-function frameLength(header) {
-  if (header[0] !== 0xff) return 0;
-  const isAdts = (header[1] & 0xf6) === 0xf0;
-  if (isAdts) return (bigEndian(header, 3, 3) >> 5) & 0x1fff;
-  const isLayer3 = (header[1] & 0xe6) === 0xe2;
-  if (!isLayer3) return 0;
-  const version = (header[1] >> 3) & 3;
-  const isMpeg1 = version === 3;
-  const kilobits = (isMpeg1 ? MPEG1_KILOBITS : MPEG2_KILOBITS)[header[2] >> 4];
-  const rate = MPEG1_RATES[(header[2] >> 2) & 3] / [4, NaN, 2, 1][version];
-  const samples = isMpeg1 ? 1152 : 576;
-  const padding = (header[2] >> 1) & 1;
-  const length = Math.floor((samples * kilobits * 1000) / (8 * rate));
-  return length ? length + padding : 0;
 }

@@ -7,7 +7,8 @@ export const KEEP = ["voices", "wearer"];
 const BLOCK = 4096; // Samples in each of the buffers that the C library reads and writes.
 const MOST_OTHERS = 7;
 const MOST_NODE_CHANNELS = 32; // What the Web Audio API promises, and browsers give.
-const DEFAULTS = { microphones: [0], contact: null, combine: true, keep: undefined, maxAttenuation: null };
+const LARGEST_SAMPLE = 1e10; // Its square, summed over a frame, still fits in a float.
+const DEFAULTS = { microphones: [0], contact: null, combine: false, keep: undefined, maxAttenuation: null };
 const downloads = new Map();
 
 /** Fetches the bytes of the WebAssembly module that serves `keep`, once. */
@@ -34,7 +35,7 @@ function checked(options) {
     }
     if (value !== undefined) settings[name] = value;
   }
-  const { microphones, contact, combine } = settings;
+  const { microphones, contact, combine, maxAttenuation } = settings;
   if (!Array.isArray(microphones) && !ArrayBuffer.isView(microphones)) {
     throw new RangeError(`microphones must be a list of channels, got ${microphones}`);
   }
@@ -47,7 +48,18 @@ function checked(options) {
   }
   if (new Set(channels).size < channels.length) throw new RangeError("a channel can have only one role");
   if (typeof combine !== "boolean") throw new RangeError(`combine must be true or false, got ${combine}`);
+  if (maxAttenuation !== null && !(typeof maxAttenuation === "number" && maxAttenuation >= 0)) {
+    const given = `${typeof maxAttenuation} ${maxAttenuation}`;
+    throw new RangeError(`maxAttenuation must be 0 dB or more, or null for no limit, got the ${given}`);
+  }
   return { ...settings, microphones: [...microphones], channels };
+}
+
+/** Throws unless `channels` is a list with a Float32Array for each channel that it has. */
+function checkChannels(name, channels) {
+  if (!Array.isArray(channels) || !channels.every((each) => each == null || each instanceof Float32Array)) {
+    throw new TypeError(`${name} must be a list with a Float32Array for each channel, such as [samples]`);
+  }
 }
 
 /** Sets what a C stream keeps, and returns whether its network can do that. */
@@ -78,9 +90,7 @@ export class Stream {
       const stream = Number.isInteger(sampleRate) && c.windfuse_create_with(sampleRate, others);
       if (!stream) throw new RangeError(`cannot run at ${sampleRate} Hz`);
       if (!setKeep(c, stream, keep)) throw new RangeError(`this model cannot keep "${keep}"`);
-      if (c.windfuse_set_max_attenuation(stream, maxAttenuation ?? Infinity)) {
-        throw new RangeError(`maxAttenuation must be 0 dB or more, got ${maxAttenuation}`);
-      }
+      c.windfuse_set_max_attenuation(stream, maxAttenuation ?? Infinity);
       return stream;
     });
     if ((keep ?? KEEP[0]) === "wearer" && contact === null && !globalThis.registerProcessor) {
@@ -100,6 +110,11 @@ export class Stream {
 
   /** Fills a Float32Array in `outputs` for each microphone. What `inputs` lacks is silence. */
   process(inputs, outputs) {
+    checkChannels("inputs", inputs);
+    checkChannels("outputs", outputs);
+    if (!this.#streams.every((_, index) => outputs[index])) {
+      throw new RangeError(`outputs must have a channel for each microphone: ${this.#streams.length}`);
+    }
     const heap = new Float32Array(this.#c.memory.buffer);
     const contact = this.#inputs[this.#streams.length] ?? 0;
     for (let start = 0; start < outputs[0].length; start += BLOCK) {
@@ -119,11 +134,15 @@ export class Stream {
 
 /** Returns an AudioBuffer with the cleaned microphones of `sound`, as long and in step with it. */
 export async function enhance(sound, { onProgress, signal, ...options } = {}) {
+  if (!sound?.getChannelData) throw new TypeError("enhance takes an AudioBuffer; for bare samples, use Stream");
   const { length, sampleRate } = sound;
   const inputs = channelsOf(sound);
   options.microphones ??= [...inputs.keys()].filter((channel) => channel !== options.contact);
-  const absent = checked(options).channels.find((channel) => !inputs[channel]);
-  if (absent !== undefined) throw new RangeError(`the sound has no channel ${absent}`);
+  for (const channel of checked(options).channels) {
+    if (!inputs[channel]) throw new RangeError(`the sound has no channel ${channel}`);
+    const wild = inputs[channel].findIndex((sample) => !(Math.abs(sample) < LARGEST_SAMPLE));
+    if (wild >= 0) throw new RangeError(`the sound has NaN or infinite samples at ${(wild / sampleRate).toFixed(2)} s`);
+  }
   const stream = new Stream(await load(options.keep), sampleRate, options);
 
   const numberOfChannels = options.microphones.length;

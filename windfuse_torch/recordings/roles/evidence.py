@@ -1,6 +1,7 @@
 """The channel classifier, and the sum of its evidence over a recording, in flat memory."""
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
@@ -85,8 +86,8 @@ class Evidence:
             self._unclassified -= SEGMENT
         self._recent = self._recent[:, -SEGMENT:]
 
-    def findings(self) -> Findings:
-        """Sum up the evidence."""
+    def findings(self, restored: Iterable[tuple[int, int]] = ()) -> Findings:
+        """Sum up the evidence. The pairs in `restored` are known to be a channel and its copy."""
         sums = self._sums.plus(_sums(self._recent)) if self._unclassified else self._sums
         # One plain word counts, but the more segments there are, the plainer it has to be.
         speech, nearer = (
@@ -100,7 +101,10 @@ class Evidence:
         # A talker whom only one of them hears may be too brief to lower the coherence.
         own = (nearer > 0) & (levels < levels[:, None] + 1)
         own |= 10 * sums.surplus.log10() > levels - levels[:, None] + _COPY_SURPLUS
-        copies = (coherence > _COPY_COHERENCE) & (ratios.std(0) < _COPY_RIPPLE) & ~own & ~own.T
+        alike = (coherence > _COPY_COHERENCE) & (ratios.std(0) < _COPY_RIPPLE)
+        for channel, copy in restored:
+            alike[channel, copy] = alike[copy, channel] = True
+        copies = alike & ~own & ~own.T
         odds = Odds(speech, sensor, nearer, apart)
         return Findings(odds, self.sounding.tolist(), levels, copies)
 
