@@ -178,7 +178,7 @@ def test_a_folder_is_done_as_far_as_it_can_be(cli, tmp_path):
     folder = tmp_path / "in"
     write(folder / "take.wav", windy(2))
     write(folder / "deep" / "take.flac", windy(1), 48_000)
-    write(folder / "TAKE.m4a", windy(1), format="WAV")
+    write(folder / "TAKE.wma", windy(1), format="WAV")
     write(folder / ".hidden.wav", windy(1))
     (folder / "bad.wav").write_bytes(b"not sound at all")
     (folder / "notes.txt").write_text("hello")

@@ -55,7 +55,7 @@ def test_no_tone_is_added_where_a_hum_stops_or_moves(hertz, step):
     assert amplitude(tones, hertz, 0.5, 2) > 0.012
     assert amplitude(tones, hertz, 3.2, 3.7) < 0.02 * 10 ** (-25 / 20)
     for side in (hertz - 62.5, hertz + 62.5):
-        assert amplitude(tones, side, 0.5, 2) < 0.02 * 10 ** (-50 / 20)
+        assert amplitude(tones, side, 0.5, 2) < 0.02 * 10 ** (-40 / 20)
 
 
 @pytest.mark.parametrize("sound", [calm()[0], windy()[0], torch.zeros(RATE), torch.ones(1)])

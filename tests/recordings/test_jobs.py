@@ -83,7 +83,7 @@ def test_a_new_recording_under_a_reused_name_is_not_skipped(source, cli, tmp_pat
     assert outputs() == ["a.wav", "a_2.wav"]
     assert Path("out/a.wav").read_bytes() == earlier != Path("out/a_2.wav").read_bytes()
     named = cli("enhance", "card/a.wav", "-o", "out/a.wav", "--skip-existing")
-    named.assert_refused("was not made from card")
+    named.assert_refused("is not noted as made from card")
 
 
 def test_an_input_is_not_skipped_for_the_output_of_its_namesake(cli, tmp_path, monkeypatch):

@@ -267,7 +267,7 @@ def _unfinished(found: Sequence[Job], ledger: Ledger, is_named: bool) -> list[Jo
     jobs = unfinished(found, ledger, renumber=not is_named)
     usual = {job.source: job.target for job in found}
     for source, _, target, _ in jobs:
-        notice = f"{usual[source]}: exists, and was not made from {source}"
+        notice = f"{usual[source]}: exists, and is not noted as made from {source}"
         if target != usual[source]:
             warnings.warn(f"{notice}, which gives {target.name}", WindFuseWarning, stacklevel=2)
         elif target.is_file():

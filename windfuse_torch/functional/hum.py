@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, fold, pad
 
 from windfuse_torch.functional.modes import has_values
-from windfuse_torch.functional.spectral import istft, power, stft
+from windfuse_torch.functional.spectral import inverse_rfft, istft, power, stft
 
 _PADDED = 1024  # Frames. Shorter series are padded to this, so that a batch's padding is no change.
 _LINES = 3
@@ -77,7 +77,7 @@ def _absent_part(tones: Tensor, spectra: Tensor) -> Tensor:
     waveforms = istft(pad(torch.stack([tones, spectra]), (margin, 2 * margin)))
     window = torch.hann_window(_LONG_FRAME, dtype=waveforms.dtype, device=waveforms.device)
     estimate, sound = torch.fft.rfft(waveforms.unfold(-1, _LONG_FRAME, _LONG_HOP) * window)
-    frames = torch.fft.irfft(_absence(estimate.mT, sound.mT).mT * estimate, _LONG_FRAME) * window
+    frames = inverse_rfft(_absence(estimate.mT, sound.mT).mT * estimate, _LONG_FRAME) * window
     length = _LONG_FRAME + (frames.shape[1] - 1) * _LONG_HOP
     absent = fold(frames.mT, (1, length), (1, _LONG_FRAME), stride=(1, _LONG_HOP))[:, 0, 0]
     absent = absent * (_LONG_HOP / window.square().sum())

@@ -16,7 +16,7 @@ from windfuse_torch.learned.tracker import LOW_BINS, TINY, pair_power
 
 _LEAK_DECAY = frame_decay(4)
 # How well the voice's comb fits what is removed, against how well it fits what stays.
-_LEAK_OPEN, _LEAK_SHUT = 0.24, 0.32
+_LEAK_OPEN, _LEAK_SHUT = 0.18, 0.26
 _WEAKER = 10 ** (-5 / 10)
 _MOST_PEAKS = 0.6
 _LOSS_DECAY = frame_decay(0.08)

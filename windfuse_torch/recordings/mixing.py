@@ -8,8 +8,10 @@ from torch import Tensor
 from windfuse_torch.recordings.feeding import Batch, FeedStream
 
 _FADE_SECONDS = 0.03
+_LOUDEST_SECONDS = 0.02  # Over which the signals are compared.
 _LEVEL_SECONDS = 0.2
 _HIGHEST_CORRECTION = 4  # Of the sum's amplitude, where its parts cancel.
+_SUM = -1  # In place of a channel's number.
 
 
 class StreamMixer:
@@ -84,26 +86,31 @@ class LevelledSum:
     """
 
     def __init__(self, rate: int, own_talkers: bool) -> None:
-        self._silence = torch.zeros(round(_LEVEL_SECONDS * rate), dtype=torch.float64)
+        self._rate = rate
         self._own_talkers = own_talkers
-        self._past: dict[int, Tensor] = {}  # The last squares of each channel.
-        self._past_sum = self._silence
+        self._squares: dict[int, Tensor] = {}  # The last ones of each channel, and of the sum.
+        self._powers = torch.zeros(2, round(_LEVEL_SECONDS * rate), dtype=torch.float64)
 
     def __call__(self, rows: Tensor, channels: Sequence[int]) -> Tensor:
         """Map (rows, samples), one for each of `channels`, to (1, samples)."""
         mix = rows.sum(0, keepdim=True)
-        span = len(self._silence)
-        # One that has left is still in the sum's past, and so stays as silence.
-        new = dict.fromkeys(self._past, torch.zeros_like(mix[0]))
-        new |= dict(zip(channels, rows, strict=True))
-        past = [self._past.get(channel, self._silence) for channel in new]
-        squares = torch.cat([torch.stack(list(new.values())), mix]).double().square()
-        squares = torch.cat([torch.stack([*past, self._past_sum]), squares], dim=-1)
-        *recent, self._past_sum = squares[:, -span:]
-        self._past = dict(zip(new, recent, strict=True))
-        totals = squares.cumsum(-1)
-        powers = totals[:, span:] - totals[:, :-span]
-        wanted = powers[:-1].sum(0) if self._own_talkers else powers[:-1].amax(0)
-        rounding = 1e-12 * totals[-1, span:] + 1e-30
-        gain = ((wanted + rounding) / (powers[-1] + rounding)).sqrt()
-        return mix * gain.clamp(max=_HIGHEST_CORRECTION).float()
+        keys = [*channels, _SUM]
+        silence = torch.zeros(round(_LOUDEST_SECONDS * self._rate), dtype=torch.float64)
+        past = torch.stack([self._squares.get(key, silence) for key in keys])
+        powers, past = _moving_sum(torch.cat([rows, mix]).double().square(), past)
+        self._squares = dict(zip(keys, past, strict=True))
+        due = powers[:-1].sum(0) if self._own_talkers else powers[:-1].amax(0)
+        (wanted, found), self._powers = _moving_sum(torch.stack([due, powers[-1]]), self._powers)
+        return mix * (wanted / found).sqrt().clamp(max=_HIGHEST_CORRECTION).float()
+
+
+def _moving_sum(values: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum (rows, samples) over as many samples as the `past` has, and return the next past too.
+
+    The sums are positive, and equal in all rows where only rounding is left.
+    """
+    span = past.shape[-1]
+    values = torch.cat([past, values], dim=-1)
+    totals = values.cumsum(-1)
+    rounding = 1e-12 * totals[:, span:].amax(0) + 1e-30
+    return totals[:, span:] - totals[:, :-span] + rounding, values[:, -span:]

@@ -42,7 +42,8 @@ class PipeEnhancer:
         self._told: object = None
         self._evidence = Evidence(audio.channels, audio.rate)
         self._roles = assign(None, audio, layout)
-        self.kept = self._roles.kept if layout.keep_channels else []
+        widest = assign(None, audio, replace(layout, needs_sensor=False))
+        self.kept = widest.kept if layout.keep_channels else []
         self.used = [c for c in range(audio.channels) if self._roles.labels[c] != OTHER_TRACK]
         self._inform = inform
         self._copies = SafetyCopies(layout.allowed_microphones(audio.channels), audio.rate)

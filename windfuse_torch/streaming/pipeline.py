@@ -12,6 +12,7 @@ from windfuse_torch.functional.spectral import (
     SAMPLE_RATE,
     frames_without_offset,
     frequency_band,
+    inverse_rfft,
     offset_weights,
     overlap_add,
     power,
@@ -180,7 +181,7 @@ class Pipeline:
 
     def synthesise(self, speech: Tensor, last: bool) -> Tensor:
         """Take the next enhanced frames, complex (batch, F, T); return (batch, time') samples."""
-        narrow = self.join_speech(torch.fft.irfft(speech.mT, self.frame) * self.window)
+        narrow = self.join_speech(inverse_rfft(speech.mT, self.frame) * self.window)
         narrow = narrow[:, : self.owed_narrow]
         self.owed_narrow -= narrow.shape[-1]
         if self.full_band:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from windfuse_torch.functional.running import running_mean
-from windfuse_torch.functional.spectral import SAMPLE_RATE, power
+from windfuse_torch.functional.spectral import SAMPLE_RATE, inverse_rfft, power
 
 _LONGEST_HOP_SECONDS = 0.008  # Two hops fit into the delay that a stream has anyway.
 _MEAN_SECONDS = 1.0
@@ -42,7 +42,7 @@ class ToneFinder:
         frames = samples.unfold(-1, len(self.window), self.hop) * self.window
         treble = torch.fft.rfft(frames)[..., self.first_bin :]
         tones = pad(treble * self._mask(power(treble.detach())), (self.first_bin, 0))
-        starts, ends = (torch.fft.irfft(tones) * self.window).chunk(2, dim=-1)
+        starts, ends = (inverse_rfft(tones, len(self.window)) * self.window).chunk(2, dim=-1)
         overlap, self.overlap = self.overlap, ends[:, -1:]
         if overlap is None:  # The first half frame lies before the signal.
             return (starts[:, 1:] + ends[:, :-1]).flatten(1)

@@ -185,15 +185,12 @@ class _Assignment:
 
         wearers = self._wearers([[c] for c in microphones], sensors)
         speaking = [*microphones, *unheard, *either]
-        directions = tuple(c for c, label in self.labels.items() if label == DIRECTION)
         feeds = {}
         for channel in speaking:
             peers = self._peers(channel, speaking)
             worn = [wearers[c] for c in (channel, *peers) if wearers.get(c, channel) != channel]
-            feed = Feed(channel, next(iter(worn), None), tuple(peers[:_MOST_HELPERS]), True)
-            if self.audio.names[channel] == "AMBI0":
-                feed = feed._replace(others=(), followers=directions)
-            feeds[channel] = feed
+            helpers = tuple(peers[:_MOST_HELPERS])
+            feeds[channel] = Feed(channel, next(iter(worn), None), helpers, guarded=True)
         feeds |= {c: Feed(c) for c, label in self.labels.items() if label in (NO_SPEECH, LFE)}
         if self.layout.wearer_only and wearers:  # Or the others' microphones would keep them.
             sensor = next(iter(wearers.values()))
@@ -202,8 +199,20 @@ class _Assignment:
         for copy, original in self.copies.items():
             self.labels[copy] = f"copy of {original}"
             if original in feeds:
-                feeds[copy] = feeds[original]._replace(acoustic=copy, followers=())
-        return list(feeds.values())
+                feeds[copy] = feeds[original]._replace(acoustic=copy)
+        return list(self._with_directions(feeds).values())
+
+    def _with_directions(self, feeds: dict[int, Feed]) -> dict[int, Feed]:
+        """Let each ambisonic direction follow the W before it, or without one, go alone."""
+        for channel in (c for c, label in self.labels.items() if label == DIRECTION):
+            leaders = [c for c in feeds if c < channel and self.audio.names[c] == "AMBI0"]
+            if leaders:
+                leader = feeds[max(leaders)]
+                followers = (*leader.followers, channel)
+                feeds[leader.acoustic] = leader._replace(others=(), followers=followers)
+            else:
+                feeds[channel] = Feed(channel)
+        return feeds
 
     def _is_heard(self, sensor: int, microphones: Sequence[int]) -> bool:
         """Whether a microphone has the sensor's voice, so that the sensor may be left out."""
@@ -241,13 +250,12 @@ class _Assignment:
 
     def _named_feeds(self, sensors: list[int]) -> list[Feed]:
         """Return a feed for each microphone that the user has named."""
+        self.labels = {c: each for c, each in self.labels.items() if each in (SILENT, OTHER_TRACK)}
         wearers = self._wearers(self.layout.acoustic, sensors)
         groups = list(self.layout.acoustic)
         if self.layout.wearer_only and wearers:
             groups = [group for group in groups if group[0] in wearers]
         references = [group[0] for group in groups]
-        self.labels = {c: label for c, label in self.labels.items() if label != DIRECTION}
-        self.labels |= {copy: f"copy of {original}" for copy, original in self.copies.items()}
         feeds = []
         for group in groups:
             for channel in group:

@@ -18,7 +18,7 @@ SPARE_SENSOR = "sensor, not used"
 OTHER_TRACK = "separate track, not changed"
 LFE = "low-frequency effects"
 DIRECTION = "ambisonic direction"
-UNTOUCHED = (UNUSED, SPARE_SENSOR, OTHER_TRACK)  # A track of such channels alone is copied.
+UNTOUCHED = (SILENT, UNUSED, SPARE_SENSOR, OTHER_TRACK)  # A track of only these is copied.
 _MIXED = (MICROPHONE, NO_SPEECH, LFE)
 
 
