@@ -260,7 +260,9 @@ def test_sound_from_a_video_carries_no_place(name, suffix, tmp_path):
     )
     rewrite(tmp_path / name, target := tmp_path / f"b{suffix}")
     assert b"12.3456" not in target.read_bytes()
-    tags = {key.lower(): value for key, value in open_audio(target).tags.items()}
+    with av.open(target) as container:
+        tags = container.metadata | container.streams.audio[0].metadata
+    tags = {key.lower(): value for key, value in tags.items()}
     assert tags["title"] == "Pass"
     assert "12.3456" not in str(tags)
 

@@ -56,6 +56,15 @@ def test_the_voice_outlasts_the_other_microphone(live):
     assert output @ voice[after] > 10 ** (-2 / 20) * voice[after] @ voice[after]
 
 
+def test_sound_without_a_pitch_outlasts_it_too():
+    own = windy(7.0)[0].clone()
+    other = 4 * own
+    own[5 * RATE :] = 0.02 * torch.randn(2 * RATE)
+    other[5 * RATE :] = 1e-6 * torch.randn(2 * RATE)
+    after = slice(round(5.3 * RATE), None)
+    assert snr_db(own[after], combined(own, other, True)[after]) > 40
+
+
 def test_the_cut_of_a_stream_changes_nothing():
     pair = windy(2)[0], second_microphone()[: 2 * RATE]
     assert snr_db(combined(*pair, True), combined(*pair, True, block=17)) > 60

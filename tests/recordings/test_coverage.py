@@ -88,13 +88,13 @@ def test_the_cut_of_a_file_into_blocks_does_not_move_the_speech():
 @pytest.mark.parametrize("way", [as_file, as_pipe])
 @pytest.mark.parametrize("named", [None, 1])
 def test_the_user_is_told_when_the_sensor_is_dead(way, named):
-    channels = calm(7.0).clone()
-    channels[1, 4 * RATE :] = 1e-6 * torch.randn(3 * RATE)
+    channels = calm(13.0).clone()
+    channels[1, 11 * RATE :] = 1e-6 * torch.randn(2 * RATE)
     layout = Layout(contact_channel=named, wearer_only=True, needs_sensor=True)
     with pytest.warns(WindFuseWarning, match="the sensor in channel 1 is dead") as caught:
         (output,) = way(in_memory(channels), layout, model=small(keep="wearer"))
-    assert times_in(caught[0].message) == pytest.approx([4, 7], abs=0.3)
-    assert share_of(channels[0, 4 * RATE :], output[4 * RATE :]) > -3
+    assert times_in(caught[0].message) == pytest.approx([11, 13], abs=0.3)
+    assert share_of(channels[0, 11 * RATE :], output[11 * RATE :]) > -3
 
 
 def test_a_named_sensor_that_never_works_does_not_mute_the_wearer(cli, tmp_path):

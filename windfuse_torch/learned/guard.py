@@ -2,13 +2,15 @@
 
 The combiner models the voice by one transfer function for each band. That fails in a reverberant
 room, for a second talker, and for seconds after the other microphone has died. What it removes then
-has the voice's harmonics, which wind has not.
+has the voice's harmonics, which wind has not. A whisper has none either, so a death is also told by
+the other microphone's level.
 """
 
 import torch
 from torch import Tensor
 
 from windfuse_torch.functional.running import frame_decay, running_mean, running_peak
+from windfuse_torch.learned.dropout import initial_dropout, is_dead
 from windfuse_torch.learned.fallback import VOICED
 from windfuse_torch.learned.filter import PRIMING_FRAMES
 from windfuse_torch.learned.harmonics import Harmonics
@@ -38,9 +40,11 @@ class VoiceGuard:
         self._leak = like.new_zeros(len(like), 1, 2)
         self._loss = like.new_zeros(len(like), 1, 1)
         self._hold = like.new_zeros(len(like), 1, 1)
+        self._dropout = initial_dropout(like, len(like))
 
-    def __call__(self, own: Tensor, combined: Tensor) -> Tensor:
-        """Map two of (batch, T, 2, 257) to one."""
+    def __call__(self, own: Tensor, other: Tensor, combined: Tensor) -> Tensor:
+        """Map two microphones and their combination, each (batch, T, 2, 257), to one."""
+        dead, self._dropout = is_dead(other, self._dropout)
         low = [each[..., :LOW_BINS] for each in (own, combined)]
         powers = pair_power(torch.stack([*low, low[0] - low[1]])).squeeze(-2) + TINY
         logs = powers.log()
@@ -55,7 +59,7 @@ class VoiceGuard:
         loss = running_mean(lost.to(own.dtype) + TINY, self._loss, _LOSS_DECAY)
         hold = running_peak(2 * (loss > _ENOUGH_LOSS).to(own.dtype), self._hold, _RECOVERY)
         self._loss, self._hold = loss[:, -1:], hold[:, -1:]
-        return combined.lerp(own, leaking.maximum(hold).clamp(0, 1).unsqueeze(-1))
+        return combined.lerp(own, leaking.maximum(hold).clamp(0, 1).unsqueeze(-1).maximum(dead))
 
     def _leaking(self, kept_fits: Tensor, removed_fits: Tensor) -> Tensor:
         """Map (batch, T, pitches) to (batch, T, 1), from 0 with no leak to 1 with a plain one."""

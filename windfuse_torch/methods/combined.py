@@ -44,7 +44,7 @@ class CombinedFrames:
                 self.guards += [VoiceGuard(pairs, self.live)] if self.guarded else []
             combined = self.steps[index](pairs)
             if self.guarded:
-                combined = self.guards[index](pairs[:, :, 0], combined)
+                combined = self.guards[index](pairs[:, :, 0], pairs[:, :, 1], combined)
             acoustic = as_complex(combined).mT
         return self.method.process(torch.stack([acoustic, contact], dim=1), last)
 
