@@ -175,7 +175,8 @@ def test_a_mix_of_one_talker_has_the_level_of_the_louder_microphone(gain):
     far = speech.roll(5) + 0.3 * speech.roll(150) + 1.5 * wind
     audio = in_memory([far, gain * (speech + 0.05 * wind.roll(2 * RATE))])
     (output,) = as_file(audio, Layout())
-    assert abs(level(output) - level(speech)) < 3
+    kept = as_file(audio, Layout(keep_channels=True))
+    assert abs(level(output) - max(map(level, kept))) < 1.5
 
 
 @pytest.mark.parametrize("way", [as_file, as_pipe])
