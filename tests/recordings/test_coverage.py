@@ -90,7 +90,7 @@ def test_the_cut_of_a_file_into_blocks_does_not_move_the_speech():
 def test_the_user_is_told_when_the_sensor_is_dead(way, named):
     channels = calm(13.0).clone()
     channels[1, 11 * RATE :] = 1e-6 * torch.randn(2 * RATE)
-    layout = Layout(contact_channel=named, wearer_only=True, needs_sensor=True)
+    layout = Layout(contact_channel=named, align=False, wearer_only=True, needs_sensor=True)
     with pytest.warns(WindFuseWarning, match="the sensor in channel 1 is dead") as caught:
         (output,) = way(in_memory(channels), layout, model=small(keep="wearer"))
     assert times_in(caught[0].message) == pytest.approx([11, 13], abs=0.3)
