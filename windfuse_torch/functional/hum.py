@@ -71,7 +71,7 @@ def steady_tones(spectra: Tensor) -> Tensor:
 
 def _absent_part(tones: Tensor, spectra: Tensor) -> Tensor:
     """Return the part of the `tones` that the `spectra` do not hold. All are (batch, F, T)."""
-    hop = spectra.shape[-2] - 1
+    hop = int(spectra.shape[-2]) - 1  # In a trace, a size is a tensor.
     # Silence on both sides, so that a batch's padding is no change.
     margin = _LONG_FRAME // hop
     waveforms = istft(pad(torch.stack([tones, spectra]), (margin, 2 * margin)))
