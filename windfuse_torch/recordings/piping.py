@@ -39,15 +39,16 @@ class PipeEnhancer:
         self._audio = audio
         self._layout = layout
         self._tell = tell
-        self._told: Roles | None = None
+        self._told: object = None
         self._evidence = Evidence(audio.channels, audio.rate)
         self._roles = assign(None, audio, layout)
-        self.kept = self._roles.kept(audio.channels) if layout.keep_channels else []
-        self.used = [c for c in range(audio.channels) if self._roles.spare.get(c) != OTHER_TRACK]
+        widest = assign(None, audio, replace(layout, needs_sensor=False))
+        self.kept = widest.kept if layout.keep_channels else []
+        self.used = [c for c in range(audio.channels) if self._roles.labels[c] != OTHER_TRACK]
         self._inform = inform
         self._copies = SafetyCopies(layout.allowed_microphones(audio.channels), audio.rate)
         plan = self._roles.plan(layout, self.kept)
-        self._chain = Chain(model, audio, True, self.kept, plan, inform)
+        self._chain = Chain(model, audio, True, self.kept, plan)
         seconds = max(_INTERVAL_SECONDS, _INTERVAL_PER_CHANNEL * audio.channels)
         self._interval = round(audio.rate * seconds)
         self._unclassified = self._interval
@@ -57,9 +58,10 @@ class PipeEnhancer:
         known = self._layout.settles(self._audio.channels) or self._classify(block)
         # Doubts pass as the evidence grows, so only those that last are told.
         roles = self._roles if last else replace(self._roles, doubts=())
-        if (known or roles.doubts) and roles != self._told:
+        news = roles.labels, roles.doubts
+        if (known or roles.doubts) and news != self._told:
             self._tell(roles)
-            self._told = roles
+            self._told = news
         if last:
             self._copies.report(self._inform)
         return self._chain(block, last)
@@ -72,7 +74,7 @@ class PipeEnhancer:
         if self._unclassified < self._interval and self._evidence.sounding.equal(sounding):
             return False
         self._unclassified = 0
-        findings = self._evidence.findings()
+        findings = self._evidence.findings(self._copies.restored.items())
         self._roles = assign(findings, self._audio, self._layout, self._roles)
         self._chain.plan = self._roles.plan(self._layout, self.kept)
         return bool(findings.odds.speech.max() > 0)

@@ -18,6 +18,9 @@ _FEWEST_SAMPLES = 256
 _PLATEAU = 0.95  # Clipping piles samples up above this, also after lossy coding.
 _LINEAR = 0.6  # Up to here the channel is trusted. From here to the plateau the copy takes over.
 _OVERSHOOT = 1.05  # The copy has to show a peak this high.
+_CEILING = (
+    0.7  # Of the highest peak so far. Clipping happens at the top, so lower pieces have none.
+)
 _PLATEAU_SECONDS = 0.0003  # The least time on the plateau, within a piece.
 _LEAST_GAIN = 1.4  # 3 dB
 _LARGEST_RESIDUAL = 10 ** (-17 / 10)  # Of the fit. Two microphones differ by more.
@@ -27,11 +30,12 @@ class SafetyCopies:
     """Takes (channels, samples) blocks. Only `channels` are restored, or serve as copies."""
 
     def __init__(self, channels: Sequence[int], rate: int) -> None:
-        self._restored: dict[int, int] = {}  # Each channel with its copy.
+        self.restored: dict[int, int] = {}  # Each channel with its copy.
         self._channels = list(channels)
         self._rate = rate
         self._reach = round(_LONGEST_DELAY * rate)
         self._history = torch.zeros(len(channels), 0)
+        self._highest = torch.zeros(len(channels), 1)
 
     def blocks(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
         """Restore a file's blocks, each with the start of the next, where a late copy ends."""
@@ -66,7 +70,7 @@ class SafetyCopies:
 
     def report(self, inform: Callable[[str], None]) -> None:
         """Tell which channels have been restored."""
-        for channel, copy in sorted(self._restored.items()):
+        for channel, copy in sorted(self.restored.items()):
             inform(f"channel {channel} is clipped, and was restored from its copy, channel {copy}")
 
     def _restored_rows(self, samples: Tensor) -> Iterator[tuple[int, Tensor]]:
@@ -75,14 +79,16 @@ class SafetyCopies:
             return
         sizes = samples.abs()
         peaks = sizes.amax(-1, keepdim=True)
+        self._highest = self._highest.maximum(peaks)
         on_plateau = (sizes > _PLATEAU * peaks).sum(-1) > max(2, _PLATEAU_SECONDS * self._rate)
+        on_plateau &= (peaks > _CEILING * self._highest)[:, 0]
         for row in on_plateau.nonzero()[:, 0].tolist():
             fits = self._copies(samples, row, sizes[row] < _LINEAR * peaks[row])
             # A copy may clip too, so the one that reaches highest is the best.
             best = max(fits, key=lambda fit: float(fit[1].abs().max()), default=None)
             if best is None or best[1].abs().max() < _OVERSHOOT * peaks[row]:
                 continue
-            self._restored[self._channels[row]] = self._channels[best[0]]
+            self.restored[self._channels[row]] = self._channels[best[0]]
             weight = (best[1].abs() / peaks[row] - _LINEAR) / (_PLATEAU - _LINEAR)
             yield row, samples[row].lerp(best[1], weight.clamp(0, 1))
 
