@@ -12,7 +12,7 @@ import torch
 from windfuse_torch import __version__
 from windfuse_torch.benchmark import compiled, end_to_end, gradients, solving, training
 from windfuse_torch.benchmark.timing import Setup
-from windfuse_torch.cli.options import Parser, positive
+from windfuse_torch.cli.options import Parser, threads
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import IgnoredSettingWarning
 from windfuse_torch.reporting.tables import format_table
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--audio", type=Path, help="a noisy two-channel file; default synthetic")
     parser.add_argument("--speech", help="clean speech to train on; default synthetic")
-    parser.add_argument("--threads", type=positive, default=torch.get_num_threads())
+    parser.add_argument("--threads", type=threads, default=torch.get_num_threads())
     parser.add_argument("--quick", action="store_true", help="tiny problems, to see that it runs")
     parser.add_device()
     args = parser.parse_args(arguments)

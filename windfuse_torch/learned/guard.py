@@ -48,7 +48,7 @@ class VoiceGuard:
         low = [each[..., :LOW_BINS] for each in (own, combined)]
         powers = pair_power(torch.stack([*low, low[0] - low[1]])).squeeze(-2) + TINY
         logs = powers.log()
-        peaks = (logs - logs @ self._harmonics.envelope).clamp(-3, 3)
+        peaks = self._harmonics.peaks(logs)
         own_fits, kept_fits, removed_fits = peaks @ self._harmonics.combs
         leaking = self._leaking(kept_fits, removed_fits)
 

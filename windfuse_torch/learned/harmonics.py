@@ -34,12 +34,13 @@ class Harmonics(nn.Module):
         self.register_buffer("combs", combs.float(), persistent=False)
         self.register_buffer("envelope", (envelope / envelope.sum(0)).float(), persistent=False)
 
-    def _peaks(self, logs: Tensor) -> Tensor:
+    def peaks(self, logs: Tensor) -> Tensor:
+        """Return how far (..., bins) log powers stand over their neighbours."""
         return (logs - logs @ self.envelope).clamp(-3, 3)
 
     def strength(self, logs: Tensor) -> Tensor:
         """Map (..., bins) log powers to (..., 1): how well the best comb fits their peaks."""
-        return (self._peaks(logs) @ self.combs).amax(-1, keepdim=True)
+        return (self.peaks(logs) @ self.combs).amax(-1, keepdim=True)
 
     def forward(self, logs: Tensor, excess: Tensor) -> Tensor:
         """Return the comb that both channels suggest and the sensor's own, (batch, T, 2, bins).
@@ -48,7 +49,7 @@ class Harmonics(nn.Module):
             logs: (batch, T, channel, bins) log powers
             excess: the same, less their level in the pauses
         """
-        peaks = self._peaks(logs)
+        peaks = self.peaks(logs)
         fits = (peaks * (2 * (excess @ self.envelope) - 2).sigmoid()) @ self.combs
         fits = torch.cat([fits.sum(2, keepdim=True), fits[:, :, 1:]], dim=2)
         # The bound keeps the smallest weights from being denormal numbers, which are slow.

@@ -10,6 +10,7 @@ from torch import Tensor
 from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.functional.spectral import power
 from windfuse_torch.methods.combined import CombinedFrames
+from windfuse_torch.methods.drivers import chunk_seconds
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.roles.plan import Feed
 from windfuse_torch.storage import load_combiner
@@ -56,6 +57,9 @@ class FeedStream:
         self._ready = torch.zeros(len(self.channels), 0)
         self._to_skip = 0
         self._started = False
+        self._gathered: list[Tensor] = []
+        on_gpu = not live and self._device.type != "cpu"
+        self._least_samples = on_gpu * chunk_seconds(self._device, len(self.channels)) * rate
 
     def skip(self, count: int) -> None:
         """Discard the first samples of the output, whose time has passed."""
@@ -63,11 +67,18 @@ class FeedStream:
 
     def add(self, block: Tensor, last: bool) -> int:
         """Take all channels, (channels, samples), and return how many samples are ready."""
+        self._gathered.append(block)
+        if last or sum(each.shape[-1] for each in self._gathered) >= self._least_samples:
+            self._enhance(torch.cat(self._gathered, dim=-1), last)
+            self._gathered = []
+        return self._ready.shape[-1]
+
+    def _enhance(self, block: Tensor, last: bool) -> None:
         if not self._started:
             self._started = True
             with warnings.catch_warnings():  # The line about the roles tells of a missing sensor.
                 warnings.filterwarnings("ignore", "no contact channel", WindFuseWarning)
-                return self.add(block, last)
+                return self._enhance(block, last)
         feeds = self._feeds
         block = block.to(self._device)
         contact = None if feeds[0].contact is None else block[[feed.contact for feed in feeds]]
@@ -77,7 +88,6 @@ class FeedStream:
             speech = torch.cat([speech, self._stream.flush()], dim=-1)
         self._ready = torch.cat([self._ready, speech[:, self._to_skip :].cpu()], dim=-1)
         self._to_skip = max(0, self._to_skip - speech.shape[-1])
-        return self._ready.shape[-1]
 
     def take(self, count: int) -> Tensor:
         """Return the next samples, (rows, count)."""
