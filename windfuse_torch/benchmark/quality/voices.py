@@ -17,10 +17,10 @@ from windfuse_torch.benchmark.quality.material import (
     without_sensor,
 )
 from windfuse_torch.evaluation.disturbances import as_heard
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.functional.spectral import SAMPLE_RATE, istft, power, stft
 from windfuse_torch.model import WindFuse
 from windfuse_torch.reporting.tables import Table
-from windfuse_torch.simulation.shaping import from_db
+from windfuse_torch.simulation.shaping import from_db, white
 
 UNUSUAL_VOICES = [
     "speech/singing/vocalset_?2_*",
@@ -41,6 +41,7 @@ def voices(material: Material) -> Table:
     talkers = material.sounds(TALKERS)
     other = torch.stack([_airborne(talkers[n % len(talkers)], x, 3) for n, x in enumerate(own)])
     other += hiss(*other.shape)
+    other[:, 1] += torch.stack([_noise_floor(pair[1]) for pair in own])
     fallen = torch.stack([own[:, 0], hiss(*own[:, 1].shape)], dim=1)
     unusual = [sound for pattern in UNUSUAL_VOICES for sound in _spread(material.sounds(pattern))]
     unusual_alone = without_sensor(torch.stack([fitted(sound, _SECONDS) for sound in unusual]))
@@ -100,6 +101,15 @@ def _spread(items: list[Tensor]) -> list[Tensor]:
 def _wearers(material: Material) -> Tensor:
     """Return clean pairs, (wearers, 2, time)."""
     return torch.stack([fitted(pair, _SECONDS) for pair in _spread(material.pairs(DEVICE))])
+
+
+def _noise_floor(sensor: Tensor) -> Tensor:
+    """Return noise with the spectrum of a (time,) sensor's quietest tenth of frames."""
+    spectrum = stft(sensor)[:, 1:-1]
+    quietest = power(spectrum).sum(0).argsort()[: spectrum.shape[1] // 10]
+    noise = stft(white(np.random.default_rng(0), len(sensor)))
+    gains = (power(spectrum[:, quietest]).mean(1, keepdim=True) / power(noise).mean()).sqrt()
+    return istft(noise * gains, len(sensor))
 
 
 def _airborne(sound: Tensor, pair: Tensor, snr: float) -> Tensor:
