@@ -19,6 +19,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+collect_ignore = ["functional/kernel_cases.py"]  # test_kernels.py runs it.
 
 
 def pytest_configure(config):

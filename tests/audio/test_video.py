@@ -112,6 +112,7 @@ def test_rotation_timecode_and_tags_are_kept(picture, suffix, tmp_path):
     assert kept["creation_time"].startswith("2024-01-02T03:04:05")
 
 
+@pytest.mark.slow
 def test_a_video_comes_back_as_video_unless_a_type_is_named(cli, tmp_path):
     source = tmp_path / "00001.MTS"
     source.write_bytes(encode("mpegts", "ac3", picture="mpeg2video"))

@@ -8,6 +8,7 @@ from support import RECORDINGS, ROOT, needs_recordings, read, snr_db
 from windfuse_torch.cli.main import COMMANDS
 
 
+@pytest.mark.slow
 def test_the_demo_shows_a_gain(cli, tmp_path):
     result = cli("demo")
     assert float(re.search(r"PESQ.* (\S+)\n", result.out)[1]) > 0.6

@@ -20,6 +20,7 @@ SPEECH = [calm()[0]]
 WIND = windy(1) - calm(1)
 
 
+@pytest.mark.slow
 @given(samples=st.integers(8000, 20_000), seed=st.integers(0, 2**40), index=st.integers(0, 9999))
 def test_an_index_always_gives_the_same_scene(samples, seed, index):
     scenes = Scenes(SPEECH, seconds=samples / 16_000, seed=seed)

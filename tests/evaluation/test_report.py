@@ -100,6 +100,7 @@ def test_damaged_sounds_lose_no_scores(damage, cli):
     assert f"{path} is damaged" in result.out
 
 
+@pytest.mark.slow
 def test_jobs_store_as_many_examples_as_asked_and_never_score_them(cli, tmp_path):
     for name in "abc":
         write(tmp_path / f"{name}.wav", calm(0.2))

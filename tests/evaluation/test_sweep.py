@@ -57,6 +57,7 @@ def test_a_failed_metric_is_counted_and_never_averaged(cli, pairs):
     assert good["file"] == "./pairs/=1+1.wav"
 
 
+@pytest.mark.slow
 def test_a_failed_job_loses_no_other(cli, pairs, monkeypatch):
     evaluate = sweep.evaluate
     monkeypatch.setattr(sweep, "evaluate", lambda c, first: evaluate(c, first) if c.snr else 1 / 0)
@@ -147,6 +148,7 @@ def test_two_channel_noise_keeps_its_balance():
     torch.testing.assert_close((noisy - calm())[1], 0.02 * (noisy - calm())[0])
 
 
+@pytest.mark.slow
 def test_long_audio_is_scored_without_crashing_pesq():
     bursts = calm()[0, 8000:15_000]
     clean = torch.cat([bursts, torch.zeros(4400)]).tile(180)

@@ -30,6 +30,7 @@ def implicit(*inputs, **options):
     return sparse_code(*inputs, **{"solver": "fista", "steps": 300} | options, gradient="implicit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.float64])
 def test_implicit_gradients_are_those_of_finite_differences(dtype, device):
     inputs = problem(dtype=dtype, device=device)

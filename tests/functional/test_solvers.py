@@ -46,6 +46,7 @@ def test_agrees_with_pylops(solver, device):
     assert snr_db(torch.from_numpy(expected), code[:, 0].cpu()) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["admm", "fista"])
 @given(seed=st.integers(0, 999), lam=st.floats(0.1, 1.5))
 def test_meets_the_optimality_conditions(solver, seed, lam):

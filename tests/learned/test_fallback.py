@@ -57,6 +57,7 @@ def test_footsteps_in_a_silent_pause_are_not_taken_for_the_wearer(seed, decibels
     assert not filled_in(channels).any()
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_blocks():
     channels = dying(windy, 3e-5)
     torch.testing.assert_close(filled_in(channels, 1), filled_in(channels), atol=5e-3, rtol=5e-3)

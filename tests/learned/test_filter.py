@@ -7,6 +7,7 @@ from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.storage import Parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lookahead", "latency"), [(0, 0.032), (1, 0.048)])
 def test_an_open_filter_passes_the_microphone_in_line_and_is_stored(lookahead, latency, tmp_path):
     network = LearnedFilter(4, 8, lookahead).requires_grad_(False)

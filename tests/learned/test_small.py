@@ -1,3 +1,5 @@
+import pytest
+
 from support import RATE, calm, pesq, stream_through, windy, write
 from windfuse_torch import WindFuse
 from windfuse_torch.functional.spectral import HOP
@@ -15,6 +17,7 @@ def test_it_fits_its_budget():
     assert model.stream().latency == 0.032
 
 
+@pytest.mark.slow
 def test_it_keeps_most_of_the_defaults_gain():
     models = WindFuse.from_pretrained("small"), WindFuse.from_pretrained()
     small, full = (pesq(calm()[0], stream_through(each.stream(), windy(), RATE)) for each in models)
@@ -22,6 +25,7 @@ def test_it_keeps_most_of_the_defaults_gain():
     assert small - noisy > 0.75 * (full - noisy) > 0.5
 
 
+@pytest.mark.slow
 def test_it_adapts_and_stays_small(cli, tmp_path):
     source = write(tmp_path / "calm.wav", calm(16.0))
     assert cli("adapt", source, "--model", "small", "--steps", 1, "-o", "a.safetensors").status == 0

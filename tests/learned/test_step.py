@@ -18,6 +18,7 @@ def test_a_layer_that_cannot_be_exported_is_named_and_still_streams():
     assert snr_db(whole, cut) > 80
 
 
+@pytest.mark.slow
 def test_a_new_stream_has_the_weights_of_its_time():
     model = WindFuse(Parts(network=untrained_network(4, 8, lookahead=1)), "learned")
     before = stream_through(model.stream(), windy(0.5), 256)

@@ -49,6 +49,7 @@ def test_a_clip_does_not_hear_the_padding_of_its_batch(model, lengths):
         assert snr_db(model(*pair), speech) > 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", ["voices", "wearer"])
 def test_blocks_do_not_depend_on_the_chunks_and_keep_the_stated_latency(model, keep):
     model, channels = model_of(model.learned, keep=keep), windy(25.0)

@@ -48,6 +48,7 @@ def sensor_floor(samples):
     return (noisy - clean)[:samples]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize("level", [0, 0.01], ids=["zeros", "hiss"])
 def test_the_wearer_stays_while_the_sensor_is_dead(wearer, level, live):

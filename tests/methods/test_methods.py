@@ -26,11 +26,13 @@ def test_dictionary_methods_stay_on_a_fake_gpu_with_no_sync(method, solver):
             bool(result.speech.abs().sum() > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "wiener"])
 def test_calm_speech_is_left_alone(method):
     assert pesq(calm()[0], WindFuse.from_pretrained(method=method)(*calm())) > 4.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "wiener"])
 def test_a_dead_sensor_is_dropped(method):
     speech = WindFuse.from_pretrained(method=method)(windy()[0], 1e-4 * torch.randn(4 * RATE))

@@ -106,6 +106,7 @@ def test_what_else_is_ignored_warns_too():
         WindFuse.from_pretrained(method="mvdr").lam = 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value"), CHANGES.items())
 def test_an_attribute_acts_as_the_argument_does(name, value, small):
     model = WindFuse.from_pretrained(small, "fusion")

@@ -49,6 +49,7 @@ def test_fusion_keeps_calm_speech_and_its_bass():
     assert abs(20 * (bass[1] / bass[0]).log10()) < 2
 
 
+@pytest.mark.slow
 def test_wiener_passes_calm_speech_and_outlives_the_sensor():
     assert pesq(calm()[0], tuned("wiener")(*calm())) > 4.2
     for contact in (1e-4 * torch.randn(4 * RATE), torch.zeros(4 * RATE), None):

@@ -19,6 +19,7 @@ from windfuse_torch.learned.gates import (
     in_step,
     initial_timing,
     primed_timing,
+    sounding,
     without_copy,
 )
 from windfuse_torch.learned.network import KEEP, TAPS, GainNetwork, NetworkState
@@ -188,6 +189,7 @@ class LearnedFilter(nn.Module):
         A misleading sensor is left out, and a dead microphone is filled in from the sensor.
         """
         dead, dropout = is_dead(spectra[:, :, 1], state.dropout)
+        dead = dead * sounding(spectra[:, :, 0])  # Both channels are zero past a clip's end.
         spectra, own, timing = without_copy(spectra, state.timing)
         spectra, fallback = with_fallback(spectra, state.fallback, self.tracker.harmonics)
         gate, timing = in_step(spectra, timing)

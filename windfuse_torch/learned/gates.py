@@ -47,13 +47,18 @@ def primed_timing(spectra: Tensor) -> TimingState:
     return fresh._replace(powers=powers, moments=moments.flip(2) * sign)
 
 
+def sounding(channel: Tensor) -> Tensor:
+    """Map (batch, T, 2, 257) to (batch, T, 1, 1): 0 where it gives only zeros, and otherwise 1."""
+    power = pair_power(channel[..., _FIRST_BIN : _FIRST_BIN + _BINS])
+    return (power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype)
+
+
 def audible(spectra: Tensor, wearer: Tensor | float) -> Tensor:
     """Map (batch, T, channel, 2, 257) to (batch, T, 1, 1): 0 where the sensor gives only zeros.
 
     To keep the wearer alone it is always 1, and `dropout.is_dead` judges the sensor's silence.
     """
-    power = pair_power(spectra[:, :, 1, :, _FIRST_BIN : _FIRST_BIN + _BINS])
-    return ((power.mean(-1, keepdim=True) > SILENT**2).to(power.dtype) + wearer).clamp(max=1)
+    return (sounding(spectra[:, :, 1]) + wearer).clamp(max=1)
 
 
 def without_copy(spectra: Tensor, state: TimingState) -> tuple[Tensor, Tensor, TimingState]:
