@@ -29,7 +29,7 @@ _PENALTY_PER_LAMBDA = 150.0  # ρ / λ, for unit atoms and frames of unit norm.
 _PENALTY_SATURATION = 0.7  # ρ stays under ‖atom‖² divided by this.
 # For λ near 0, ρ is at least ‖DDᴴ‖ times epsilon to this power. What no atom reaches is amplified
 # by 1/ρ, and rounding leaks that into the code; with fewer atoms than rows there is always some.
-_LOWEST_PENALTY_POWER = 0.75
+_LOWEST_PENALTY_POWER = 0.72
 _LOWEST_PENALTY_POWER_IF_TALL = 0.5
 _SAFE_PENALTY = 2e-3  # Of the trace of DDᴴ: more than rounding can take away, even in TF32.
 _THRESHOLD_RANGE = 1e-12, 1e15  # Its square must fit float32.
@@ -60,7 +60,7 @@ class Admm(Solver):
         energy = torch.where(energy > 0, energy, 1)
         relative = _PENALTY_PER_LAMBDA * _typical(self.lam) / (scale * energy.sqrt())
         rho = penalty.factor * energy * relative / (1 + _PENALTY_SATURATION * relative)
-        tall = gram.shape[-1] > sum(counts)
+        tall = self.dictionary.plain and gram.shape[-1] > sum(counts)
         power = _LOWEST_PENALTY_POWER_IF_TALL if tall else _LOWEST_PENALTY_POWER
         size = torch.linalg.matrix_norm(gram).maximum(energy)
         inverse, rho = _loaded_inverse(
