@@ -104,7 +104,7 @@ class TunedModel(nn.Module):
         self.levels = start.levels  # To train them too would only repeat λ and η.
         learn = "lam", "eta"
         self.fusion = DictionaryFusion.around(atoms, inside, self.levels, self.log_cues, learn)
-        self.register_load_state_dict_pre_hook(_fit_reweighting)
+        self.register_load_state_dict_pre_hook(_fit_checkpoint)
 
     def forward(
         self, spectra: Tensor, statistics: BlockStatistics
@@ -139,8 +139,9 @@ class TunedModel(nn.Module):
         )
 
 
-def _fit_reweighting(model: TunedModel, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """An earlier checkpoint may lack these weights, or hold zeros for a model that has none."""
+def _fit_checkpoint(model: TunedModel, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """An earlier one lacks the levels. It may lack the reweighting too, or hold unused zeros."""
+    weights.setdefault(f"{prefix}fusion.levels", model.fusion.levels)
     key = f"{prefix}fusion.atoms.pricing"
     if model.fusion.atoms.pricing is None:
         weights.pop(key, None)
