@@ -11,6 +11,7 @@ D = A diag(Dₓ, Dₙ, ...), where A mixes the blocks' spectra into the channels
 multiplied into that inverse. So one product lies between a step's synthesis and its analysis.
 """
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -27,10 +28,8 @@ from windfuse_torch.functional.solvers.thresholding import magnitude
 # The threshold λ/ρ works best at a fixed share of the codes' size, until ρ nears ‖atom‖².
 _PENALTY_PER_LAMBDA = 150.0  # ρ / λ, for unit atoms and frames of unit norm.
 _PENALTY_SATURATION = 0.7  # ρ stays under ‖atom‖² divided by this.
-# For λ near 0, ρ is at least ‖DDᴴ‖ times epsilon to this power. What no atom reaches is amplified
-# by 1/ρ, and rounding leaks that into the code; with fewer atoms than rows there is always some.
-_LOWEST_PENALTY_POWER = 0.72
-_LOWEST_PENALTY_POWER_IF_TALL = 0.5
+_LOWEST_PENALTY = 1e-5  # Of ‖DDᴴ‖.
+_LOWEST_PENALTY_POWER = 0.72  # Of epsilon, which in float32 gives the same.
 _SAFE_PENALTY = 2e-3  # Of the trace of DDᴴ: more than rounding can take away, even in TF32.
 _THRESHOLD_RANGE = 1e-12, 1e15  # Its square must fit float32.
 _OUTLIER = 10  # A λ that is further than this factor from the median counts as no further.
@@ -60,12 +59,8 @@ class Admm(Solver):
         energy = torch.where(energy > 0, energy, 1)
         relative = _PENALTY_PER_LAMBDA * _typical(self.lam) / (scale * energy.sqrt())
         rho = penalty.factor * energy * relative / (1 + _PENALTY_SATURATION * relative)
-        tall = self.dictionary.plain and gram.shape[-1] > sum(counts)
-        power = _LOWEST_PENALTY_POWER_IF_TALL if tall else _LOWEST_PENALTY_POWER
-        size = torch.linalg.matrix_norm(gram).maximum(energy)
-        inverse, rho = _loaded_inverse(
-            gram, rho.maximum(torch.finfo(rho.dtype).eps ** power * size)
-        )
+        lowest = self._lowest_penalty(gram) * torch.linalg.matrix_norm(gram).maximum(energy)
+        inverse, rho = _loaded_inverse(gram, rho.maximum(lowest))
         self.rho = rho[:, None, None, None]
         threshold = (self.lam / self.rho).clamp(*_THRESHOLD_RANGE)
         self.thresholds = [threshold] if len(counts) == 1 else self.dictionary.by_block(threshold)
@@ -73,6 +68,19 @@ class Admm(Solver):
         if penalty.preconditioner:
             self.thresholds = list(map(torch.mul, self.thresholds, self.preconditioner))
         return inverse
+
+    def _lowest_penalty(self, gram: Tensor) -> float:
+        """Return the least ρ as a share of ‖DDᴴ‖.
+
+        What no atom reaches is amplified by 1/ρ, and rounding leaks that into the code. With fewer
+        atoms than rows there is always some. In fusion a large H often brings ρ down to this, so
+        there it is the same in every precision, and so is the sound.
+        """
+        if not self.dictionary.plain:
+            return _LOWEST_PENALTY
+        epsilon = torch.finfo(gram.dtype).eps
+        tall = gram.shape[-1] > self.dictionary.shared.count
+        return math.sqrt(epsilon) if tall else math.pow(epsilon, _LOWEST_PENALTY_POWER)
 
     def iterate(self, signal: Tensor, state: Codes, steps: int) -> Codes:
         blocks = self.dictionary.blocks
