@@ -55,6 +55,8 @@ def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threadpool_limits(1, "blas")  # Idle BLAS threads spin, on the other workers' cores.
+    if hasattr(os, "nice"):  # The parent's threads wait for each other, so none may be held up.
+        os.nice(19)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 
