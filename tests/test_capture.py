@@ -29,6 +29,7 @@ def test_the_default_compiler_matches_eager(device):
         assert snr_db(model(*channels), compiled(*channels)) > 60
 
 
+@pytest.mark.slow
 @tracing
 @pytest.mark.parametrize("method", ["learned", "fusion"])
 def test_a_trace_serves_its_own_shape_and_refuses_others(method, device):

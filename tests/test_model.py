@@ -24,6 +24,7 @@ def learned():
     return WindFuse.from_pretrained()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "gain"), [("learned", 9), ("wiener", 4), ("fusion", 4), ("acoustic", 2), ("mvdr", 2)]
 )
@@ -40,6 +41,7 @@ def test_neither_channels_gain_matters(model, gains):
     assert snr_db(model(acoustic, contact), scaled) > 45
 
 
+@pytest.mark.slow
 def test_silence_gives_silence(model):
     silence = torch.zeros(4000)
     assert not model(silence, silence).any()
@@ -54,6 +56,7 @@ def test_a_batch_equals_its_items(model, device):
     assert snr_db(moved(*batch[:, 1, 0]), moved(*batch)[1, 0]) > 60
 
 
+@pytest.mark.slow
 def test_unequal_lengths_batch_with_no_change(model):
     pairs = [tuple(windy()[:, start:stop]) for start, stop in ((0, 30_001), (9000, 20_000), (0, 0))]
     results = model.enhance_batch(pairs, 22_050)
@@ -149,6 +152,7 @@ def test_separate_gives_the_noises_and_the_rtf(method):
     assert parts.rtf[6:60].real.median().item() == pytest.approx(-0.1, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "wiener", "fusion", "contact", "color"])
 def test_no_contact_channel_works_with_a_notice(method):
     with pytest.warns(WindFuseWarning, match="no contact channel"):
@@ -182,6 +186,7 @@ def test_treble_follows_the_top_band(learned):
     assert treble(learned(*gusts, 48_000)) < 0.3 * treble(gusts[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("live", [False, True])
 def test_a_whine_in_the_treble_does_not_ride_on_the_words(live):
     model, wide = WindFuse.from_pretrained("small"), full_band_speech()

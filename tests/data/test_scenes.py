@@ -33,6 +33,7 @@ def test_an_index_always_gives_the_same_scene(samples, seed, index):
     torch.testing.assert_close(again, (noisy, clean), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [None, pytest.param("spawn", marks=pytest.mark.slow)])
 def test_workers_and_threads_change_nothing(start):
     scenes = Scenes(SPEECH, length=4)

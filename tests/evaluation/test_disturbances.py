@@ -146,6 +146,7 @@ def test_recorded_microphones_keep_their_speech_and_their_winds_balance(tmp_path
     assert load_utterances(data, [0, None, 1])[0].contact_origin == "simulated"
 
 
+@pytest.mark.slow
 def test_a_sweep_gains_from_a_second_microphone(cli):
     scene = f"data={OWN} seconds=3 mos=false snr=-5 method=learned model=small"
     result = cli("sweep", "-m", *scene.split(), "microphones=1,2", "output=run")
@@ -165,6 +166,7 @@ def choosy(tmp_path):
     return "choosy.safetensors"
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_every_disturbance_and_the_choice_of_voices(cli, choosy):
     scene = f"data={OWN} seconds=1 mos=false background_snr=5 talker_snr=3 clipping=0.1 snr=null"
     swept = "method=learned", f"model={choosy}", "keep=voices,wearer"
@@ -178,6 +180,7 @@ def test_a_sweep_takes_every_disturbance_and_the_choice_of_voices(cli, choosy):
     assert "talker_snr" in Path("run/results.csv").read_text("utf-8-sig")
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_a_shipped_models_name_and_warns_of_an_unused_recording(cli):
     write(Path("my (1).wav"), calm(1))
     scene = f"data={OWN}", "seconds=1", "mos=false", "talker=my (1).wav"

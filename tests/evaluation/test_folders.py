@@ -34,6 +34,7 @@ def _clean(cli):
     write_pairs(folder="clean")
 
 
+@pytest.mark.slow
 def test_the_figures_are_the_sweeps_and_those_of_the_libraries(cli):
     cli("sweep", "method=mvdr", "data=clean", "mos=false", "snr=-15", "save=true", "output=s")
     result = cli(

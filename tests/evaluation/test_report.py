@@ -44,6 +44,7 @@ def test_a_config_file_of_the_first_release_gives_its_scores(cli):
             assert job["rows"][0][key] == pytest.approx(value, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_old_jobs_report_whole_beside_new_ones(cli):
     shutil.copytree(RELEASED, "run/a")
     assert cli("report", "run").status == 0
@@ -61,6 +62,7 @@ def test_old_jobs_report_whole_beside_new_ones(cli):
     assert page().count("<audio") == 3
 
 
+@pytest.mark.slow
 def test_the_page_of_a_large_sweep_is_bounded(cli):
     noise = excerpt(*torch.rand(3, 20 * RATE) - 0.5)  # Nothing compresses worse.
     for seed in range(550):

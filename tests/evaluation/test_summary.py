@@ -77,6 +77,7 @@ def test_each_setting_is_paired_with_the_baseline_on_its_own_mixtures(cli):
     assert b"/Type3" not in Path("run/snr.pdf").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_baseline_may_be_any_setting_but_must_be_one_job(cli):
     for method, lam in (("fusion", 0.0623782), ("fusion", 1), ("wiener", 7)):
         put_job(HARDNESS * lam, method=method, **{"lambda": lam})

@@ -138,6 +138,7 @@ def test_a_module_that_is_not_there_starts_no_job(method, cause, cli):
     cli(*SWEEP, f"method={method}").assert_refused(cause)
 
 
+@pytest.mark.slow
 def test_a_stored_result_never_imports_code(cli):
     cli(*SWEEP, "method=mvdr")
     Path("trap.py").write_text("open('imported', 'w')")

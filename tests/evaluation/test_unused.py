@@ -67,6 +67,7 @@ def test_a_key_is_named_only_if_no_job_uses_it(key, cli):
     assert unused.unused_settings([ignoring, using]) == []
 
 
+@pytest.mark.slow
 def test_one_warning_comes_before_the_first_job(cli, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt

@@ -73,6 +73,7 @@ def test_each_missing_or_added_word_is_one_error(whole, lost):
     assert words.count_errors(rest, " ".join(whole)) == min(len(lost), len(whole) - len(lost))
 
 
+@pytest.mark.slow
 def test_a_sweep_pools_the_words_and_keeps_the_clean_speechs_language(cli, install):
     whisper = install(StandIn("a b c d", "a x x d", "a b c x", "e", "x", "e"))
     result = cli(*SWEEP)
@@ -113,6 +114,7 @@ def test_a_silent_output_loses_all_its_words(cli, install):
     assert ([row["wer_after"] for row in table()], whisper.texts) == (["100.0", "0.0"], [])
 
 
+@pytest.mark.slow
 def test_a_model_that_does_not_load_costs_no_other_score(cli, install):
     install("it does not load")
     result = cli(*SWEEP, "-m", "asr=mine,null")
@@ -122,6 +124,7 @@ def test_a_model_that_does_not_load_costs_no_other_score(cli, install):
     assert all(float(row["sisdr_gain"]) > 0 for row in table())
 
 
+@pytest.mark.slow
 def test_without_the_extra_only_those_who_ask_hear_of_it(cli, install, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     cli(*SWEEP, "asr=openai/whisper-tiny").assert_refused('".[asr]"')

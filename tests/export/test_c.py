@@ -102,6 +102,7 @@ def test_int8_is_small_and_sounds_the_same():
     assert scores[1] > scores[0] - 0.03
 
 
+@pytest.mark.slow
 def test_the_layers_for_files_are_left_out():
     causal = LearnedFilter(5, 11)
     two_way = LearnedFilter(5, 11, backward=6)

@@ -18,6 +18,7 @@ def final(frames, atoms=30, **options):
     return list(learn_dictionary(frames, atoms, 0.3, **options))[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["float32", "bfloat16"])
 def test_recovers_a_planted_dictionary(precision, device):
     learned = final(planted_frames().to(device), updates=60, precision=precision).dictionary.cpu()
@@ -25,6 +26,7 @@ def test_recovers_a_planted_dictionary(precision, device):
     torch.testing.assert_close(learned.norm(dim=0), torch.ones(30))
 
 
+@pytest.mark.slow
 def test_costs_no_more_than_the_printed_schedule():
     frames = planted_frames(200)
 
@@ -48,6 +50,7 @@ def test_silent_frames_and_spare_atoms_leave_no_dead_atom():
     torch.testing.assert_close(final(frames, updates=3).dictionary.norm(dim=0), torch.ones(30))
 
 
+@pytest.mark.slow
 def test_trains_as_well_with_no_memory_for_warm_starts(monkeypatch):
     warm = final(planted_frames()).cost
     monkeypatch.setattr(dictionary_learning, "WARM_START_BYTES", 0)

@@ -26,6 +26,7 @@ def buzz(hertz, samples, drift=0.0):
     return (0.01 * sound / sound.std()).float()
 
 
+@pytest.mark.slow
 @given(hertz=st.floats(49, 130), gain=st.sampled_from([1e-4, 1, 1e4]))
 def test_a_buzz_is_found_under_speech(hertz, gain):
     hum = gain * buzz(hertz, 6 * RATE)
@@ -81,6 +82,7 @@ def test_the_networks_for_wind_alone_leave_a_hum_in():
         assert output @ hum > 0.5 * hum @ hum
 
 
+@pytest.mark.slow
 @needs_recordings
 def test_a_sung_note_is_no_tone():
     for clip in load_clips(RECORDINGS / "speech" / "singing", [0])[::3]:

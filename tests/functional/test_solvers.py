@@ -79,6 +79,7 @@ def test_a_batch_equals_its_items(solver, device):
     assert snr_db(single, codes[1, 0]) > 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["admm", "paper"])
 def test_gradients_are_correct(solver):
     signal = complex_noise(3, 2, dtype=torch.complex128).requires_grad_()

@@ -31,6 +31,7 @@ def paths(rtf):
     return torch.stack([torch.ones_like(rtf), rtf], dim=-2)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), eta=st.floats(0.2, 0.8), lam=st.floats(0.2, 0.8))
 def test_it_reaches_the_minimum_of_the_papers_cost(seed, eta, lam):
     matrices = dictionaries(seed)

@@ -52,6 +52,7 @@ def test_a_long_block_is_smoothed_as_by_one_triangle():
     torch.testing.assert_close(statistics.window("", powers, order=2), powers @ triangle**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BlockStatistics, RecursiveStatistics])
 @pytest.mark.parametrize("frame", [128, 320, 1024])
 def test_durations_and_bandwidths_do_not_depend_on_the_frame(kind, frame):

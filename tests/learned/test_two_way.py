@@ -28,6 +28,7 @@ def causal_part(model):
     return model_of(causal)
 
 
+@pytest.mark.slow
 def test_files_use_them_and_live_streams_do_not(model):
     channels, causal = windy(1.0), causal_part(model)
     assert snr_db(causal(*channels), model(*channels)) < 40
@@ -61,6 +62,7 @@ def test_blocks_do_not_depend_on_the_chunks_and_keep_the_stated_latency(model, k
     assert snr_db(model(*channels), torch.cat([*parts, stream.flush()])) > 80
 
 
+@pytest.mark.slow
 def test_no_seam_shows_in_the_default(monkeypatch):
     model, channels = WindFuse.from_pretrained(), windy(16.0)
     in_blocks, seam = model(*channels), learned.BLOCK_FRAMES * 256

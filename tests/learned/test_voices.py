@@ -67,6 +67,7 @@ def test_a_passenger_stays_unless_only_the_wearer_should(voices, wearer):
     assert gain_db(passenger[RATE:], removed[RATE:]) < -20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 1], ids=["zeros", "hiss"])
 def test_a_sensor_that_falls_off_is_as_good_as_none(voices, level):
     channels, clean = windy(8.0).clone(), calm(8.0)[0, 4 * RATE :]
@@ -82,6 +83,7 @@ def test_with_no_sensor_wearer_is_voices(voices, wearer):
         assert snr_db(voices(windy(2)[0]), wearer(windy(2)[0])) > 80
 
 
+@pytest.mark.slow
 def test_a_long_pause_is_silent_and_the_next_word_is_whole(wearer):
     talk = calm()
     pair = torch.cat([talk, torch.stack([hiss(20 * RATE), hiss(20 * RATE)]), talk], dim=-1)
@@ -136,6 +138,7 @@ def test_a_copy_of_the_microphone_is_no_sensor(name, weather):
     assert snr_db(model(acoustic, 0 * acoustic), model(acoustic, -0.3 * acoustic)) > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "small"])
 @pytest.mark.parametrize("struck", [[0], [1], [0, 1]], ids=["microphone", "sensor", "both"])
 def test_a_stream_is_back_to_normal_a_second_after_a_burst(name, struck):

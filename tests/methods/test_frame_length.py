@@ -59,6 +59,7 @@ def test_it_streams_with_one_frame_of_latency_however_cut(method, frame, device)
     assert snr_db(stream_through(stream, channels, RATE), cut) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", [128, 256, 1024])
 @pytest.mark.parametrize("method", ["wiener", "mvdr"])
 def test_it_removes_wind_offline_and_live(method, frame):

@@ -12,6 +12,7 @@ from windfuse_torch.nn import DictionaryFusion
 from windfuse_torch.storage import LEVELS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["admm", "fista", "paper", "split"])
 @pytest.mark.parametrize("method", ["wiener", "contact", "mvdr"])
 def test_dictionary_methods_stay_on_a_fake_gpu_with_no_sync(method, solver):

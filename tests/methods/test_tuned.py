@@ -160,6 +160,7 @@ def test_damaged_settings_are_refused(key, damage, tmp_path):
         WindFuse.from_pretrained(tmp_path / "a.safetensors")
 
 
+@pytest.mark.slow
 def test_the_command_line_and_the_sweep_use_its_settings(cli, tmp_path):
     source = write(tmp_path / "a.wav", 0.1 * windy(2), subtype="FLOAT")
     assert cli("enhance", source, "--model", "tuned", "--no-align", "-o", "b.wav").status == 0

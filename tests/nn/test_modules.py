@@ -154,6 +154,7 @@ def test_nothing_leaves_the_device_or_reads_a_value(kind, solver, gradient):
     assert "lam=..." in repr(layer)
 
 
+@pytest.mark.slow
 def test_they_run_on_a_fake_gpu(kind):
     with FakeTensorMode(), torch.no_grad():
         atoms = torch.empty(3, 9, 12, dtype=torch.complex64, device=FAKE_GPU)

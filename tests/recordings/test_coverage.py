@@ -168,6 +168,7 @@ def test_keeping_the_background_and_the_channels(cli, tmp_path):
     assert (tmp_path / "b.wav").read_bytes() == (tmp_path / "c.wav").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [0.9, 0.3])
 def test_a_mix_of_one_talker_has_the_level_of_the_louder_microphone(gain):
     speech = calm()[0]

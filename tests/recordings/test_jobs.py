@@ -21,6 +21,7 @@ def outputs(folder="out"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flags", "suffix"), [((), ".mp4"), (("--format=wav",), ".wav")])
 def test_the_content_decides_where_the_suffix_is_unknown(flags, suffix, cli, tmp_path):
     write(tmp_path / "card" / "take.wav", windy(1))

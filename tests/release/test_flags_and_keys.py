@@ -150,6 +150,7 @@ def test_the_benchmark(run):
     assert run(f"benchmark --only {sections} --help").status == 0
 
 
+@pytest.mark.slow
 def test_the_sweep(run):
     settings = {"method": "fusion", "lambda": 0.1, "eta": 0.5, "solver": "fista", "steps": 2}
     settings |= {"rtf_updates": 1, "precision": "float32", "model": "model", "data": "calm.wav"}

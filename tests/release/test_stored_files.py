@@ -39,6 +39,7 @@ def test_a_model_file_gives_the_output_stored_with_it(method, files, signals):
     assert snr_db(signals[method], stored(files, method)(*signals["noisy"])) > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk", [256, 8000])
 def test_a_network_file_streams_the_output_stored_with_it(chunk, files, signals):
     speech = stream_through(stored(files, "learned").stream(), signals["noisy"], chunk)
@@ -72,6 +73,7 @@ def test_a_training_is_recognised_by_its_settings(name, files, cli, tmp_path):
     assert "finished already" in result.out
 
 
+@pytest.mark.slow
 def test_an_interrupted_network_training_goes_on(files, cli, tmp_path):
     (tmp_path / "run").mkdir()
     shutil.copy(files / "network.checkpoint", tmp_path / "run")

@@ -43,6 +43,7 @@ def test_wind_is_a_rumble(seed):
     assert powers[:1500].sum() > 0.85 * powers.sum()
 
 
+@pytest.mark.slow
 def test_sensors_are_as_coherent_as_real_ones():
     speech, values = calm()[0], []
     for seed in range(20):

@@ -20,6 +20,7 @@ def learned():
     return WindFuse.from_pretrained()
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([8000, 16_000, 44_100, 48_000]),
     st.lists(st.integers(0, 300) | st.integers(0, 9000), min_size=1, max_size=7),
@@ -66,6 +67,7 @@ def test_frame_by_frame_matches_one_block_in_each_runtime(learned, runtime, monk
     assert snr_db(stream_through(learned.stream(), channels, channels.shape[1]), one) > 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "fusion"])
 def test_a_stream_that_is_not_live_is_forward(method):
     model = shrunk(method, precision="float32")
