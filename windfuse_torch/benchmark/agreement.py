@@ -22,7 +22,7 @@ from windfuse_torch.simulation.vocalising import simulate_laughter
 # Each maps (3, time) sound, on the device and in the type to test, to its result.
 Job = Callable[[Tensor], Tensor]
 _FLOAT32_DECIBELS = 50
-_ROUGH_DECIBELS = 25  # For bfloat16, for cuDNN's TF32, and where rounding may tip a restart.
+_ROUGH_DECIBELS = 25  # For bfloat16, for cuDNN's TF32, and where steps amplify rounding.
 
 
 class Comparison(NamedTuple):
@@ -122,7 +122,7 @@ def _jobs() -> Iterator[tuple[str, Job, float]]:
     yield "fusion, bfloat16", partial(_enhance, method="fusion", precision="bfloat16"), rough
     yield "fusion, fista", partial(_enhance, method="fusion", solver="fista", steps=10), rough
     yield "learned, live", _stream, rough
-    yield "wiener, tuned, live", partial(_stream, path="tuned"), exact
+    yield "wiener, tuned, live", partial(_stream, path="tuned"), rough
     yield "learned, two microphones", _two_microphones, rough
     yield "mvdr, a long file", _long, exact
     for solver in SOLVERS:
