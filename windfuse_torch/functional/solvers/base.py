@@ -1,7 +1,7 @@
 """What the solvers of  min ½‖S − DC‖² + λ‖C‖₁  over complex C share, for a `Composite` D.
 
 Each is set up once for a dictionary, and then iterates on any block of frames. A step makes no
-host synchronisation, and ADMM and FISTA use real tensors only, so their loops compile.
+host synchronisation, so the loops of ADMM and FISTA compile.
 """
 
 from abc import ABC, abstractmethod
@@ -46,7 +46,7 @@ class Solver(ABC):
 
     default_steps: int
     takes_prox = True
-    most_rounds = 1  # That a fixed problem gains from; see `Rounds`.
+    most_rounds = 1  # That a fixed problem gains from; see `rounds.spread`.
     steps_per_round = 8
     penalty_range = 0.3, 10.0  # Of `Penalty.factor`, from the first round to the last.
 
