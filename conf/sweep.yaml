@@ -14,7 +14,7 @@ steps: null           # solver steps per RTF update; the solver's own
 rtf_updates: null     # 5
 frame: null           # 512 samples; dictionaries must have been trained at it
 precision: auto       # auto, float32 or bfloat16
-model: null           # model files, folders or a shipped name, such as wind-only; the default fills in the rest
+model: null           # model files, folders or a shipped name, such as small; the default fills in the rest
 keep: null            # voices, or the model's own; wearer and background need method=learned
 live: false           # run as a causal stream
 max_attenuation: null # dB; keeps that much of the input in the output

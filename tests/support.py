@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[1]
 RECORDINGS = ROOT.parent / "shared" / "data"
 needs_recordings = pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no real recordings")
 RATE = 16_000
+WIND_ONLY = ROOT / "tests/release/0.1.0/model"  # Its small network was trained on wind alone.
 # A build without CUDA cannot even fake it. Any device but the CPU shows a tensor that strays.
 FAKE_GPU = "cuda" if torch.backends.cuda.is_built() else "meta"
 

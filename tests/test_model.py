@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from support import FAKE_GPU, RATE, calm, shrunk, snr_db, stream_through, windy
+from support import FAKE_GPU, RATE, ROOT, WIND_ONLY, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
 from windfuse_torch.functional.resampling import resample
 from windfuse_torch.methods import METHODS
@@ -228,6 +228,6 @@ def test_importing_loads_neither_hydra_nor_the_metrics():
 
 
 def test_a_state_dict_brings_its_networks_way_with_the_treble():
-    model, old = WindFuse.from_pretrained(), WindFuse.from_pretrained("wind-only")
+    model, old = map(WindFuse.from_pretrained, (ROOT / "tests/release/0.2.0/model", WIND_ONLY))
     model.load_state_dict(old.state_dict())
     assert torch.equal(model(*windy(1), 48_000), old(*windy(1), 48_000))

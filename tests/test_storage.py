@@ -93,9 +93,9 @@ def test_shipped_files_are_small_and_say_how_they_were_made():
 
 def test_a_shipped_name_yields_to_a_file_of_that_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert WindFuse.from_pretrained("wind-only").method == "learned"
-    WindFuse.from_pretrained(method="contact").save("wind-only")
-    assert WindFuse.from_pretrained("wind-only").method == "wiener"
+    assert WindFuse.from_pretrained("small").method == "learned"
+    WindFuse.from_pretrained(method="contact").save("small")
+    assert WindFuse.from_pretrained("small").method == "wiener"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
@@ -105,3 +105,8 @@ def test_a_file_whose_name_is_not_utf_8_is_written_and_read(tmp_path):
     for source in (path, tmp_path):
         loaded = WindFuse.from_pretrained(source, "fusion")
         assert torch.equal(loaded.dictionaries.wind, model.dictionaries.wind)
+
+
+def test_an_unknown_name_is_refused_with_the_shipped_ones():
+    with pytest.raises(WindFuseError, match="^wind-only: no such .* background, small, tuned$"):
+        WindFuse.from_pretrained("wind-only")

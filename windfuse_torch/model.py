@@ -213,7 +213,7 @@ class WindFuse(nn.Module):
         A setting that the method does not use gives an `IgnoredSettingWarning`.
 
         Args:
-            path: model files, folders of them, or a shipped model's name, such as "wind-only";
+            path: model files, folders of them, or a shipped model's name, such as "small";
                 the default model fills in what they lack
             method: by default "learned", or for dictionaries alone "wiener" or their file's
             keep: "voices" keeps anyone's speech, "wearer" also removes other people, and

@@ -184,7 +184,7 @@ def test_a_sweep_takes_every_disturbance_and_the_choice_of_voices(cli, choosy):
 def test_a_sweep_takes_a_shipped_models_name_and_warns_of_an_unused_recording(cli):
     write(Path("my (1).wav"), calm(1))
     scene = f"data={OWN}", "seconds=1", "mos=false", "talker=my (1).wav"
-    result = cli("sweep", *scene, "method=learned", "model=wind-only", "output=run")
+    result = cli("sweep", *scene, "method=learned", "model=small", "output=run")
     assert result.err == "windfuse: warning: talker is not mixed in where talker_snr is null\n"
     assert json.loads(Path("run/job.json").read_text())["rows"][0]["sisdr_gain"] > 5
 

@@ -95,7 +95,7 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["device=cuda:63"], "not available"),
         (["experiment=baselines", "solver=omp"], "'omp'"),
         (["keep=wearer"], "needs the method learned"),
-        (["method=learned", "model=wind-only", "keep=wearer"], "trained for it"),
+        (["method=learned", "model=background", "keep=wearer"], "trained for it"),
         (["background=nowhere", "background_snr=0"], "nowhere: no such file"),
         (["-m", "talker_snr=null,nan"], "talker_snr must be"),
         (["clipping=5"], "clipping must be a number from 0 to 0.99"),

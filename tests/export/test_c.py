@@ -254,7 +254,7 @@ def test_the_background_is_kept_as_in_python_and_the_wearer_is_refused(cli, flag
 
 
 @pytest.mark.parametrize(
-    ("model", "keep"), [("small", "background"), ("background", "voices"), ("wind-only", "wearer")]
+    ("model", "keep"), [("small", "background"), ("background", "voices"), ("background", "wearer")]
 )
 def test_what_a_network_cannot_keep_is_refused(cli, tmp_path, model, keep):
     cli("export", "--format", "c", "--model", model, "--keep", keep).assert_refused(f"keep={keep}")

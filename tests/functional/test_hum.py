@@ -72,14 +72,10 @@ def test_padding_changes_nothing_and_stays_zero():
     assert not padded[..., -300:].any()
 
 
-def test_the_networks_for_wind_alone_leave_a_hum_in():
+def test_the_network_for_wind_alone_leaves_a_hum_in():
     hum = buzz(120, 2 * RATE)
-    for model in (
-        WindFuse.from_pretrained(keep="background"),
-        WindFuse.from_pretrained("wind-only"),
-    ):
-        output = model(calm(2.0)[0] + hum, torch.zeros_like(hum))
-        assert output @ hum > 0.5 * hum @ hum
+    output = WindFuse.from_pretrained(keep="background")(calm(2.0)[0] + hum, torch.zeros_like(hum))
+    assert output @ hum > 0.5 * hum @ hum
 
 
 @pytest.mark.slow

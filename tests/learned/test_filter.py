@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from support import snr_db, stream_through, windy
+from support import WIND_ONLY, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.storage import Parts
@@ -26,7 +26,7 @@ def test_an_open_filter_passes_the_microphone_in_line_and_is_stored(lookahead, l
     [
         ({"keep": "me"}, "voices, wearer, background, got 'me'"),
         ({"keep": "wearer", "method": "mvdr"}, "needs the method learned"),
-        ({"keep": "wearer", "path": "wind-only"}, "trained for it"),
+        ({"keep": "wearer", "path": WIND_ONLY}, "trained for it"),
     ],
 )
 def test_a_choice_of_voice_that_cannot_be_met_is_refused(options, cause):

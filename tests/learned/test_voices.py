@@ -114,10 +114,10 @@ def test_a_stream_soon_leaves_out_a_sensor_that_is_out_of_step(voices):
     assert pesq(clean, shifted) > pesq(clean, alone) - 0.1
 
 
-def test_an_engine_goes_unless_the_model_is_wind_only(voices):
+def test_an_engine_goes_unless_the_background_is_kept(voices):
     engine = simulate_engine(np.random.default_rng(3), 4 * RATE)
     channels = calm() + airborne(remove_rumble(engine), calm(), 0)
-    kept = WindFuse.from_pretrained("wind-only")(*channels)
+    kept = WindFuse.from_pretrained(keep="background")(*channels)
     assert snr_db(calm()[0], voices(*channels)) > max(8, snr_db(calm()[0], kept) + 2)
 
 
@@ -131,7 +131,7 @@ def test_singing_whisper_and_children_stay(voices, held_out):
         assert gain_db(voice, voices(voice, hiss(len(voice)))) > -1
 
 
-@pytest.mark.parametrize("name", [None, "small", "wind-only"])
+@pytest.mark.parametrize("name", [None, "small"])
 @pytest.mark.parametrize("weather", [calm, windy])
 def test_a_copy_of_the_microphone_is_no_sensor(name, weather):
     model, acoustic = WindFuse.from_pretrained(name), weather(2.0)[0]

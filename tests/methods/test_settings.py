@@ -124,7 +124,7 @@ def test_an_attribute_acts_as_the_argument_does(name, value, small):
 
 
 def test_a_chosen_count_outlasts_a_change_of_solver():
-    model = WindFuse.from_pretrained("tuned-0.2", steps=7)
+    model = WindFuse.from_pretrained(ROOT / "tests/release/0.2.0/joint.safetensors", steps=7)
     model.solver = "fista"
     assert (model.steps, model.rtf_updates) == (7, FusionSettings.rtf_updates)
 

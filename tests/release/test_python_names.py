@@ -41,12 +41,7 @@ def test_further_microphones():
     assert len(stream.process(acoustic, contact, others=others)) + len(stream.flush()) == 4000
 
 
-@pytest.mark.parametrize("name", ["default-0.2", "small-0.2", "tuned-0.2"])
-def test_the_earlier_shipped_names(name):
-    assert WindFuse.from_pretrained(name).method == ("wiener" if "tuned" in name else "learned")
-
-
-@pytest.mark.parametrize("name", [None, "small", "wind-only", "tuned"])
+@pytest.mark.parametrize("name", [None, "small", "tuned"])
 def test_the_shipped_names(name):
     keep = "wearer" if name in (None, "small") else "voices"
     model = WindFuse.from_pretrained(name, keep=keep)

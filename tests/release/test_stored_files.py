@@ -100,8 +100,8 @@ def test_a_joint_training_is_recognised_and_goes_on(release, own, cli, tmp_path)
         assert WindFuse.from_pretrained(name).method == "wiener"
 
 
-def test_a_state_dict_of_the_earlier_tuned_loads_into_todays():
-    earlier, model = (WindFuse.from_pretrained(name) for name in ("tuned-0.2", "tuned"))
+def test_a_state_dict_with_one_lambda_loads_into_tuned():
+    earlier, model = map(WindFuse.from_pretrained, (FORMAT_2 / "joint.safetensors", "tuned"))
     own, speech = copy.deepcopy(model.state_dict()), model(*windy(2))
     model.load_state_dict(earlier.state_dict())
     torch.testing.assert_close(model.state_dict(), earlier.state_dict())
@@ -124,10 +124,6 @@ def test_a_sweep_is_reported(files, cli, tmp_path):
     [
         ("wearer", FORMAT_2 / "model", {"keep": "wearer"}),
         ("joint", FORMAT_2 / "joint.safetensors", {"precision": "float32"}),
-        ("shipped default", "default-0.2", {}),
-        ("shipped small", "small-0.2", {}),
-        ("shipped wind-only", "wind-only", {}),
-        ("shipped tuned", "tuned-0.2", {"precision": "float32"}),
     ],
 )
 def test_the_models_of_format_2_give_the_output_stored_with_them(name, path, options):
@@ -140,7 +136,6 @@ def test_the_models_of_format_2_give_the_output_stored_with_them(name, path, opt
     [
         ("wearer", FORMAT_3 / "model", {"keep": "wearer"}),
         ("joint", FORMAT_3 / "joint.safetensors", {"precision": "float32"}),
-        ("shipped wind-only", "wind-only", {}),
         ("shipped tuned", "tuned", {"precision": "float32"}),
     ],
 )

@@ -102,7 +102,7 @@ def write_files(folder):
     joint = WindFuse.from_pretrained(folder / "joint.safetensors", precision="float32")
     signals["joint"] = joint(*noisy)
     save_file(joint.state_dict(), folder / "joint.state_dict")
-    for name in (None, "small", "wind-only", "tuned"):
+    for name in (None, "small", "tuned"):
         model = WindFuse.from_pretrained(name, precision="float32")
         signals[f"shipped {name or 'default'}"] = model(*noisy)
     signals |= write_layers(folder, noisy)

@@ -98,8 +98,8 @@ def adapt(
 ) -> Adaptation:
     """Train on scenes of the device's own pairs, and score the (2, time) pairs that are held out.
 
-    The network keeps what it kept before. Only `wind-only` and its like learn more: to remove
-    other noise too, if the scenes have recordings of it.
+    The network keeps what it kept before. Only one that was trained on wind alone learns more: to
+    remove other noise too, if the scenes have recordings of it.
     """
     maker = scenes.maker
     keeps = network.network.keeps
