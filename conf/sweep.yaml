@@ -43,8 +43,7 @@ microphones: null     # acoustic ones, up to 8; null is those in channels, and a
 coherence: 0.0        # of a simulated further microphone's wind with the first's, from 0 to 1
 clipping: 0.0         # share of the acoustic samples that are clipped
 seconds: null         # cap on each utterance
-seed: 0
-mixtures: name        # an utterance's noise depends on its name; position gives that of release 0.3.0
+seed: 0               # with an utterance's name, it decides the noise
 scene: null           # a name that tables show in place of the settings above
 
 # The results

@@ -18,7 +18,7 @@ SWEEP = "sweep", "method=mvdr", "mos=false"
 def mixtures(**changes):
     settings = settings_with(background_snr=5, talker_snr=5, microphones=2, **changes)
     mixer, corpus = Mixer(settings), settings.corpus("data")
-    return {entry.name: mixer(entry, place).noisy for place, entry in enumerate(corpus)}
+    return {entry.name: mixer(entry).noisy for entry in corpus}
 
 
 def test_a_mixture_depends_on_the_name_and_the_seed_alone(cli):
@@ -29,8 +29,6 @@ def test_a_mixture_depends_on_the_name_and_the_seed_alone(cli):
     assert all(torch.equal(few[name], more[name]) for name in "bc")
     assert not torch.equal(few["b"], few["c"])
     assert not torch.equal(few["b"], mixtures(data="few", seed=1)["b"])
-    few, more = (mixtures(data=each, mixtures="position") for each in ("few", "more"))
-    assert torch.equal(few["b"], more["a"])
 
 
 @pytest.mark.slow

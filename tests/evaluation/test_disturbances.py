@@ -8,12 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import RATE, calm, snr_db, write
-from sweeping import DEFAULTS, settings_with
+from sweeping import settings_with
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.disturbances import Talkers, draw_background
 from windfuse_torch.evaluation.mixer import Mixer
 from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, Utterance, add_wind, load_utterances
-from windfuse_torch.evaluation.settings import OPTIONAL_SETTINGS
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.recordings.corpus import find_corpus
 from windfuse_torch.simulation.shaping import remove_rumble, rms
@@ -36,8 +35,6 @@ def tone(hertz):
 
 
 def test_the_defaults_add_wind_alone():
-    differing = {key for key, value in OPTIONAL_SETTINGS.items() if DEFAULTS[key] != value}
-    assert differing == {"mixtures", "keep"}  # An earlier config file means what it did then.
     assert torch.equal(mix(calm(1)), add_wind(calm(1), None, 0, [0, 0]))
     assert torch.equal(mix(calm(1), snr=None), calm(1))
 

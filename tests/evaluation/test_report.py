@@ -10,7 +10,6 @@ import torch
 
 from support import RATE, ROOT, calm, write
 from windfuse_torch.evaluation.results import excerpt, read_sounds, write_sounds
-from windfuse_torch.evaluation.settings import OPTIONAL_SETTINGS
 
 RELEASED = ROOT / "tests" / "release" / "0.1.0" / "sweep"
 OLD = json.loads((RELEASED / "job.json").read_text())
@@ -33,31 +32,20 @@ def put_job(name, rows=1, error=None, **settings):
     return Path("run", name)
 
 
-def test_a_config_file_of_the_first_release_gives_its_scores(cli):
-    own = Path(shutil.copytree(ROOT / "conf", "mine"), "sweep.yaml")
-    own.write_text(re.sub(rf"(?m)^({'|'.join(OPTIONAL_SETTINGS)}):.*", "", own.read_text()))
-    assert cli(*SAME_AS_OLD, "-cp", "mine", "output=run").status == 0
-    job = json.loads(Path("run/job.json").read_text())
-    assert job["config"].keys() == OLD["config"].keys()
-    for key, value in OLD["rows"][0].items():
-        if key.endswith(("_before", "_after")):
-            assert job["rows"][0][key] == pytest.approx(value, abs=2e-3)
-
-
 @pytest.mark.slow
 def test_old_jobs_report_whole_beside_new_ones(cli):
     shutil.copytree(RELEASED, "run/a")
     assert cli("report", "run").status == 0
     (alone,) = results()
     assert "There is no sound to play" in page()
-    cli(*SAME_AS_OLD, "mixtures=position", "talker_snr=3", "output=run/n")
+    cli(*SAME_AS_OLD, "talker_snr=3", "output=run/n")
     result = cli("report", "run")
     assert result.status == 0
     rows = {row["job"]: row for row in results()}
     assert rows["a"].items() >= alone.items()
     assert alone["pesq_gain"] == str(OLD["rows"][0]["pesq_gain"])
     assert (rows["a"]["talker_snr"], rows["n"]["talker_snr"]) == ("", "3")
-    assert result.out.split("  n  ")[0].split()[-3:] == ["data", "output", "talker_snr"]
+    assert result.out.split("  n  ")[0].split()[-4:] == ["data", "output", "mixtures", "talker_snr"]
     assert Path("run/talker_snr.png").exists()
     assert page().count("<audio") == 3
 

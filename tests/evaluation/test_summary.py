@@ -26,7 +26,10 @@ def rows(scores, column="pesq_after"):
 def put_job(scores, **config):
     before = {"pesq_before": 1.0, "failures": "", "audio_seconds": 1, "run_seconds": 1}
     scored = [row | before | {"pesq_gain": row["pesq_after"] - 1} for row in rows(scores)]
-    job = new_job(DEFAULTS | {"data": "pairs"} | config) | {"rows": scored, "error": None}
+    job = new_job(DEFAULTS | {"data": "pairs", "mixtures": "name"} | config) | {
+        "rows": scored,
+        "error": None,
+    }
     folder = Path("run", str(len(list(Path().glob("run/*/")))))
     folder.mkdir(parents=True)
     (folder / "job.json").write_text(json.dumps(job))

@@ -112,7 +112,7 @@ def test_launchers_give_the_serial_numbers(launcher, cli, pairs, tmp_path):
         (["-m", "snr=range(-50,51)", "seed=range(101)"], "at most 1000 jobs"),
         (["-m", "seed=range(1000000000)"], "at most 1000 jobs"),
         (["examples=13"], "examples must be"),
-        (["mixtures=place"], "mixtures must be name or position"),
+        (["mixtures=position"], "unknown setting 'mixtures'"),
         (["-m", "method=mvdr,color", "baseline=fusion"], "name one of mvdr, color"),
         (["-m", "objective=pesq_gain,stoi_gain"], "objective cannot be swept"),
         (["max_attenuation=-1"], "max_attenuation"),

@@ -38,7 +38,6 @@ CASES = {
     "shielding": ([5, 5], {"noise": "pairs"}, {"noise": "pairs", "talker_snr": 0}),
     "coherence": (0.5, {}, {"microphones": 2}),
     "seed": (1, {"data": "pairs", "snr": None}, {"data": "mono.wav", "snr": None}),
-    "mixtures": ("position", {"data": "pairs", "snr": None}, {}),
     "recordings": ("pairs", {}, {"data": "pairs/a.wav"}),
     "transcripts": ("texts", {}, {"asr": "mine"}),
     "language": ("en", {}, {"asr": "mine"}),

@@ -18,7 +18,7 @@ from windfuse_torch.evaluation.resuming import PLAN_FILE, claim_folder, locked
 from windfuse_torch.evaluation.scoring import NOISY_SCORES
 from windfuse_torch.evaluation.settings import CONTACT_KEYS, REPORT_KEYS, SOURCES, SweepSettings
 from windfuse_torch.evaluation.studies import check_storage_libraries, start_study
-from windfuse_torch.evaluation.sweep import flat_options, resolved_config, write_job
+from windfuse_torch.evaluation.sweep import resolved_config, stored_config, write_job
 from windfuse_torch.evaluation.unused import unused_settings
 from windfuse_torch.evaluation.words import WHISPER
 from windfuse_torch.recordings.corpus import searched_folders
@@ -73,7 +73,7 @@ def _prepare(plan: Plan, locks: ExitStack) -> None:
         unused.append(f"asr=auto starts no recogniser here; name one, such as {WHISPER}")
     locks.enter_context(locked(plan.folder))
     mode = {"hydra.mode": plan.mode}  # A single run and a sweep put their jobs in other folders.
-    resumed = claim_folder(plan.folder, [flat_options(config) | mode for config in plan.configs])
+    resumed = claim_folder(plan.folder, [stored_config(config) | mode for config in plan.configs])
     if (sweeper := plan.sweeper) is not None and sweeper.storage:
         direction = getattr(sweeper.direction, "name", sweeper.direction)
         sweeper.study_name = start_study(

@@ -53,10 +53,10 @@ class Mixer:
         self.background = join_noise(background, settings.channels[:2])
         self.talkers = Talkers(settings.corpus("talker"), settings.channels[0] or 0)
 
-    def __call__(self, entry: Entry, position: int) -> Mixture:
-        """Load and mix the recording that stands at `position` in its corpus."""
+    def __call__(self, entry: Entry) -> Mixture:
+        """Load and mix one recording. Its noise depends on its name, and not on its place."""
         settings = self.settings
-        seed = [settings.seed, position if settings.mixtures == "position" else _number(entry.name)]
+        seed = [settings.seed, _number(entry.name)]
         utterance = load_utterance(entry, settings.channels, settings.seconds or math.inf, seed)
         return self.mix(utterance, seed)
 

@@ -101,7 +101,6 @@ class SweepSettings:
     noise_columns: list[str] | None = None
     recordings: str | None = None
     scene: str | None = None
-    mixtures: str = "position"
     save: bool = False
     baseline: str | None = None
     objective: str | None = None
@@ -223,8 +222,6 @@ class SweepSettings:
         check_range(self, "coherence", 0, 1)
         if len(self.shielding) != 2:
             raise WindFuseError(f"shielding must be a list of two numbers, got {self.shielding!r}")
-        if self.mixtures not in ("name", "position"):
-            raise WindFuseError(f"mixtures must be name or position, got {self.mixtures!r}")
         for name in ("channels", "noise_channels"):
             named = getattr(self, name)
             if named is not None and (
@@ -238,6 +235,6 @@ class SweepSettings:
                 )
 
 
-OPTIONAL_SETTINGS = {
+OPTIONAL_SETTINGS = {"mixtures": "position"} | {
     each.name: each.default for each in fields(SweepSettings) if each.default is not MISSING
 }

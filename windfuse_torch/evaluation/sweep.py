@@ -76,13 +76,17 @@ def resolved_config(settings: SweepSettings, config: dict[str, Any]) -> dict[str
     used = asdict(fusion_settings(settings.model, **settings.solver_options()))
     used["lambda"] = used.pop("lam")
     used["keep"] = settings.keep_in_effect()
-    return flat_options(config) | {key: value for key, value in used.items() if key in config}
+    return stored_config(config) | {key: value for key, value in used.items() if key in config}
 
 
-def flat_options(config: dict[str, Any]) -> dict[str, Any]:
-    """Return `config` with each option under its own key, such as "options.share"."""
+def stored_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Return `config` with each option under its own key, such as "options.share".
+
+    Its `mixtures` says what the noise was drawn by, so that a report pairs only like with like.
+    """
     options = {f"options.{name}": value for name, value in config.get("options", {}).items()}
-    return {key: value for key, value in config.items() if key != "options"} | options
+    plain = {key: value for key, value in config.items() if key != "options"}
+    return plain | {"mixtures": "name"} | options
 
 
 def _run(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> Row:
@@ -157,8 +161,7 @@ def evaluate(settings: SweepSettings, first: int = 0) -> Iterator[tuple[Mixture,
     mixer = Mixer(settings)
     corpus = settings.corpus("data")
     for start in range(first, len(corpus), settings.batch):
-        batch = enumerate(corpus[start : start + settings.batch], start)
-        mixtures = [mixer(entry, position) for position, entry in batch]
+        mixtures = [mixer(entry) for entry in corpus[start : start + settings.batch]]
         began = time.perf_counter()
         results = system(mixtures)
         seconds_per_sample = (time.perf_counter() - began) / sum(map(len, results))

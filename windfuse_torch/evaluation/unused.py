@@ -27,7 +27,6 @@ DEFAULTS: dict[str, object] = OPTIONAL_SETTINGS | {
     "snr": 0,
     "shielding": [15, 25],
     "seed": 0,
-    "mixtures": "name",
     "batch": 8,
     "device": "auto",
     "options": {},
@@ -150,11 +149,10 @@ def _ignored_by_mixture(
                 "coherence",
                 "coherence has no effect without simulated wind on microphones=2 or more",
             )
-    for key in ("seed", "mixtures"):
-        if asked(key) and not mixed and not job.further_microphones:
-            simulated_sensor = job.channels[1] is None or _is_mono(job, "data")
-            if not (simulated_sensor and job.use_contact):
-                yield key, f"{key} has no effect where nothing is mixed in or simulated"
+    if asked("seed") and not mixed and not job.further_microphones:
+        simulated_sensor = job.channels[1] is None or _is_mono(job, "data")
+        if not (simulated_sensor and job.use_contact):
+            yield "seed", "seed has no effect where nothing is mixed in or simulated"
 
     sources = [str(getattr(job, key)) for key in (*SOURCES, *CONTACT_KEYS.values())]
     if job.recordings and not any(job.recordings in source for source in sources):
