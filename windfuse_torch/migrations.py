@@ -40,3 +40,40 @@ def rename_on_loading(_: object, weights: dict[str, Any], prefix: str, *__: Any)
     """The same in place, as a hook for a module's `load_state_dict`."""
     for key in [key for key in weights if key.startswith(prefix)]:
         weights[prefix + _todays_key(key.removeprefix(prefix))] = weights.pop(key)
+
+
+# The keys that sweeps have gained, each at the value that a job without it ran with.
+NEUTRAL_SWEEP_SETTINGS: dict[str, Any] = {
+    "keep": "voices",
+    "background": None,
+    "background_snr": None,
+    "talker": None,
+    "talker_snr": None,
+    "clipping": 0.0,
+    "mos": True,
+    "examples": 3,
+    "asr": None,
+    "transcripts": None,
+    "language": None,
+    "microphones": None,
+    "noise_channels": None,
+    "coherence": 0.0,
+    "frame": None,
+    "live": False,
+    "max_attenuation": None,
+    "use_contact": True,
+    "contact": None,
+    "noise_contact": None,
+    "background_contact": None,
+    "columns": None,
+    "noise_columns": None,
+    "recordings": None,
+    "scene": None,
+    "mixtures": "position",
+    "save": False,
+    "baseline": None,
+    "objective": None,
+    "workers": None,
+    "speaker": None,
+    "metrics": None,
+}

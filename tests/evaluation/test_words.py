@@ -130,9 +130,6 @@ def test_without_the_extra_only_those_who_ask_hear_of_it(cli, install, monkeypat
     cli(*SWEEP, "asr=openai/whisper-tiny").assert_refused('".[asr]"')
     unasked = cli(*SWEEP[:-1])
     assert ("WER" in unasked.out, unasked.err) == (False, "")
-    released = cli(*SWEEP, f"asr={words.WHISPER}", "output=old")
-    assert released.status == 0
-    assert released.err.count("no words are counted") == 1
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_teacher_adds_its_own_error():
         model = LearnedFilter(4, 8, lookahead=0)
         loss = SpeechLoss(disturbance=0.1, envelope=1, colour=0, snr=0.02)
         teacher = model if teacher == "itself" else teacher
-        trainer = network_trainer(model, Scenes(), Schedule(1, 2, 1, 0, 0, 0), loss, teacher)
+        trainer = network_trainer(model, Scenes(), Schedule(1, 2, 1, 0, 0, 0, 1), loss, teacher)
         return next(trainer.steps())["loss"]
 
     mute = LearnedFilter(4, 8).requires_grad_(False)
@@ -75,7 +75,7 @@ def test_muon_works_in_full_precision():
 
 
 def test_batches_from_a_worker_take_no_shared_memory():
-    source = Batches(Scenes(), Schedule(1, 1, 0.5, 0, 0, 0), range(1))
+    source = Batches(Scenes(), Schedule(1, 1, 0.5, 0, 0, 0, 1), range(1))
     (batch,) = source.from_step(0, 1, _same)
     assert batch.noisy.any()
     assert not any(part.is_shared() for part in batch)

@@ -96,7 +96,7 @@ def test_two_processes_train_as_one_does_under_torchrun_and_ddp(cli, tmp_path, m
 def new_trainer(device):
     torch.manual_seed(1)
     model, teacher = LearnedFilter(4, 8).to(device), LearnedFilter(4, 8)
-    schedule = Schedule(1, 3, 0.5, 0.01, 0, 0)
+    schedule = Schedule(1, 3, 0.5, 0.01, 0, 0, 1)
     return training.network_trainer(model, Scenes(), schedule, SpeechLoss(), teacher)
 
 

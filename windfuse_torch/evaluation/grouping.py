@@ -11,9 +11,10 @@ from windfuse_torch.evaluation.baselines import Config, mixture_of
 from windfuse_torch.evaluation.floors import on_same_clips, with_floors
 from windfuse_torch.evaluation.intervals import Estimate, paired_difference
 from windfuse_torch.evaluation.results import Row
-from windfuse_torch.evaluation.settings import MIXTURE_KEYS, OPTIONAL_SETTINGS, REPORT_KEYS
+from windfuse_torch.evaluation.settings import MIXTURE_KEYS, REPORT_KEYS
 from windfuse_torch.evaluation.speakers import named_speaker
 from windfuse_torch.evaluation.unused import ignored_in_stored
+from windfuse_torch.migrations import NEUTRAL_SWEEP_SETTINGS
 from windfuse_torch.reporting.paths import ShortPaths, is_private
 
 
@@ -47,7 +48,9 @@ class Setting:
 def job_setting(job: Row, paths: ShortPaths, speaker: str | None) -> Setting:
     """Return one job as a setting. `speaker` is a regular expression, if one was given."""
     stored = job["config"]
-    whole = stored | {key: value for key, value in OPTIONAL_SETTINGS.items() if key not in stored}
+    whole = stored | {
+        key: value for key, value in NEUTRAL_SWEEP_SETTINGS.items() if key not in stored
+    }
     whole = {key: value for key, value in whole.items() if key not in REPORT_KEYS}
     ignored = ignored_in_stored(job)
     config = {

@@ -27,7 +27,7 @@ from windfuse_torch.evaluation.results import (
     read_sounds,
     spread,
 )
-from windfuse_torch.evaluation.settings import MIXTURE_KEYS, OPTIONAL_SETTINGS
+from windfuse_torch.evaluation.settings import MIXTURE_KEYS
 from windfuse_torch.evaluation.summary import (
     TIME_HEAD,
     assign_baselines,
@@ -35,6 +35,7 @@ from windfuse_torch.evaluation.summary import (
     summary_rows,
     tables,
 )
+from windfuse_torch.migrations import NEUTRAL_SWEEP_SETTINGS
 from windfuse_torch.reporting.figures import save_figure
 from windfuse_torch.reporting.latex import write_latex
 from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page
@@ -80,8 +81,10 @@ def build_report(folder: Path, baseline: str | None = None, speaker: str | None 
     }
     values = acting_values(list(jobs.values()))
     varied = [key for key in values if len(values[key]) > 1]
-    unset = [key for key, value in OPTIONAL_SETTINGS.items() if values.get(key, {value}) == {value}]
-    in_use = [key for key in values if key in OPTIONAL_SETTINGS or key.startswith("options.")]
+    unset = [
+        key for key, value in NEUTRAL_SWEEP_SETTINGS.items() if values.get(key, {value}) == {value}
+    ]
+    in_use = [key for key in values if key in NEUTRAL_SWEEP_SETTINGS or key.startswith("options.")]
     known = {key for job in jobs.values() for key in job.config}
     wanted = dict.fromkeys((*_ALWAYS_LISTED, *varied, *(key for key in in_use if key not in unset)))
     listed = [key for key in wanted if key in known]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import dataclass
 from typing import Any
 
 from windfuse_torch.errors import (
@@ -50,10 +50,7 @@ def without_warnings_of_unused() -> Iterator[None]:
 
 @dataclass
 class SweepSettings:
-    """conf/sweep.yaml explains each, and holds the defaults.
-
-    A default here is what a config file or a stored job means if it lacks the key.
-    """
+    """conf/sweep.yaml explains each, and holds the defaults."""
 
     method: str | None
     lam: float | None
@@ -73,42 +70,38 @@ class SweepSettings:
     batch: int
     device: str
     output: str
-    # Release 0.1.0 lacks these.
-    keep: str | None = "voices"
-    background: Any = None
-    background_snr: float | None = None
-    talker: Any = None
-    talker_snr: float | None = None
-    clipping: float = 0.0
-    mos: bool = True
-    examples: int = 3
-    # Release 0.2.0 lacks these.
-    asr: str | None = None
-    transcripts: str | None = None
-    language: str | None = None
-    microphones: int | None = None
-    noise_channels: list[int | None] | None = None
-    coherence: float = 0.0
-    # Release 0.3.0 lacks these.
-    frame: int | None = None
-    live: bool = False
-    max_attenuation: float | None = None
-    use_contact: bool = True
-    contact: Any = None
-    noise_contact: Any = None
-    background_contact: Any = None
-    columns: list[str] | None = None
-    noise_columns: list[str] | None = None
-    recordings: str | None = None
-    scene: str | None = None
-    save: bool = False
-    baseline: str | None = None
-    objective: str | None = None
-    # Release 0.4.0 lacks these.
-    workers: int | None = None
-    speaker: str | None = None
-    metrics: list[str] | None = None
-    options: dict[str, Any] = field(default_factory=dict)
+    keep: str | None
+    background: Any
+    background_snr: float | None
+    talker: Any
+    talker_snr: float | None
+    clipping: float
+    mos: bool
+    examples: int
+    asr: str | None
+    transcripts: str | None
+    language: str | None
+    microphones: int | None
+    noise_channels: list[int | None] | None
+    coherence: float
+    frame: int | None
+    live: bool
+    max_attenuation: float | None
+    use_contact: bool
+    contact: Any
+    noise_contact: Any
+    background_contact: Any
+    columns: list[str] | None
+    noise_columns: list[str] | None
+    recordings: str | None
+    scene: str | None
+    save: bool
+    baseline: str | None
+    objective: str | None
+    workers: int | None
+    speaker: str | None
+    metrics: list[str] | None
+    options: dict[str, Any]
 
     @property
     def is_plugin(self) -> bool:
@@ -233,8 +226,3 @@ class SweepSettings:
                     f"{name} must be a list of two or more: acoustic, contact or null, "
                     f"and other acoustic ones; got {named!r}"
                 )
-
-
-OPTIONAL_SETTINGS = {"mixtures": "position"} | {
-    each.name: each.default for each in fields(SweepSettings) if each.default is not MISSING
-}

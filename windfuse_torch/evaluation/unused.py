@@ -7,7 +7,6 @@ from functools import partial
 from windfuse_torch.evaluation.results import Row
 from windfuse_torch.evaluation.settings import (
     CONTACT_KEYS,
-    OPTIONAL_SETTINGS,
     SOLVER_KEYS,
     SOURCES,
     VERSION_OPTION,
@@ -15,11 +14,12 @@ from windfuse_torch.evaluation.settings import (
 )
 from windfuse_torch.methods import METHODS
 from windfuse_torch.methods.settings import ignored_settings
+from windfuse_torch.migrations import NEUTRAL_SWEEP_SETTINGS
 from windfuse_torch.recordings.parquet import Cell
 from windfuse_torch.storage import fusion_settings, read_sources
 
 # The values of conf/sweep.yaml. Any other key's is null.
-DEFAULTS: dict[str, object] = OPTIONAL_SETTINGS | {
+DEFAULTS: dict[str, object] = NEUTRAL_SWEEP_SETTINGS | {
     "method": "fusion",
     "precision": "auto",
     "keep": None,

@@ -7,7 +7,6 @@ import hashlib
 import importlib.util
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import SequenceMatcher
@@ -18,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from windfuse_torch.errors import WindFuseError, WindFuseWarning, import_extra, one_line
+from windfuse_torch.errors import WindFuseError, import_extra, one_line
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 WHISPER = "openai/whisper-small"
@@ -61,14 +60,7 @@ def choose_recogniser(asr: str | None, asked: bool, on_sample: bool = False) -> 
         return None
     if asr == "auto" and not asked:
         return WHISPER if is_installed() and not on_sample else None
-    try:
-        import_extra("transformers", "asr", "The error rate")
-    except WindFuseError as error:
-        if asked or asr != WHISPER:
-            raise
-        # Copies of release 0.3.0's config file name this model, and ran without the extra.
-        warnings.warn(f"no words are counted. {error}", WindFuseWarning, stacklevel=2)
-        return None
+    import_extra("transformers", "asr", "The error rate")
     return WHISPER if asr == "auto" else asr
 
 

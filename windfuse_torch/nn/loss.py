@@ -64,7 +64,7 @@ _SILENT_TARGET = 0.01  # Of the noisy signal's RMS.
 
 @dataclass(frozen=True)
 class LossWeights:
-    """The weights as a config holds them. One that an older config lacks has no effect."""
+    """The weights as a config holds them. A training that has no use for a term leaves it out."""
 
     lost_speech: float
     disturbance: float

@@ -38,10 +38,10 @@ class SceneSettings(TrainingSettings):
     wind_contact: Any = None
     noise_contact: Any = None
     noise_channels: list[int] | None = None
-    validation: Any = None
-    validation_contact: Any = None
-    checkpoint_every: int = 250
-    validate_every: int = 2000
+    validation: Any
+    validation_contact: Any
+    checkpoint_every: int
+    validate_every: int
 
     def check(self) -> None:
         """Refuse a bad value or a source with no audio, before any work is done."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from windfuse_torch.data.sources import Reader, is_named
@@ -13,13 +13,13 @@ from windfuse_torch.recordings.parquet import Cell
 
 @dataclass(kw_only=True)
 class TrainingSettings:
-    """The files in conf/ explain each. A default here serves a user's older copy of those."""
+    """The files in conf/ explain each. A key that only some of them have is null in the others."""
 
     device: str
     output: str
     contact: Any = None
-    columns: list[str] | None = None
-    exclude: list[str] = field(default_factory=list)
+    columns: list[str] | None
+    exclude: list[str]
 
     @property
     def reader(self) -> Reader:

@@ -64,7 +64,7 @@ class JointSettings(SceneSettings, AlgorithmSettings):
     unroll: Unrolling
     schedule: TuningSchedule
     loss: LossWeights
-    wide_atoms: int = 0
+    wide_atoms: int
 
     def first_stage(self, name: str) -> DictionarySettings:
         """Return the settings of Algorithm 1 for one dictionary."""

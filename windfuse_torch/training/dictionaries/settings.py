@@ -9,7 +9,7 @@ from windfuse_torch.errors import WindFuseError, WindFuseWarning, check_range
 from windfuse_torch.functional.products import check_precision
 from windfuse_torch.functional.solvers.coding import check_lambda
 from windfuse_torch.functional.solvers.table import solver_named
-from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, bins_in, check_frame
+from windfuse_torch.functional.spectral import SAMPLE_RATE, bins_in, check_frame
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.training.settings import TrainingSettings
 
@@ -23,14 +23,14 @@ class AlgorithmSettings(TrainingSettings):
 
     name: str
     data: Any
-    speech: Any = None
-    wind: Any = None
-    contact_noise: Any = None
-    pairs: Any = None
+    speech: Any
+    wind: Any
+    contact_noise: Any
+    pairs: Any
     minutes: float | None
     download_to: str
     atoms: int
-    frame: int = FRAME
+    frame: int
     lam: float | None
     updates: int
     solver: str

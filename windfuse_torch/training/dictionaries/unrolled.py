@@ -45,7 +45,7 @@ class TuningSchedule:
     learning_rate: float
     constants_rate: float
     wiener_rate: float
-    pricing_rate: float = 0.0
+    pricing_rate: float
 
 
 class Envelope(nn.Module):

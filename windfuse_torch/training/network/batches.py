@@ -32,7 +32,7 @@ class Schedule:
     learning_rate: float
     weight_decay: float
     seed: int
-    echo: int = 1  # Data echoing: how often each round is used.
+    echo: int  # Data echoing: how often each round is used.
 
     def batch_at(self, step: int) -> int:
         """Return the number of the batch that a step learns from."""

@@ -35,9 +35,9 @@ class NetworkSize:
 class NetworkSettings(SceneSettings):
     """conf/train_network.yaml explains each, and holds the defaults."""
 
-    rooms: Any = None
-    keep: str = "voices"
-    sudden_share: float | None = None
+    rooms: Any
+    keep: str
+    sudden_share: float | None
     init: Any
     init_share: float
     teacher: Any
