@@ -1,11 +1,12 @@
-"""Writing files whole or not at all, and reading text however it was saved."""
+"""Writing files whole or not at all, and reading text."""
 
-import codecs
 import os
 import uuid
 from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import webencodings
 
 from windfuse_torch.errors import WindFuseError
 
@@ -59,20 +60,14 @@ def write_text(path: Path, text: str) -> None:
 
 
 def read_text(path: Path) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, with any line ending."""
+    """Read UTF-8, or UTF-16 with a byte-order mark, with any line ending."""
     try:
-        data = path.read_bytes()
+        text, _ = webencodings.decode(path.read_bytes(), "utf-8", errors="strict")
     except OSError as error:
         raise WindFuseError(f"{path}: cannot read: {error.strerror}") from error
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data:
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise WindFuseError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from error
+    if "\0" in text:  # No text has one, but most of UTF-16 and UTF-32 would pass for UTF-8.
+        raise WindFuseError(f"{path}: is not UTF-8 text; save the file as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -214,7 +214,7 @@ def test_bad_flags(flags, cause, cli, tmp_path):
     cli("enhance", write(tmp_path / "a.wav", windy(1)), *flags).assert_refused(cause)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_lists_saved_on_windows(encoding, tmp_path):
     paths = [write(tmp_path / "clips" / name, windy(1)) for name in ("café 1.wav", "b,c.wav")]
     listing = tmp_path / "list.txt"
@@ -222,6 +222,14 @@ def test_lists_saved_on_windows(encoding, tmp_path):
         'clips\\café 1.wav \r\n\r\n# a note\r\n"clips/b,c.wav"\r\n'.encode(encoding)
     )
     assert find_audio(listing) == paths
+
+
+@pytest.mark.parametrize("name", ["cafe.wav", "café.wav"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_a_list_in_an_unmarked_encoding_is_not_guessed_at(name, encoding, tmp_path):
+    (tmp_path / "list.txt").write_bytes(f"a.wav\n{name}".encode(encoding))
+    with pytest.raises(WindFuseError, match="is not UTF-8.*; save the file as UTF-8"):
+        find_audio(tmp_path / "list.txt")
 
 
 def test_a_list_in_a_code_page_is_not_guessed_at(tmp_path):

@@ -3,15 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from windfuse_torch.evaluation.results import Row, pesq_modes
 
 _CONFIDENCE = 0.95
-_INTEGRATION_STEPS = 200_000
 
 
 class Estimate(NamedTuple):
@@ -112,19 +111,5 @@ def _estimate(observations: Mapping[str, _Observation]) -> Estimate:
     others_weight = weights.sum() - np.bincount(cluster, weights)
     shifts = np.bincount(cluster, weights * (values - mean)) / others_weight
     variance = (count - 1) / count * np.square(shifts).sum()
-    return Estimate(mean, t_quantile(count - 1) * math.sqrt(variance), len(values))
-
-
-@cache
-def t_quantile(degrees: int) -> float:
-    """Return the t within which 95 % of Student's distribution lies. SciPy is no dependency.
-
-    With t = √ν tan θ, the density of θ is proportional to cos^(ν-1) θ, which is easy to sum.
-
-    >>> [round(t_quantile(degrees), 3) for degrees in (1, 19, 10_000)]
-    [12.706, 2.093, 1.96]
-    """
-    edges = np.linspace(0, math.pi / 2, _INTEGRATION_STEPS + 1)
-    masses = np.cos((edges[:-1] + edges[1:]) / 2) ** (degrees - 1)
-    cumulative = np.r_[0, masses.cumsum()] / masses.sum()
-    return math.sqrt(degrees) * math.tan(np.interp(_CONFIDENCE, cumulative, edges))
+    quantile = float(stats.t.ppf((1 + _CONFIDENCE) / 2, count - 1))
+    return Estimate(mean, quantile * math.sqrt(variance), len(values))

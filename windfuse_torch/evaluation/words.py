@@ -21,6 +21,7 @@ from windfuse_torch.errors import WindFuseError, import_extra, one_line
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 
 WHISPER = "openai/whisper-small"
+_PACKAGES = ("transformers", "jiwer")  # Of the extra `asr`.
 # Thai, Lao, Tibetan, Burmese, Khmer, kana, Han, and Hangul, whose spacing varies with the writer.
 _UNSPACED = re.compile(
     "[\u0e00-\u109f\u1780-\u17ff\u3005-\u30ff\u3400-\u9fff\uac00-\ud7af\U00020000-\U0003ffff]"
@@ -45,7 +46,7 @@ class Heard(NamedTuple):
 
 def is_installed() -> bool:
     """Whether the extra `asr` is. Many have transformers for other work, but few have jiwer."""
-    return all(importlib.util.find_spec(name) for name in ("transformers", "jiwer"))
+    return all(importlib.util.find_spec(name) for name in _PACKAGES)
 
 
 def choose_recogniser(asr: str | None, asked: bool, on_sample: bool = False) -> str | None:
@@ -60,7 +61,8 @@ def choose_recogniser(asr: str | None, asked: bool, on_sample: bool = False) -> 
         return None
     if asr == "auto" and not asked:
         return WHISPER if is_installed() and not on_sample else None
-    import_extra("transformers", "asr", "The error rate")
+    for package in _PACKAGES:
+        import_extra(package, "asr", "The error rate")
     return WHISPER if asr == "auto" else asr
 
 
@@ -81,12 +83,9 @@ def count_errors(reference: str, text: str) -> int:
     Without that limit, one invented paragraph would outweigh many utterances.
     """
     wanted, found = split_words(reference), split_words(text)
-    costs = list(range(len(found) + 1))
-    for row, word in enumerate(wanted, 1):
-        above, costs = costs, [row]
-        for column, other in enumerate(found):
-            costs.append(min(above[column] + (word != other), above[column + 1] + 1, costs[-1] + 1))
-    return min(costs[-1], len(wanted))
+    jiwer = import_extra("jiwer", "asr", "The error rate")
+    edits = jiwer.process_words(" ".join(wanted), " ".join(found))
+    return min(edits.substitutions + edits.deletions + edits.insertions, len(wanted))
 
 
 def error_rate(references: Iterable[str], texts: Iterable[str]) -> float:

@@ -7,19 +7,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import atomic_path
 
 MOST_BYTES = 32 << 20
-_HOMES = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}
 
 
 def private_folder() -> Path | None:
     """Return the cache folder, or None if others can write there: what it holds is run."""
-    base = os.environ.get("XDG_CACHE_HOME", "")
     try:
-        home = Path(base if os.path.isabs(base) else _HOMES.get(sys.platform, "~/.cache"))
-        folder = home.expanduser() / "windfuse"
+        folder = user_cache_path("windfuse", appauthor=False, opinion=False)
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):
