@@ -27,8 +27,9 @@ from windfuse_torch.functional.spectral import (
 from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.migrations import implied_solver
 
-FORMAT_VERSION = 4  # learned/network.py grows the networks of format 1 as they load.
+FORMAT_VERSION = 4  # migrations.py converts the earlier ones.
 SUFFIX = ".safetensors"
 ASSETS = Path(__file__).parent / "assets"
 NAMED = {path.stem: path for path in sorted(ASSETS.glob(f"named/*{SUFFIX}"))}
@@ -180,8 +181,8 @@ def read_parts(path: Path) -> Parts:
     if "solver" in header:
         parts.settings = _stored_settings(path, header["solver"])
         parts.trained_lam = parts.settings.lam
-    elif header["format_version"] == 1:
-        parts.settings = FusionSettings(solver="admm")  # So that it sounds as it did.
+    elif solver := implied_solver(header):
+        parts.settings = FusionSettings(solver=solver)
     if "method" in header:
         parts.method = str(header["method"])
     if "wiener" in header:

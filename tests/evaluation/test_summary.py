@@ -20,7 +20,10 @@ ODD_NAME = r"[my_net]*:50%&{$#~^\<>|}"
 
 
 def rows(scores, column="pesq_after"):
-    return [{"file": str(name), column: float(value)} for name, value in enumerate(scores)]
+    return [
+        {"file": str(name), column: float(value), "pesq_mode": "wb"}
+        for name, value in enumerate(scores)
+    ]
 
 
 def put_job(scores, **config):

@@ -1,7 +1,6 @@
 """What each release wrote opens whole. The files are never written again."""
 
 import copy
-import csv
 import json
 import shutil
 from pathlib import Path
@@ -11,8 +10,10 @@ import torch
 from safetensors.torch import load_file
 
 from support import calm, snr_db, stream_through, windy
+from sweeping import job, table
 from windfuse_torch import WindFuse
 from windfuse_torch.functional import stft
+from windfuse_torch.migrations import sweep_job
 from windfuse_torch.nn import DictionaryFusion, SparseCoder
 
 RELEASES = "0.1.0", "0.2.0", "0.3.0", "0.4.0"
@@ -111,14 +112,6 @@ def test_a_state_dict_with_one_lambda_loads_into_tuned():
     assert torch.equal(model(*windy(2)), speech)
 
 
-def test_a_sweep_is_reported(files, cli, tmp_path):
-    shutil.copytree(files / "sweep", tmp_path / "run")
-    assert cli("report", "run").status == 0
-    with open("run/results.csv", encoding="utf-8-sig") as file:
-        row = next(csv.DictReader(file))
-    assert (row["method"], row["snr"]) == ("mvdr", "0")
-
-
 @pytest.mark.parametrize(
     ("name", "path", "options"),
     [
@@ -179,3 +172,22 @@ def test_a_layers_state_dict_restores_it(name):
     }[name]
     layer.load_state_dict(load_file(FORMAT_4 / f"{name}.state_dict"))
     assert snr_db(torch.view_as_complex(signals[name]), layer(*inputs)) > 60
+
+
+def test_a_sweep_keeps_its_scores_and_says_how_it_was_mixed(files, cli, tmp_path):
+    shutil.copytree(files / "sweep", tmp_path / "run")
+    cli("report", "run")
+    (row,), (kept,) = table(), job()["rows"]
+    scores = [key for key in kept if key.endswith(("_before", "_after", "_gain"))]
+    assert [float(row[key]) for key in scores] == [kept[key] for key in scores]
+    assert (row["method"], row["snr"], row["lambda"]) == ("mvdr", "0", "")
+    assert row["mixtures"] == ("name" if files == FORMAT_4 else "position")
+    assert row["pesq_mode"] == "wb"
+
+
+def test_an_output_that_a_stored_sweep_could_not_score_gets_the_floor(files):
+    content = json.loads((files / "sweep" / "job.json").read_text())
+    content["rows"][0] |= {"stoi_after": None, "stoi_gain": None}
+    (row,) = sweep_job(content, {"pesq": 1.0, "stoi": 0.0})["rows"]
+    assert (row["stoi_after"], row["stoi_gain"]) == (0, -row["stoi_before"])
+    assert row["floored"] == "stoi"

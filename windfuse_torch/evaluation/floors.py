@@ -14,14 +14,6 @@ def at_floor(row: Row, metric: str) -> Row:
     return floored | {"floored": " ".join([*row.get("floored", "").split(), metric])}
 
 
-def with_floors(row: Row) -> Row:
-    """Give the floor to each output that has no score though its input has, as in older jobs."""
-    for metric in FLOORS:
-        if row.get(f"{metric}_after") is None and row.get(f"{metric}_before") is not None:
-            row = at_floor(row, metric)
-    return row
-
-
 def count_floored(rows: Iterable[Row], metric: str) -> int:
     """Count the utterances that enter a metric's mean with its floor."""
     counted = (row for row in rows if row.get(f"{metric}_after") is not None)

@@ -8,13 +8,11 @@ from pathlib import PureWindowsPath
 from typing import Any
 
 from windfuse_torch.evaluation.baselines import Config, mixture_of
-from windfuse_torch.evaluation.floors import on_same_clips, with_floors
+from windfuse_torch.evaluation.floors import on_same_clips
 from windfuse_torch.evaluation.intervals import Estimate, paired_difference
 from windfuse_torch.evaluation.results import Row
 from windfuse_torch.evaluation.settings import MIXTURE_KEYS, REPORT_KEYS
 from windfuse_torch.evaluation.speakers import named_speaker
-from windfuse_torch.evaluation.unused import ignored_in_stored
-from windfuse_torch.migrations import NEUTRAL_SWEEP_SETTINGS
 from windfuse_torch.reporting.paths import ShortPaths, is_private
 
 
@@ -47,19 +45,16 @@ class Setting:
 
 def job_setting(job: Row, paths: ShortPaths, speaker: str | None) -> Setting:
     """Return one job as a setting. `speaker` is a regular expression, if one was given."""
-    stored = job["config"]
-    whole = stored | {
-        key: value for key, value in NEUTRAL_SWEEP_SETTINGS.items() if key not in stored
-    }
-    whole = {key: value for key, value in whole.items() if key not in REPORT_KEYS}
-    ignored = ignored_in_stored(job)
+    whole = {key: value for key, value in job["config"].items() if key not in REPORT_KEYS}
+    unheard = () if "wer_after" in job["rows"][0] else ("asr", "transcripts", "language")
+    ignored = {*job["ignored"], *unheard}
     config = {
         key: None if key in ignored and key not in MIXTURE_KEYS else _hashable(value)
         for key, value in whole.items()
     }
     short = {key: _hashable(paths.setting(key, value)) for key, value in whole.items()}
     paths.setting("enhanced", job.get("enhanced"))  # The notes of `windfuse score` name it.
-    rows = [with_floors(row) for row in job["rows"]]
+    rows = list(job["rows"])
     for index, row in enumerate(rows if speaker else []):
         who = named_speaker(str(speaker), row.get("name") or PureWindowsPath(row["file"]).stem)
         rows[index] = row | {"speaker": who, "speaker_origin": "the names"}

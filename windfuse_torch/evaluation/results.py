@@ -11,12 +11,13 @@ from torch import Tensor
 
 from windfuse_torch import __version__
 from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.evaluation.metrics import FLOORS
 from windfuse_torch.files import atomic_path, write_text
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.migrations import sweep_job
 
 JOB_FILE = "job.json"
-# Format 1 has no hashes, versions and names, and always a noisy score. Format 2 has no floors.
-RESULTS_VERSION = 3
+RESULTS_VERSION = 3  # migrations.py converts the earlier ones.
 SAVED_FOLDERS = ("noisy", "clean", "enhanced")
 # Not an audio file: `data=.` would find it, and later jobs would score other utterances.
 SOUNDS_FILE = "examples.npz"
@@ -41,8 +42,8 @@ def metrics_of(rows: Iterable[Row], stage: str = "after") -> list[str]:
 
 
 def pesq_modes(rows: Iterable[Row]) -> set[str]:
-    """Return "wb", "nb" or both. Jobs before format 3 were all wide-band."""
-    return {row.get("pesq_mode", "wb") for row in rows if "pesq_after" in row}
+    """Return "wb", "nb" or both."""
+    return {row["pesq_mode"] for row in rows if "pesq_after" in row}
 
 
 def write_job_file(folder: Path, job: Row) -> None:
@@ -69,6 +70,7 @@ def read_jobs(folder: Path) -> tuple[dict[str, Row], list[str]]:
             if job["format_version"] > RESULTS_VERSION:
                 raise ValueError("it has a newer format; upgrade windfuse_torch")
             error = job["error"]
+            job = job if error else sweep_job(job, FLOORS)
         except (ValueError, KeyError, TypeError) as damage:
             error = f"cannot read {JOB_FILE}: {one_line(damage)}"
         if error:

@@ -17,8 +17,8 @@ from windfuse_torch.audio.encodings import Encoding
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.evaluation.floors import with_floors
 from windfuse_torch.evaluation.intervals import objective_value
+from windfuse_torch.evaluation.metrics import FLOORS
 from windfuse_torch.evaluation.mixer import Mixer, Mixture
 from windfuse_torch.evaluation.provenance import corpus_hash, file_hash
 from windfuse_torch.evaluation.results import (
@@ -40,6 +40,7 @@ from windfuse_torch.evaluation.transcripts import texts_by_name
 from windfuse_torch.evaluation.unused import ignored_keys
 from windfuse_torch.evaluation.users_code import PluginError, source_file
 from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.migrations import sweep_job
 from windfuse_torch.storage import fusion_settings
 
 logger = logging.getLogger(__name__)
@@ -65,7 +66,7 @@ def write_job(settings: SweepSettings, folder: Path, config: dict[str, Any]) -> 
         logger.info("%s is finished already", folder)
     if job["error"]:
         return None
-    rows = list(map(with_floors, job["rows"]))
+    rows = sweep_job(job, FLOORS)["rows"]
     logger.info("%s", improvements(rows))
     value = objective_value(rows, settings.objective) if settings.objective else math.nan
     return None if math.isnan(value) else value  # Hydra's Optuna sweeper crashes on a NaN.

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from windfuse_torch.evaluation.results import Row
 from windfuse_torch.evaluation.settings import (
     CONTACT_KEYS,
     SOLVER_KEYS,
@@ -60,21 +59,6 @@ def ignored_keys(job: SweepSettings) -> list[str]:
     if "options" in keys:
         keys |= {f"options.{name}" for name in job.options}
     return sorted("lambda" if key == "lam" else key for key in keys - {"options"})
-
-
-def ignored_in_stored(job: Row) -> set[str]:
-    """Return `ignored_keys` of a stored job. For one before format 3, its method tells most."""
-    config = job["config"]
-    unheard = set() if "wer_after" in job["rows"][0] else {"asr", "transcripts", "language"}
-    if "ignored" in job:
-        return {*job["ignored"], *unheard}
-    keys: set[str] = set()
-    if (method := config.get("method")) in METHODS:
-        alone = config.get("use_contact") is False
-        keys = _ignored_by_solver(METHODS[method].without_contact if alone else method)
-    elif ":" in str(method):
-        keys = set(_OUR_METHODS_KEYS)
-    return {"lambda" if key == "lam" else key for key in keys} | unheard
 
 
 def _ignored_by_solver(method: str) -> set[str]:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
 from windfuse_torch.learned.recurrence import recur
-from windfuse_torch.learned.tracker import BANDS, FEATURES, PREDICTIONS, WEARER_FEATURE
+from windfuse_torch.learned.tracker import BANDS, FEATURES, PREDICTIONS
+from windfuse_torch.migrations import network_weights, on_loading
 
 TAPS = 3 + PREDICTIONS
 GAINS = 2 + 2 * TAPS
@@ -145,8 +146,7 @@ class GainNetwork(nn.Module):
         self.backward = NonCausalLayers(channels, hidden, backward) if backward else None
         self.register_buffer("keep_flags", torch.zeros(len(KEEP)))
         self.keeps = ("voices", "wearer")
-        self.register_load_state_dict_pre_hook(_grow_format_1)
-        self.register_load_state_dict_pre_hook(_infer_keep_flags)
+        self.register_load_state_dict_pre_hook(on_loading(network_weights))
         self.register_load_state_dict_pre_hook(_grow_causal)
 
     @property
@@ -226,37 +226,3 @@ def _grow_causal(network: GainNetwork, weights: dict[str, Tensor], prefix: str, 
         return
     for name, value in network.backward.state_dict(prefix=prefix).items():
         weights[name] = value if ".recurrence." in name[len(prefix) :] else torch.zeros_like(value)
-
-
-def _infer_keep_flags(
-    network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any
-) -> None:
-    """Before format 4, only the weights of its input tell whether a network keeps the wearer."""
-    first = weights.get(
-        f"{prefix}encode_fine.weight", weights.get(f"{prefix}encode_fine.weight_orig")
-    )
-    if f"{prefix}keep_flags" in weights or f"{prefix}position" not in weights:
-        return
-    flags = network.keep_flags.clone()
-    if first is not None and first.numel() % FEATURES == 0:
-        wearer = first.reshape(-1, FEATURES)[:, WEARER_FEATURE].any()
-        flags = torch.stack([torch.ones_like(wearer), wearer, torch.zeros_like(wearer)]).to(flags)
-    weights[f"{prefix}keep_flags"] = flags
-
-
-def _grow_format_1(network: GainNetwork, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Fill in, with no effect on the output, what a network of release 0.1.0 lacks."""
-    old_features = 16
-    old_gains = 12
-    first, head, bias = (
-        prefix + name for name in ("encode_fine.weight", "decode_fine.weight", "decode_fine.bias")
-    )
-    if not {first, head, bias} <= weights.keys() or len(weights[bias]) != old_gains:
-        return
-    by_feature = weights[first].unflatten(1, (-1, old_features))
-    weights[first] = pad(by_feature, (0, FEATURES - old_features)).flatten(1)
-    weights[head] = pad(weights[head], (0, 0, 0, GAINS - old_gains))
-    weights[bias] = pad(weights[bias], (0, GAINS - old_gains))
-    for name, value in network.state_dict().items():
-        if name.startswith(("second.", "bands.")):
-            weights[prefix + name] = value if ".recurrence." in name else torch.zeros_like(value)

@@ -25,7 +25,6 @@ LOW_BINS = 64  # Contact sensors are rarely coherent with the microphone above 2
 BANDS = 96
 FEATURES = 24
 PREDICTIONS = 3
-WEARER_FEATURE = FEATURES - 1
 VOICE_BINS = slice(4, 28)  # 125 to 875 Hz.
 
 LEVEL_DECAY = frame_decay(0.8)

@@ -14,7 +14,7 @@ from windfuse_torch.functional.solvers.coding import (
     sparse_code,
 )
 from windfuse_torch.functional.solvers.table import solver_named
-from windfuse_torch.migrations import rename_on_loading
+from windfuse_torch.migrations import layer_weights, on_loading
 from windfuse_torch.nn.inputs import Lengths, frame_mask
 from windfuse_torch.nn.weights import (
     SparsityWeight,
@@ -75,7 +75,7 @@ class SparseCoder(nn.Module):
         like = self.atoms.pairs("dictionary")
         self.sparsity = SparsityWeight(lam, count, "lam" in self._learn, like)
         self.prox = prox
-        self.register_load_state_dict_pre_hook(rename_on_loading)
+        self.register_load_state_dict_pre_hook(on_loading(layer_weights))
 
     @property
     def learn(self) -> tuple[str, ...]:

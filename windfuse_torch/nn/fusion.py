@@ -37,7 +37,7 @@ from windfuse_torch.functional.solvers.splitting import Splitting
 from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.functional.statistics import BlockStatistics
 from windfuse_torch.functional.wiener import Cues, between_knots
-from windfuse_torch.migrations import rename_on_loading
+from windfuse_torch.migrations import layer_weights, on_loading
 from windfuse_torch.native.admm import compiled_solver
 from windfuse_torch.nn.dictionaries import Dictionaries
 from windfuse_torch.nn.inputs import (
@@ -162,7 +162,7 @@ class DictionaryFusion(nn.Module):
         self.gradient, self.gradient_steps, self.normalise = "unrolled", None, True
         self._learn = learn
         self._cues: Cues | None = None  # A model file's.
-        self.register_load_state_dict_pre_hook(rename_on_loading)
+        self.register_load_state_dict_pre_hook(on_loading(layer_weights))
 
     @classmethod
     def around(

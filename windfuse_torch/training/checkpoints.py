@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.spectral import FRAME
+from windfuse_torch.migrations import training_settings
 from windfuse_torch.reporting.figures import curves_figure, save_figure
 from windfuse_torch.reporting.paths import last_name, replace_private
 from windfuse_torch.reporting.tables import write_csv
@@ -18,21 +18,6 @@ from windfuse_torch.storage import read_tensors, write_tensors
 logger = logging.getLogger(__name__)
 Log = list[dict[str, float]]  # The first value of each row counts the steps or the updates.
 _FREE_TO_CHANGE = {"output", "device", "workers", "threads", "checkpoint_every", "validate_every"}
-# Settings that older files do not record, at the values that they were made with, if not null.
-_IMPLIED = {
-    "exclude": [],
-    "frame": FRAME,
-    "init_share": 0,
-    "keep": "voices",
-    "loss.pauses": 0,
-    "loss.recogniser": 0,
-    "loss.residual": 0,
-    "network.backward": 0,
-    "network.lookahead": 1,
-    "schedule.echo": 1,
-    "schedule.pricing_rate": 0,
-    "wide_atoms": 0,
-}
 
 
 class OtherSettingsError(WindFuseError):
@@ -91,11 +76,10 @@ class Checkpoint:
         logger.info("Wrote %s", self.model)
 
     def _check(self, path: Path, earlier: Mapping[str, Any]) -> None:
-        earlier = _IMPLIED | replace_private(_flat(earlier), _without_folders)
-        for key, value in _flat(self.settings).items():
-            # Release 0.1.0's loss lacks terms, so none of its weights can be held to today's.
-            free = key.startswith("loss.") and "loss.colour" not in earlier
-            if not free and earlier.get(key) != value:
+        current = _flat(self.settings)
+        earlier = training_settings(replace_private(_flat(earlier), _without_folders), current)
+        for key, value in current.items():
+            if earlier.get(key) != value:
                 raise OtherSettingsError(
                     f"{path}: was made with {key}={earlier.get(key)}, not {value}; "
                     "choose another output"

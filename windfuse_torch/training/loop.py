@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.devices import is_out_of_memory
-from windfuse_torch.migrations import renamed
+from windfuse_torch.migrations import layer_weights
 from windfuse_torch.training.checkpoints import Checkpoint, Log, with_prefix
 from windfuse_torch.training.optimisation import Optimisation, WeightAverage
 from windfuse_torch.training.process_group import ProcessGroup
@@ -151,7 +151,7 @@ class Trainer(Generic[Model]):
     def restore(self, table: Mapping[str, Tensor]) -> None:
         """Go on from what `tensors` returned, in this or an earlier release."""
         self.step = int(table["step"])
-        stored = renamed(with_prefix("model.", table))
+        stored = layer_weights(with_prefix("model.", table))
         self.model.load_state_dict(stored)
         if self.average is not None:
             self.average.model.load_state_dict(with_prefix("average.", table))

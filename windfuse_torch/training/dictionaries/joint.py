@@ -16,7 +16,7 @@ from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.spectral import frame_length, power, rumble_bins
-from windfuse_torch.migrations import renamed
+from windfuse_torch.migrations import layer_weights
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
@@ -158,7 +158,7 @@ def _start(settings: JointSettings, checkpoint: Mapping[str, Tensor]) -> Parts:
     if settings.init is not None:
         return load_parts(settings.init, DICTIONARIES)[0]
     if checkpoint:  # It has the values, so only the shapes and the bandwidths matter.
-        weights = renamed(with_prefix("model.", checkpoint))
+        weights = layer_weights(with_prefix("model.", checkpoint))
         envelopes = {x: weights[f"fusion.atoms.constraints.{x}.envelope"] for x in DICTIONARIES}
         return Parts({name: each.expand(-1, -1, 2) for name, each in envelopes.items()})
     wide = {"speech": settings.wide_atoms}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,7 @@ from windfuse_torch.functional.wiener import (
     cue_weights,
     sensor_reliability,
 )
+from windfuse_torch.migrations import joint_weights, on_loading
 from windfuse_torch.nn.dictionaries import Dictionaries
 from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.nn.loss import SpeechLoss, with_residual
@@ -104,7 +105,7 @@ class TunedModel(nn.Module):
         self.levels = start.levels  # To train them too would only repeat λ and η.
         learn = "lam", "eta"
         self.fusion = DictionaryFusion.around(atoms, inside, self.levels, self.log_cues, learn)
-        self.register_load_state_dict_pre_hook(_fit_checkpoint)
+        self.register_load_state_dict_pre_hook(on_loading(joint_weights))
 
     def forward(
         self, spectra: Tensor, statistics: BlockStatistics
@@ -137,16 +138,6 @@ class TunedModel(nn.Module):
             cues=dict(zip(DEFAULT_CUES, self.log_cues.exp().tolist(), strict=True)),
             pricing=pricing.clone() if pricing is not None and pricing.any() else None,
         )
-
-
-def _fit_checkpoint(model: TunedModel, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """An earlier one lacks the levels. It may lack the reweighting too, or hold unused zeros."""
-    weights.setdefault(f"{prefix}fusion.levels", model.fusion.levels)
-    key = f"{prefix}fusion.atoms.pricing"
-    if model.fusion.atoms.pricing is None:
-        weights.pop(key, None)
-    else:
-        weights.setdefault(key, model.fusion.atoms.pricing)
 
 
 class Batch(NamedTuple):

@@ -15,6 +15,7 @@ from windfuse_torch.data import Scenes
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
+from windfuse_torch.migrations import recorded_loss
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.simulation.shaping import remove_rumble, rms
 from windfuse_torch.training.checkpoints import Checkpoint
@@ -65,10 +66,9 @@ def own_loss(record: Mapping[str, Any], fallback: LossWeights) -> SpeechLoss:
 
     Args:
         record: the settings in the model's file
-        fallback: for a file that records no loss, or one from before the term `colour`
+        fallback: for a file that records no loss of today's form
     """
-    stored = record.get("loss")
-    if not (isinstance(stored, dict) and "colour" in stored):
+    if (stored := recorded_loss(record)) is None:
         logger.info("The model records no loss, so this takes that of train_network.yaml")
         return SpeechLoss.from_weights(fallback)
     try:
