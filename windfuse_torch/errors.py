@@ -2,6 +2,8 @@
 
 import importlib
 import math
+import warnings
+from collections.abc import Iterable
 from operator import attrgetter
 from types import ModuleType
 
@@ -20,6 +22,12 @@ class IgnoredSettingWarning(WindFuseWarning):
 
 class ConvergenceWarning(WindFuseWarning):
     """A solver stopped at its cap on the steps, short of the solution."""
+
+
+def warn_of_ignored(notices: Iterable[str], stacklevel: int = 2) -> None:
+    """Tell of each setting that has no effect. `stacklevel` counts from the caller."""
+    for notice in notices:
+        warnings.warn(notice, IgnoredSettingWarning, stacklevel=stacklevel + 1)
 
 
 def one_line(error: BaseException) -> str:

@@ -11,7 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from windfuse_torch.errors import IgnoredSettingWarning, WindFuseError, WindFuseWarning
+from windfuse_torch.errors import (
+    WindFuseError,
+    WindFuseWarning,
+    warn_of_ignored,
+)
 from windfuse_torch.functional.fusion import SPLIT, FusionSettings
 from windfuse_torch.functional.modes import has_values, making_on_cpu, without_autocast
 from windfuse_torch.functional.resampling import resample
@@ -88,7 +92,7 @@ class _SolverSetting(Generic[Value]):
 
     def __set__(self, model: "WindFuse", value: Value | None) -> None:
         model._settings.assign(self.name, value)
-        _warn_of_ignored(model._ignored([self.name]), stacklevel=3)
+        warn_of_ignored(model._ignored([self.name]), stacklevel=3)
 
 
 class WindFuse(nn.Module):
@@ -188,7 +192,7 @@ class WindFuse(nn.Module):
         if self.method == "learned" and self.keep not in self.learned.network.keeps:
             if self._keep_was_chosen:
                 notice = f"keep={self.keep} does nothing with the network that was loaded"
-                _warn_of_ignored([f"{notice}; keep={default_keep(self.learned)} is used"], 2)
+                warn_of_ignored([f"{notice}; keep={default_keep(self.learned)} is used"], 2)
             self.keep = None
 
     @classmethod
@@ -243,7 +247,7 @@ class WindFuse(nn.Module):
         notices = model._ignored(options)
         if trainable and not METHODS[model.method].parts:
             notices.append(f"trainable does nothing with {model.method}, which has no weights")
-        _warn_of_ignored(notices, stacklevel=2)
+        warn_of_ignored(notices)
 
         # Like any new module, it takes torch's default device and type.
         model.to(torch.empty(0)).requires_grad_(trainable)
@@ -400,7 +404,7 @@ class WindFuse(nn.Module):
         if contact is None or not acoustic.numel():
             raise WindFuseError("separate needs both channels, with at least one sample")
         if self.max_attenuation is not None:
-            _warn_of_ignored(["max_attenuation does nothing in separate"], stacklevel=2)
+            warn_of_ignored(["max_attenuation does nothing in separate"], stacklevel=2)
         with without_autocast(channels.device):
             spectra = Pipeline(rate, None, self._anchor, frame=self.frame).analyse(channels, True)
             *parts, rtf = self._method(self.method, False).separate(spectra)
@@ -418,7 +422,7 @@ class WindFuse(nn.Module):
         if live:
             held_back = METHODS[self.method].lookahead(self.learned)
             used = METHODS[self.method].settings  # The others were told of when they were given.
-            _warn_of_ignored(self._ignored(used, live=True), stacklevel=2)
+            warn_of_ignored(self._ignored(used, live=True), stacklevel=2)
         else:
             held_back = same_duration(LONGEST_BLOCK, self.frame)
 
@@ -496,11 +500,6 @@ class WindFuse(nn.Module):
         return self._shipped_combiners[place]
 
 
-def _warn_of_ignored(notices: Sequence[str], stacklevel: int) -> None:
-    for notice in notices:
-        warnings.warn(notice, IgnoredSettingWarning, stacklevel=stacklevel + 1)
-
-
 def _add_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, _: Any) -> None:
     """Put the settings of a dictionary method into its state dict, as one plain tensor."""
     if model.dictionaries.names:
@@ -519,7 +518,7 @@ def _take_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, *_: A
             f"this state_dict holds no solver settings, and its atoms were trained for {SPLIT}, "
             f"not {model.solver}; load it into the model that it came from, such as tuned"
         )
-    _warn_of_ignored(notices, stacklevel=2)
+    warn_of_ignored(notices, stacklevel=2)
 
 
 def _take_combiner(model: WindFuse, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

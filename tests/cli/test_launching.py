@@ -130,15 +130,15 @@ def test_networks_train_side_by_side_under_joblib(tmp_path):
     assert len(list(tmp_path.glob("run/*/network.safetensors"))) == 2
 
 
-def test_a_launch_sees_all_jobs_once_and_leaves_the_process_as_it_was(cli, monkeypatch):
+def test_a_launch_sees_all_jobs_once_and_leaves_the_process_as_it_was(cli):
     calls = []
 
-    def note(jobs, given):
-        calls.append(([(job.snr, job.seed) for job in jobs], given))
+    def note(plan):
+        own_keys = {key for key in plan.given if not key.startswith("hydra")}
+        calls.append(([(job.snr, job.seed) for job in plan.jobs], own_keys))
 
-    monkeypatch.setattr(sweep.SweepSettings, "warn_of_unused", note, raising=False)
     before = list(sys.argv), dict(os.environ), warnings.showwarning
-    launch("sweep", sweep.SweepSettings, lambda *_: None, ["-m", "snr=1,2", "++seed=3,4"])
+    launch("sweep", sweep.SweepSettings, lambda *_: None, ["-m", "snr=1,2", "++seed=3,4"], note)
     assert calls == [([(1, 3), (1, 4), (2, 3), (2, 4)], {"snr", "seed"})]
     assert (sys.argv, os.environ, warnings.showwarning) == before
 
@@ -193,7 +193,13 @@ def test_the_name_of_a_file_reaches_the_job_without_quotes(cli, letters, form):
     name, seen = "".join(letters) + ".wav", []
     Path(name).touch()
     arguments = "method=mvdr", *(each.format(name) for each in form.split())
-    launch("sweep", sweep.SweepSettings, lambda job, *_: seen.append(job.data), arguments)
+    launch(
+        "sweep",
+        sweep.SweepSettings,
+        lambda job, *_: seen.append(job.data),
+        arguments,
+        lambda _: None,
+    )
     assert seen == ([[name]] if "[" in form else form.count("}") * [name])
 
 

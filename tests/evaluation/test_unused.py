@@ -7,8 +7,8 @@ import pytest
 
 from corpora import COLUMNS, write_shard
 from support import write
-from sweeping import DEFAULTS, pair, settings_with, write_pairs
-from windfuse_torch.evaluation import unused
+from sweeping import pair, settings_with, write_pairs
+from windfuse_torch.cli.sweep import unused_settings
 from windfuse_torch.evaluation.settings import SweepSettings
 
 OWN = {"method": "mine:enhance"}
@@ -49,8 +49,6 @@ seconds scene mos metrics speaker asr baseline objective save examples workers d
 
 def test_every_key_is_accounted_for():
     assert {*CASES, *ALWAYS_USED.split()} == {field.name for field in fields(SweepSettings)}
-    for field in fields(SweepSettings):
-        assert field.name == "output" or unused.DEFAULTS.get(field.name) == DEFAULTS.get(field.name)
 
 
 @pytest.mark.parametrize("key", CASES)
@@ -61,9 +59,9 @@ def test_a_key_is_named_only_if_no_job_uses_it(key, cli):
         write_shard(Path("s.parquet"), [pair(0)])
     value, *contexts = CASES[key]
     ignoring, using = (settings_with(**context | {key: value}) for context in contexts)
-    (sentence,) = unused.unused_settings([ignoring, ignoring])
+    (sentence,) = unused_settings([ignoring, ignoring])
     assert ("lambda" if key == "lam" else key) in sentence
-    assert unused.unused_settings([ignoring, using]) == []
+    assert unused_settings([ignoring, using]) == []
 
 
 @pytest.mark.slow

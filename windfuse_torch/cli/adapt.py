@@ -7,7 +7,6 @@ interrupted, the same command goes on from where it stopped.
 import argparse
 import logging
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -17,11 +16,11 @@ from omegaconf import OmegaConf
 
 from windfuse_torch.cli.configs import CONF
 from windfuse_torch.cli.options import Parser, positive
+from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.data import Scenes
 from windfuse_torch.data.scenes import check_noise_channels
 from windfuse_torch.data.sources import Reader
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.evaluation.metrics import before_and_after
 from windfuse_torch.files import check_writable, identity, read_text, refuse_input
 from windfuse_torch.nn.loss import LossWeights
@@ -122,8 +121,6 @@ def _parse(arguments: Sequence[str], steps: int) -> argparse.Namespace:
     for name in ("wind", "noise"):
         if getattr(args, f"{name}_contact") and not getattr(args, name):
             parser.error(f"--{name}-contact needs --{name}, the microphone's files")
-    if args.noise_channels and not (args.wind or args.noise):
-        _warn("--noise-channels has no effect, because neither --wind nor --noise is given")
     return args
 
 
@@ -141,8 +138,7 @@ def _check_files(args: argparse.Namespace) -> None:
     refuse_input(args.output, {identity(path) for entry in entries for path in entry.files})
     refuse_model_as_output(args.output, args.model)
     check_writable(args.output, args.overwrite)
-    if args.columns and not has_shards(entries):
-        _warn("--columns has no effect, because no source is a Parquet shard")
+    warn_of_unused_flags("adapt", args, has_shards=has_shards(entries))
 
 
 def _checkpoint(args: argparse.Namespace, settings: dict[str, Any]) -> Checkpoint:
@@ -158,7 +154,3 @@ def _checkpoint(args: argparse.Namespace, settings: dict[str, Any]) -> Checkpoin
             raise OtherSettingsError(f"{error}, or pass --overwrite") from None
         checkpoint.path.unlink()
     return checkpoint
-
-
-def _warn(notice: str) -> None:
-    warnings.warn(notice, WindFuseWarning, stacklevel=2)

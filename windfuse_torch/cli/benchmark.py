@@ -3,7 +3,6 @@
 Peers and PyLops are included where they are installed; see docs/performance.md.
 """
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,8 +12,8 @@ from windfuse_torch import __version__
 from windfuse_torch.benchmark import compiled, end_to_end, gradients, solving, training
 from windfuse_torch.benchmark.timing import Setup
 from windfuse_torch.cli.options import Parser, threads
+from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import IgnoredSettingWarning
 from windfuse_torch.reporting.tables import format_table
 
 SECTIONS = {
@@ -42,16 +41,7 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_device()
     args = parser.parse_args(arguments)
     setup = Setup(resolve_device(args.device), args.threads, args.audio, args.speech, args.quick)
-    if args.speech and "training" not in args.only:
-        warnings.warn(
-            "--speech does nothing without the section training",
-            IgnoredSettingWarning,
-            stacklevel=1,
-        )
-    if args.audio and set(args.only) == {"training"}:
-        warnings.warn(
-            "--audio does nothing in the section training", IgnoredSettingWarning, stacklevel=1
-        )
+    warn_of_unused_flags("benchmark", args)
     torch.set_num_threads(setup.threads)
     print(
         f"windfuse {__version__}, torch {torch.__version__}, {setup.device}, {args.threads} threads"

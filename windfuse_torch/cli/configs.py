@@ -55,6 +55,11 @@ def read(config: DictConfig, kinds: Kinds, output: str) -> tuple[Any, dict[str, 
     return OmegaConf.to_object(OmegaConf.merge(schema, fields)), record
 
 
+def yaml_values(name: str) -> dict[Any, Any]:
+    """Return the values in our own conf/`name`.yaml, as they are written."""
+    return cast(dict[Any, Any], OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml")))
+
+
 def literal(value: Any, opening: str = r"\$\{") -> Any:
     """Escape each `${`, or those that fit `opening`, so that OmegaConf takes it as text."""
     if isinstance(value, dict):

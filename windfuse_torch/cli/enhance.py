@@ -27,6 +27,7 @@ from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import wav_chunks, write_audio
 from windfuse_torch.cli.options import Parser, positive, threads
+from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import identity, refuse_input
@@ -179,7 +180,7 @@ def main(arguments: Sequence[str]) -> int:
         max_attenuation=args.max_attenuation,
         frame=args.frame,
     )
-    _warn_of_unused_flags(args, model)
+    warn_of_unused_flags("enhance", args, method=model.method)
     keep_channels = args.keep_channels
     if keep_channels is None:
         keep_channels = not args.acoustic_channel and "-" not in (args.input, args.output)
@@ -217,17 +218,6 @@ def main(arguments: Sequence[str]) -> int:
     else:
         return _files(args, enhancer)
     return 0
-
-
-def _warn_of_unused_flags(args: Namespace, model: WindFuse) -> None:
-    named_sensor = args.contact is not None or args.contact_channel is not None
-    unused = {
-        "--contact-channel does nothing beside --no-contact": named_sensor and args.no_contact,
-        "the method acoustic does not use the contact sensor that is named": named_sensor
-        and model.method == "acoustic",
-    }
-    for notice in (notice for notice, found in unused.items() if found):
-        warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
 
 def _files(args: Namespace, enhancer: FileEnhancer) -> int:

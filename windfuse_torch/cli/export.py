@@ -9,12 +9,11 @@ With --keep background, each holds the network that removes the wind alone. With
 export offers that one too.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
-from windfuse_torch.errors import IgnoredSettingWarning
+from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.export.c_source import export_c
 from windfuse_torch.export.ladspa import TARGETS, export_ladspa
 from windfuse_torch.export.onnx import export_onnx
@@ -69,9 +68,8 @@ def main(arguments: Sequence[str]) -> int:
     keep = args.keep or default_keep(network)
     given = read_sources(args.model)
     exported = ["network"] if args.format == "onnx" else ["network", "combiner"]
-    if unused := [part for part in given if part not in exported]:
-        message = f"--format {args.format} leaves out these parts of --model: {', '.join(unused)}"
-        warnings.warn(message, IgnoredSettingWarning, stacklevel=1)
+    left_out = ", ".join(part for part in given if part not in exported)
+    warn_of_unused_flags("export", args, left_out=left_out)
     if "combiner" in exported:
         options["combiner"] = load_combiner(args.model)
     if args.format == "web" and "network" not in given and keep != "background":

@@ -56,7 +56,7 @@ class _Launch:
     """What `launch` shares with `Checks`, which Hydra constructs from a name alone."""
 
     kinds: Kinds
-    prepare: Callable[[Plan], None] | None
+    prepare: Callable[[Plan], None]
     folder: Path | None = None  # Set once the checks have passed.
 
 
@@ -68,19 +68,17 @@ def launch(
     kind: type,
     run: Run,
     arguments: Sequence[str],
+    prepare: Callable[[Plan], None],
     named: Kinds | None = None,
-    prepare: Callable[[Plan], None] | None = None,
 ) -> Path | None:
     """Run jobs from conf/`name`.yaml, and return their folder, or None if none was started.
 
-    Before the first job, the dataclass's `check()` is called for every swept value. Its static
-    `warn_of_unused(jobs, given)`, if it has one, then gets all jobs of its kind and the keys
-    that the command line names.
+    Before the first job, the dataclass's `check()` is called for every swept value.
 
     Args:
         kind: the dataclass that a config must fit
-        named: other dataclasses, for the configs whose own `name` is their key
         prepare: called last before the first job; it may refuse the plan
+        named: other dataclasses, for the configs whose own `name` is their key
     """
     kinds = {None: kind, **(named or {})}
     if "hydra/sweeper=optuna" in arguments:
@@ -165,16 +163,8 @@ class Checks(Callback):
         try:
             HydraConfig.instance().set_config(config)
             plan = _checked_plan(config, state.kinds)
-            given = {key for key in plan.given if not key.startswith("hydra")}
-            for kind in state.kinds.values():
-                jobs = [job for job in plan.jobs if type(job) is kind]
-                if jobs and hasattr(kind, "warn_of_unused"):
-                    kind.warn_of_unused(jobs, given)
-            if state.prepare:
-                with read_write(config.hydra):
-                    state.prepare(plan)
-            elif plan.sweeper is not None:
-                raise WindFuseError("only windfuse sweep has an objective for Optuna to search")
+            with read_write(config.hydra):
+                state.prepare(plan)
             state.folder = plan.folder
         except Exception as error:  # Hydra would only warn of it, but lets an exit through.
             raise SystemExit(f"windfuse: {explain(error, state.kinds.values())}") from None

@@ -5,14 +5,14 @@ Files are matched by name, and each one's first channel is scored, at 16 kHz.
 
 import argparse
 import tempfile
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.cli.report import SPEAKER_HELP
+from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.errors import WindFuseError, WindFuseWarning, check_range
+from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.evaluation import words
 from windfuse_torch.evaluation.choosing import choose_metrics
 from windfuse_torch.evaluation.folders import Comparison, Folder
@@ -40,9 +40,7 @@ def main(arguments: Sequence[str]) -> int:
     asked = bool(options.transcripts or options.language)
     if asked and options.asr == "null":
         raise WindFuseError("--transcripts and --language have no effect with --asr null")
-    if asked and not options.asr:
-        notice = f"--transcripts and --language have no effect without --asr {words.WHISPER}"
-        warnings.warn(notice, WindFuseWarning, stacklevel=2)
+    warn_of_unused_flags("score", options, whisper=words.WHISPER)
     refuse_results(options.output)
     clean = find_corpus(options.clean)
     for entry in clean if options.speaker else []:

@@ -1,14 +1,15 @@
 """`windfuse sweep`: the checks that span all jobs, the jobs, and then their report."""
 
 import shutil
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 
+from windfuse_torch.cli.configs import yaml_values
 from windfuse_torch.cli.launching import Plan, launch
-from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
+from windfuse_torch.cli.unused import unused_keys
+from windfuse_torch.errors import WindFuseError, one_line, warn_of_ignored
 from windfuse_torch.evaluation.baselines import baseline_conditions
 from windfuse_torch.evaluation.choosing import has_mos
 from windfuse_torch.evaluation.intervals import is_minimised
@@ -19,7 +20,7 @@ from windfuse_torch.evaluation.scoring import NOISY_SCORES
 from windfuse_torch.evaluation.settings import CONTACT_KEYS, REPORT_KEYS, SOURCES, SweepSettings
 from windfuse_torch.evaluation.studies import check_storage_libraries, start_study
 from windfuse_torch.evaluation.sweep import resolved_config, stored_config, write_job
-from windfuse_torch.evaluation.unused import unused_settings
+from windfuse_torch.evaluation.unused import why_unused
 from windfuse_torch.evaluation.words import WHISPER
 from windfuse_torch.recordings.corpus import searched_folders
 
@@ -38,7 +39,7 @@ def _sweep(arguments: Sequence[str], locks: ExitStack) -> int:
         plans.append(plan)
 
     try:
-        launch("sweep", SweepSettings, write_job, arguments, prepare=prepare)
+        launch("sweep", SweepSettings, write_job, arguments, prepare)
     except ValueError as error:
         # Optuna has no best trial if all have failed. The report says why they did.
         if not (plans and "No trials are completed" in one_line(error)):
@@ -66,11 +67,7 @@ def _prepare(plan: Plan, locks: ExitStack) -> None:
     for job in plan.jobs:
         if job.save:
             _check_saving(job, plan.folder)
-    unused = unused_settings(plan.jobs)
-    if "mos" in plan.given and any(job.mos for job in plan.jobs) and not has_mos():
-        unused.append('mos has no effect without its package: run pip install ".[mos]"')
-    if "asr" in plan.given and first.asr == "auto" and not first.recogniser(first.corpus("data")):
-        unused.append(f"asr=auto starts no recogniser here; name one, such as {WHISPER}")
+    unused = _unused(plan)
     locks.enter_context(locked(plan.folder))
     mode = {"hydra.mode": plan.mode}  # A single run and a sweep put their jobs in other folders.
     resumed = claim_folder(plan.folder, [stored_config(config) | mode for config in plan.configs])
@@ -84,7 +81,29 @@ def _prepare(plan: Plan, locks: ExitStack) -> None:
     elif not plan.given & {"output", "hydra.run.dir", "hydra.sweep.dir"}:
         print(f"To resume this sweep after an interruption, add output={plan.folder}")
     if unused:
-        warnings.warn("; ".join(unused), WindFuseWarning, stacklevel=2)
+        warn_of_ignored(["; ".join(unused)])
+
+
+def unused_settings(jobs: Sequence[SweepSettings]) -> list[str]:
+    """Return a sentence on each key that differs from its default, and would give a flat line."""
+    defaults = yaml_values("sweep")
+
+    def changed(job: SweepSettings) -> list[str]:
+        values = vars(job).items()
+        return [key for key, value in values if value not in (None, defaults.get(key))]
+
+    return unused_keys(jobs, changed, why_unused)
+
+
+def _unused(plan: Plan) -> list[str]:
+    """Add the keys that have no effect for want of a package."""
+    first = plan.jobs[0]
+    unused = unused_settings(plan.jobs)
+    if "mos" in plan.given and any(job.mos for job in plan.jobs) and not has_mos():
+        unused.append('mos has no effect without its package: run pip install ".[mos]"')
+    if "asr" in plan.given and first.asr == "auto" and not first.recogniser(first.corpus("data")):
+        unused.append(f"asr=auto starts no recogniser here; name one, such as {WHISPER}")
+    return unused
 
 
 def _configure_search(plan: Plan) -> None:

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -16,7 +15,7 @@ from torch.utils.data import Dataset
 
 from windfuse_torch.audio.finding import Source
 from windfuse_torch.data.sources import Reader, Recordings, is_paths
-from windfuse_torch.errors import WindFuseError, WindFuseWarning
+from windfuse_torch.errors import WindFuseError, warn_of_ignored
 from windfuse_torch.functional.modes import making_on_cpu
 from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.network import KEEP
@@ -104,8 +103,7 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         if pair_share is not None:
             _check_number("pair_share", pair_share, Real, 0, 1)
             if speech is None or pairs is None:
-                notice = "pair_share has no effect without both speech and pairs"
-                warnings.warn(notice, WindFuseWarning, stacklevel=2)
+                warn_of_ignored(["pair_share has no effect without both speech and pairs"])
         snr_range = None if snr is None else _checked_snr(snr)
         check_noise_channels(noise_channels)
         check_partner("contact", contact, "pairs", pairs)

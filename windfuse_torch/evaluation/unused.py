@@ -1,8 +1,7 @@
-"""Finds the settings of a sweep that have no effect, and would give a flat line."""
+"""Which settings one job of a sweep ignores, and why."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Collection, Iterator, Sequence
 
 from windfuse_torch.evaluation.settings import (
     CONTACT_KEYS,
@@ -13,47 +12,21 @@ from windfuse_torch.evaluation.settings import (
 )
 from windfuse_torch.methods import METHODS
 from windfuse_torch.methods.settings import ignored_settings
-from windfuse_torch.migrations import NEUTRAL_SWEEP_SETTINGS
 from windfuse_torch.recordings.parquet import Cell
 from windfuse_torch.storage import fusion_settings, read_sources
 
-# The values of conf/sweep.yaml. Any other key's is null.
-DEFAULTS: dict[str, object] = NEUTRAL_SWEEP_SETTINGS | {
-    "method": "fusion",
-    "precision": "auto",
-    "keep": None,
-    "channels": [0, 1],
-    "snr": 0,
-    "shielding": [15, 25],
-    "seed": 0,
-    "batch": 8,
-    "device": "auto",
-    "options": {},
-}
 _OUR_METHODS_KEYS = (*SOLVER_KEYS, "frame", "model", "live", "max_attenuation", "batch")
 
 
-def unused_settings(jobs: Sequence[SweepSettings]) -> list[str]:
-    """Return a sentence on each key that is set, but has no effect in any job that sets it."""
-    reasons: dict[str, str] = {}
-    used = set()
-    for job in jobs:
-        ignored = dict(_ignored_by_method(job)) | dict(
-            _ignored_by_mixture(job, partial(_is_set, job))
-        )
-        for key in vars(job):
-            if not _is_set(job, key):
-                continue
-            if key in ignored:
-                reasons.setdefault(key, ignored[key])
-            else:
-                used.add(key)
-    return [reason for key, reason in reasons.items() if key not in used]
+def why_unused(job: SweepSettings, keys: Collection[str]) -> dict[str, str]:
+    """Return a sentence on each of these fields that has no effect on the job."""
+    reasons = dict(_ignored_by_method(job)) | dict(_ignored_by_mixture(job, keys))
+    return {key: reasons[key] for key in keys if key in reasons}
 
 
 def ignored_keys(job: SweepSettings) -> list[str]:
     """Return the config keys that cannot change this job's scores, whatever their values."""
-    keys = {key for key, _ in (*_ignored_by_method(job), *_ignored_by_mixture(job, lambda _: True))}
+    keys = set(why_unused(job, vars(job)))
     if not job.is_plugin:
         keys |= _ignored_by_solver(job.running_method())
     if "options" in keys:
@@ -63,10 +36,6 @@ def ignored_keys(job: SweepSettings) -> list[str]:
 
 def _ignored_by_solver(method: str) -> set[str]:
     return {key for key in SOLVER_KEYS if key not in METHODS[method].settings}
-
-
-def _is_set(job: SweepSettings, key: str) -> bool:
-    return getattr(job, key) not in (None, DEFAULTS.get(key))
 
 
 def _ignored_by_method(job: SweepSettings) -> Iterator[tuple[str, str]]:
@@ -95,10 +64,8 @@ def _ignored_by_method(job: SweepSettings) -> Iterator[tuple[str, str]]:
         yield "batch", "batch has no effect when live, or on any but one microphone and a sensor"
 
 
-def _ignored_by_mixture(
-    job: SweepSettings, asked: Callable[[str], bool]
-) -> Iterator[tuple[str, str]]:
-    """A test that looks at the recordings is made only if its key is `asked` about."""
+def _ignored_by_mixture(job: SweepSettings, asked: Collection[str]) -> Iterator[tuple[str, str]]:
+    """A test that looks at the recordings is made only if its key is among those `asked` about."""
     levels = {"noise": "snr", "background": "background_snr", "talker": "talker_snr"}
     mixed = [key for key, level in levels.items() if getattr(job, level) is not None]
     for source, level in levels.items():
@@ -107,9 +74,9 @@ def _ignored_by_mixture(
                 yield key, f"{key} is not mixed in where {level} is null"
 
     wind_channels = job.noise_channels or job.channels
-    if asked("noise_channels") and ("noise" not in mixed or _is_mono(job, "noise")):
+    if "noise_channels" in asked and ("noise" not in mixed or _is_mono(job, "noise")):
         yield "noise_channels", "noise_channels has no effect without multichannel noise"
-    if asked("channels") and not job.further_microphones:
+    if "channels" in asked and not job.further_microphones:
         picked = [key for key in ("data", *mixed) if key != "noise" or not job.noise_channels]
         if all(_is_mono(job, key) for key in picked):
             yield "channels", "channels has no effect on mono recordings"
@@ -122,18 +89,18 @@ def _ignored_by_mixture(
         yield "columns", "columns has no effect without Parquet shards"
 
     contact_channel = {"noise": wind_channels[1], "background": job.channels[1], "talker": None}
-    if asked("shielding"):
+    if "shielding" in asked:
         leaks = any(contact_channel[key] is None or _is_mono(job, key) for key in mixed)
         if not (leaks and job.use_contact):
             yield "shielding", "shielding has no effect unless a sensor's noise is simulated"
-    if asked("coherence"):
+    if "coherence" in asked:
         recorded = 0 if _is_mono(job, "noise") else len(wind_channels) - 2
         if "noise" not in mixed or recorded >= job.further_microphones:
             yield (
                 "coherence",
                 "coherence has no effect without simulated wind on microphones=2 or more",
             )
-    if asked("seed") and not mixed and not job.further_microphones:
+    if "seed" in asked and not mixed and not job.further_microphones:
         simulated_sensor = job.channels[1] is None or _is_mono(job, "data")
         if not (simulated_sensor and job.use_contact):
             yield "seed", "seed has no effect where nothing is mixed in or simulated"

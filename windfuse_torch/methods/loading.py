@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from windfuse_torch.errors import IgnoredSettingWarning, WindFuseWarning
+from windfuse_torch.errors import WindFuseWarning, warn_of_ignored
 from windfuse_torch.functional.fusion import FusionSettings
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.storage import (
@@ -44,7 +44,7 @@ def load_model(
     held = [name for name in sources if name != "combiner"]
     if held and not set(held) & set(needed or spare):
         notice = f"{method} uses nothing from {paths}, which holds {', '.join(held)}"
-        warnings.warn(notice, IgnoredSettingWarning, stacklevel=_CALLER)
+        warn_of_ignored([notice], _CALLER)
     used = {name: sources[name] for name in DICTIONARIES if name in needed and name in sources}
     if lam is None and (
         mismatch := _lambda_mismatch(used, (parts.settings or FusionSettings()).lam)

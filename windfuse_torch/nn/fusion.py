@@ -1,6 +1,5 @@
 """`DictionaryFusion`: the paper's Algorithm 3 as a layer. functional/fusion.py has its cost."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.errors import IgnoredSettingWarning, WindFuseError
+from windfuse_torch.errors import WindFuseError, warn_of_ignored
 from windfuse_torch.functional import framewise
 from windfuse_torch.functional.fusion import (
     DEFAULT_LAMBDA,
@@ -209,11 +208,7 @@ class DictionaryFusion(nn.Module):
         layer._cues = parts.cues
         if parts.pricing is not None and layer.solver != SPLIT:
             notice = f"this model's λ for each atom and frame needs solver={SPLIT}"
-            warnings.warn(
-                f"{notice}, and does nothing with {layer.solver}",
-                IgnoredSettingWarning,
-                stacklevel=2,
-            )
+            warn_of_ignored([f"{notice}, and does nothing with {layer.solver}"])
         # Like any new module, it takes torch's default device and type.
         return layer.to(torch.empty(0))
 

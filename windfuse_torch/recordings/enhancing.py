@@ -19,7 +19,7 @@ from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.devices import explained_out_of_memory
-from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
+from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line, warn_of_ignored
 from windfuse_torch.files import check_writable, identity, refuse_input
 from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.methods import METHODS
@@ -125,7 +125,7 @@ class FileEnhancer:
         """Warn if float samples were asked for, and the output's type has none."""
         if self.as_float and encoding.subtype not in FLOATS:
             notice = f"{target}: --float does nothing, since this type has no float samples"
-            warnings.warn(notice, WindFuseWarning, stacklevel=2)
+            warn_of_ignored([notice])
 
     def enhanced(self, recording: Recording) -> Iterator[Tensor]:
         """Yield the enhanced recording as (rows, samples) blocks, in flat memory."""

@@ -1,12 +1,10 @@
-"""The settings that all trainings have, and the warning about those that have no effect."""
+"""The settings that all trainings have."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from windfuse_torch.data.sources import Reader, is_named
-from windfuse_torch.errors import WindFuseWarning
 from windfuse_torch.recordings.corpus import Entry, find_corpus
 from windfuse_torch.recordings.parquet import Cell
 
@@ -44,22 +42,13 @@ class TrainingSettings:
             reasons["exclude"] = "it matches no file"
         return reasons
 
-    @staticmethod
-    def warn_of_unused(jobs: Sequence["TrainingSettings"], given: set[str]) -> None:
-        """Warn of each key that the user has `given` a value, and that none of the jobs uses."""
-        tables = [job.unused() for job in jobs]
-        for key in sorted(given):
-            reasons = [table.get(key) or table.get(key.split(".")[0]) for table in tables]
-            if all(reasons) and any(_is_set(job, key) for job in jobs):
-                notice = f"{key} has no effect, because {reasons[0]}"
-                warnings.warn(notice, WindFuseWarning, stacklevel=2)
+    def why_unused(self, keys: Iterable[str]) -> dict[str, str]:
+        """Return a sentence on each of these dotted keys that has no effect on this job."""
+        table = self.unused()
+        reasons = {key: table.get(key) or table.get(key.split(".")[0]) for key in keys}
+        return {key: f"{key} has no effect, because {why}" for key, why in reasons.items() if why}
 
 
 def has_shards(entries: Sequence[Entry]) -> bool:
     """Whether any of the recordings is a row of a Parquet shard."""
     return any(isinstance(entry.parts[0], Cell) for entry in entries)
-
-
-def _is_set(settings: TrainingSettings, key: str) -> bool:
-    """Whether the key has a value: null and an empty list ask for nothing."""
-    return getattr(settings, key, True) not in (None, [])

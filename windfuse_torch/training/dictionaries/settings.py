@@ -128,17 +128,16 @@ class DictionarySettings(AlgorithmSettings):
             reasons["precision"] = f"solver={self.solver} trains in float32"
         return reasons
 
-    @staticmethod
-    def warn_of_unused(jobs: Sequence[Any], given: set[str]) -> None:
-        """Also warn where different dictionaries would learn the same sound."""
-        TrainingSettings.warn_of_unused(jobs, given)
-        sharing = [job for job in jobs if job.source_key == "data" and job.data is not None]
-        names = list(dict.fromkeys(job.name for job in sharing))
-        if len(names) > 1:
-            warnings.warn(
-                f"the dictionaries {', '.join(names)} all learn from data={sharing[0].data}, and "
-                "so cannot tell their sounds apart; give each its own, as in "
-                "speech=PATH wind=PATH contact_noise=PATH",
-                WindFuseWarning,
-                stacklevel=2,
-            )
+
+def warn_of_shared_data(jobs: Sequence[DictionarySettings]) -> None:
+    """Warn where different dictionaries would learn the same sound."""
+    sharing = [job for job in jobs if job.source_key == "data" and job.data is not None]
+    names = list(dict.fromkeys(job.name for job in sharing))
+    if len(names) > 1:
+        warnings.warn(
+            f"the dictionaries {', '.join(names)} all learn from data={sharing[0].data}, and "
+            "so cannot tell their sounds apart; give each its own, as in "
+            "speech=PATH wind=PATH contact_noise=PATH",
+            WindFuseWarning,
+            stacklevel=2,
+        )
