@@ -1,8 +1,8 @@
 """`WindFuse`, the module that users import."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from operator import attrgetter
+from collections.abc import Collection, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -23,23 +23,22 @@ from windfuse_torch.functional.spectral import (
     FRAME,
     SAMPLE_RATE,
     check_frame,
-    frame_count,
     frame_length,
     istft,
 )
 from windfuse_torch.learned.combiner import Combiner
-from windfuse_torch.learned.filter import LearnedFilter, wearer_input
+from windfuse_torch.learned.filter import plain_copy, wearer_input
 from windfuse_torch.methods import METHODS, method_named
-from windfuse_torch.methods.combined import CombinedFrames
-from windfuse_torch.methods.drivers import LONGEST_BLOCK, chunk_seconds, same_duration
+from windfuse_torch.methods.combined import CombinedFrames, ShippedCombiner
+from windfuse_torch.methods.drivers import LONGEST_BLOCK, same_duration
 from windfuse_torch.methods.fusion import live_settings
 from windfuse_torch.methods.loading import load_model
+from windfuse_torch.methods.offline import ClipEnhancer
 from windfuse_torch.methods.protocol import Context, Method
 from windfuse_torch.methods.settings import (
     SOLVER_SETTINGS,
     ModelSettings,
     given_settings,
-    ignored_settings,
 )
 from windfuse_torch.nn.dictionaries import Dictionaries
 from windfuse_torch.nn.fusion import DictionaryFusion
@@ -48,7 +47,6 @@ from windfuse_torch.storage import (
     ModelPaths,
     Parts,
     default_keep,
-    load_combiner,
     new_combiner,
     save_parts,
 )
@@ -126,7 +124,7 @@ class WindFuse(nn.Module):
         self.dictionaries.requires_grad_(False)
         self.learned = parts.network
         self.combiner = parts.combiner  # The model's own. The shipped one is no part of its state.
-        self._shipped_combiners: dict[tuple[torch.device, torch.dtype], Combiner] = {}
+        self._shipped_combiner = ShippedCombiner()
         self._settings = ModelSettings(parts, settings or parts.settings)
         self._file_names_method = parts.method is not None
         self._frame = FRAME
@@ -255,25 +253,17 @@ class WindFuse(nn.Module):
             model.combiner.requires_grad_(False)
         return model
 
-    def _ignored(self, names: Iterable[str], live: bool = False) -> list[str]:
+    def _ignored(self, names: Collection[str], live: bool = False) -> list[str]:
         """Return a sentence for each of these settings that was given, and does nothing."""
-        given = self._settings.given
-        reasons = ignored_settings(self.method, given, live=live, stored=self._settings.stored)
-        notices = [reasons[name] for name in names if name in reasons]
-        reweights = self.dictionaries.pricing is not None and "eta" in METHODS[self.method].settings
-        if reweights and not live and "solver" in names and given.get("solver", SPLIT) != SPLIT:
-            notices.append(
-                f"this model's λ for each atom and frame does nothing with solver={self.solver}; "
-                f"it is used by {SPLIT}"
-            )
-        return notices
+        reweights = self.dictionaries.pricing is not None
+        return self._settings.ignored(names, self.method, reweights, live)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the weights and the solver settings as one file that `from_pretrained` reads."""
         names = self.dictionaries.names
         parts = Parts(
             dictionaries={name: getattr(self.dictionaries, name) for name in names},
-            network=self.learned and _plain(self.learned),
+            network=self.learned and plain_copy(self.learned),
             levels=self._settings.levels,
             settings=self._settings.to_store() if names else None,
             cues=self._settings.cues,
@@ -321,11 +311,12 @@ class WindFuse(nn.Module):
             return acoustic.clone()
         has_contact = contact is not None
         self._warn_of_missing_contact(has_contact)
+        enhancer = self._enhancer(has_contact, rate)
         if counts is None:
-            speech = self._enhance(channels, has_contact, rate)
+            speech = enhancer.equal(channels)
         else:
             clips = [item[None, :, :count] for item, count in zip(channels, counts, strict=True)]
-            results = self._enhance_clips(clips, has_contact, rate)
+            results = enhancer.unequal(clips)
             time = channels.shape[-1]
             speech = torch.cat([pad(each, (0, time - each.shape[-1])) for each in results])
         return speech.reshape(acoustic.shape).to(acoustic.dtype)
@@ -343,52 +334,15 @@ class WindFuse(nn.Module):
                 results[index] = self(acoustic, contact, rate)
             else:
                 clips[index] = channels
-        enhanced = self._enhance_clips(list(clips.values()), True, rate)
+        enhanced = self._enhancer(True, rate).unequal(list(clips.values()))
         for index, speech in zip(clips, enhanced, strict=True):
             acoustic = pairs[index][0]
             results[index] = speech.reshape(acoustic.shape).to(acoustic.dtype)
         return [results[index] for index in range(len(pairs))]
 
-    def _enhance(self, channels: Tensor, has_contact: bool, rate: int) -> Tensor:
-        """Map (batch, channels, time) to the speech, (batch, time)."""
-        check_finite(channels)
-        pipeline = self._pipeline(rate)
-        chunks = channels.split(chunk_seconds(channels.device, len(channels)) * rate, dim=-1)
-        with without_autocast(channels.device):
-            processor = self._processor(has_contact, False, channels.shape[1] - 2)
-            parts = [pipeline.run(processor, chunk, chunk is chunks[-1]) for chunk in chunks]
-        return torch.cat(parts, dim=-1)
-
-    def _enhance_clips(self, clips: Sequence[Tensor], has_contact: bool, rate: int) -> list[Tensor]:
-        """Map (1, channels, time) clips of any lengths to the speech in each, (1, time).
-
-        Those that fit in one block share a batch. A longer one goes alone, because its seams depend
-        on its length. So does one with further microphones, whose combiner would hear the padding.
-        """
-        longest_block = same_duration(LONGEST_BLOCK, self.frame) - 2  # Less a look-ahead.
-        results = {}
-        pipelines = {}
-        for index, clip in enumerate(clips):
-            frames = frame_count(clip.shape[-1] * SAMPLE_RATE // rate, self.frame)
-            if not clip.shape[-1]:
-                results[index] = clip[:, 0]
-            elif frames >= longest_block or clip.shape[1] > 2:
-                results[index] = self._enhance(clip, has_contact, rate)
-            else:
-                check_finite(clip)
-                pipelines[index] = self._pipeline(rate)
-        if pipelines:
-            with without_autocast(self._anchor.device):
-                spectra = [each.analyse(clips[index], True) for index, each in pipelines.items()]
-                counts = [each.shape[-1] for each in spectra]
-                # Every statistic ignores frames of zeros, so padding needs no mask.
-                batch = torch.cat(
-                    [pad(each, (0, max(counts) - each.shape[-1])) for each in spectra]
-                )
-                speech = self._processor(has_contact, False).process(batch, True)
-                for index, padded, count in zip(pipelines, speech, counts, strict=True):
-                    results[index] = pipelines[index].synthesise(padded[None, :, :count], True)
-        return [results[index] for index in range(len(clips))]
+    def _enhancer(self, has_contact: bool, rate: int) -> ClipEnhancer:
+        make_processor = partial(self._processor, has_contact, False)
+        return ClipEnhancer(rate, self.frame, self._pipeline, make_processor)
 
     def separate(
         self, acoustic: Tensor, contact: Tensor, sample_rate: int = SAMPLE_RATE
@@ -475,7 +429,7 @@ class WindFuse(nn.Module):
             notice = f"no contact channel: using the acoustic channel alone, with the method {name}"
             warnings.warn(notice, WindFuseWarning, stacklevel=2)
 
-    def _processor(self, has_contact: bool, live: bool, others: int = 0) -> FrameProcessor:
+    def _processor(self, has_contact: bool, live: bool, others: int) -> FrameProcessor:
         name = self.method if has_contact else METHODS[self.method].without_contact
         method = self._method(name, live)
         processor = method.live() if live else method.offline()
@@ -488,16 +442,7 @@ class WindFuse(nn.Module):
                 f"further microphones need the combiner, a network for frame={FRAME}; "
                 f"this model has frame={self.frame}"
             )
-        if self.combiner is not None:
-            return self.combiner
-        if not has_values(self._anchor):
-            return load_combiner().to(self._anchor)
-        place = self._anchor.device, self._anchor.dtype
-        if place not in self._shipped_combiners:
-            # A later call may take gradients, and could not use tensors made in inference mode.
-            with torch.inference_mode(False):
-                self._shipped_combiners[place] = load_combiner().to(self._anchor)
-        return self._shipped_combiners[place]
+        return self._shipped_combiner(self._anchor) if self.combiner is None else self.combiner
 
 
 def _add_settings(model: WindFuse, state: dict[str, Tensor], prefix: str, _: Any) -> None:
@@ -528,17 +473,3 @@ def _take_combiner(model: WindFuse, state: dict[str, Tensor], prefix: str, *_: A
         model.combiner = model.combiner or new_combiner().to(model._anchor)
     elif model.combiner:
         state.update(model.combiner.state_dict(prefix=prefix))
-
-
-def _plain(network: LearnedFilter) -> LearnedFilter:
-    """Return a copy with the weights in effect, whatever parametrises or prunes them."""
-    with torch.random.fork_rng(devices=[]), making_on_cpu():
-        plain = LearnedFilter(**network.size)
-    try:
-        plain.load_state_dict({name: attrgetter(name)(network) for name in plain.state_dict()})
-    except (AttributeError, RuntimeError) as error:
-        raise WindFuseError(
-            "a network with quantised or replaced layers does not fit a model file; "
-            "use torch.save on its state_dict"
-        ) from error
-    return plain

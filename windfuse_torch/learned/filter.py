@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import has_values
+from windfuse_torch.functional.modes import has_values, making_on_cpu
 from windfuse_torch.functional.products import times
 from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.learned.dropout import DropoutState, initial_dropout, is_dead
@@ -241,3 +242,17 @@ def wearer_input(keep: str, network: LearnedFilter | None) -> float:
             f"this one serves keep={' or '.join(known)}"
         )
     return float(keep == "wearer")
+
+
+def plain_copy(network: LearnedFilter) -> LearnedFilter:
+    """Return a copy with the weights in effect, whatever parametrises or prunes them."""
+    with torch.random.fork_rng(devices=[]), making_on_cpu():
+        plain = LearnedFilter(**network.size)
+    try:
+        plain.load_state_dict({name: attrgetter(name)(network) for name in plain.state_dict()})
+    except (AttributeError, RuntimeError) as error:
+        raise WindFuseError(
+            "a network with quantised or replaced layers does not fit a model file; "
+            "use torch.save on its state_dict"
+        ) from error
+    return plain

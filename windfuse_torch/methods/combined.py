@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from windfuse_torch.functional.modes import has_values
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import PRIMING_FRAMES, as_complex, as_pairs
 from windfuse_torch.learned.guard import VoiceGuard
 from windfuse_torch.native.stepping import Stepper
+from windfuse_torch.storage import load_combiner
 from windfuse_torch.streaming.pipeline import FrameProcessor
 
 
@@ -53,3 +55,20 @@ class CombinedFrames:
         if not self.live:
             state = self.combiner(pairs[:, :PRIMING_FRAMES].flip(1), state)[1]
         return Stepper(self.combiner, state, self.live)
+
+
+class ShippedCombiner:
+    """Reads the shipped combiner at its first use on each device and in each type."""
+
+    def __init__(self) -> None:
+        self.held: dict[tuple[torch.device, torch.dtype], Combiner] = {}
+
+    def __call__(self, like: Tensor) -> Combiner:
+        if not has_values(like):
+            return load_combiner().to(like)
+        place = like.device, like.dtype
+        if place not in self.held:
+            # A later call may take gradients, and could not use tensors made in inference mode.
+            with torch.inference_mode(False):
+                self.held[place] = load_combiner().to(like)
+        return self.held[place]

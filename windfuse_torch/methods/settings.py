@@ -1,6 +1,6 @@
 """The settings of a model in effect, and which of them a method ignores."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -93,6 +93,24 @@ class ModelSettings:
     def solver(self) -> FusionSettings:
         """Return the solver settings in effect."""
         return (self.stored or FusionSettings()).overridden(**self.given)
+
+    def ignored(
+        self, names: Collection[str], method: str, reweights: bool, live: bool
+    ) -> list[str]:
+        """Return a sentence for each of these settings that was given, and does nothing.
+
+        Args:
+            reweights: whether the model has a λ for each atom and frame
+        """
+        reasons = ignored_settings(method, self.given, live=live, stored=self.stored)
+        notices = [reasons[name] for name in names if name in reasons]
+        other_solver = "solver" in names and self.given.get("solver", SPLIT) != SPLIT
+        if reweights and other_solver and not live and "eta" in METHODS[method].settings:
+            notices.append(
+                f"this model's λ for each atom and frame does nothing with "
+                f"solver={self.solver.solver}; it is used by {SPLIT}"
+            )
+        return notices
 
     def assign(self, name: str, value: Any) -> None:
         """Set a solver setting, or return to the stored one with None. A bad value is refused."""
