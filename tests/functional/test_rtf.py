@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import complex_noise, fuse, snr_db, unit_atoms
 from windfuse_torch.functional import rtf, stft
 from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.functional.levels import channel_level
 from windfuse_torch.functional.solvers.composite import Atoms
 
 
@@ -53,7 +54,7 @@ def test_colour_correction_divides_by_the_rtf():
 
 
 def test_the_level_is_the_rms():
-    assert rtf.channel_level(stft(0.3 * torch.randn(64_000))).item() == pytest.approx(0.3, 0.02)
+    assert channel_level(stft(0.3 * torch.randn(64_000))).item() == pytest.approx(0.3, 0.02)
 
 
 @pytest.mark.parametrize("solver", ["admm", "fista", "paper"])

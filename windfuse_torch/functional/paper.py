@@ -10,8 +10,6 @@ from itertools import count, islice
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.rtf import least_squares_rtf
-
 
 def cost(signal: Tensor, dictionary: Tensor, code: Tensor, lam: float | Tensor) -> float:
     """Return (4) or (9), with the factor ½ that Algorithm 2 implies: ½‖S − DC‖² + λ‖C‖₁."""
@@ -97,8 +95,16 @@ def enhance(
         dictionary = composite(dictionaries, rtf, eta)  # Line 4
         code = sparse_coding(signal, dictionary, code, lam, steps)  # Line 5
         speech, wind, noise = map(torch.matmul, dictionaries, code.split(sizes, dim=1))  # Line 6
-        rtf = least_squares_rtf(contact - noise, speech)  # Line 7: (12), for a diagonal H
+        rtf = least_squares_rtf(contact - noise, speech)  # Line 7
     return speech, wind, noise, rtf
+
+
+def least_squares_rtf(contact_speech: Tensor, speech: Tensor) -> Tensor:
+    """Return the diagonal of H by (12), (batch, F), from Xᴮ and X, (batch, F, T)."""
+    energy = speech.abs().square().sum(-1)
+    # A bin in which no speech was coded would give 0 / 0.
+    energy = energy + 1e-6 * energy.mean(-1, keepdim=True) + 1e-12
+    return (contact_speech * speech.conj()).sum(-1) / energy
 
 
 def composite(dictionaries: list[Tensor], rtf: Tensor, eta: float | Tensor) -> Tensor:

@@ -17,37 +17,18 @@ Spectra are complex (..., F, T). Frames that are zero throughout count as absent
 batch with them changes no result.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import HOP, frequency_band, power
+from windfuse_torch.functional.levels import Total, sum_of_frames
+from windfuse_torch.functional.spectral import frequency_band, power
 
 _DETECTOR_BAND = 95.0, 1030.0  # In hertz: every sensor carries speech here.
 _DETECTOR_RANGE = 1e-4  # Frames more than 40 dB under the loudest count alike.
 _DIAGONAL_LOADING = 1.0001
 _TINY = 1e-20
-
-Total = Callable[[Tensor], Tensor]  # Adds up (..., T) values, as (..., 1) or for each frame.
-
-
-def _total(values: Tensor) -> Tensor:
-    return values.sum(-1, keepdim=True)
-
-
-def channel_level(spectrum: Tensor, total: Total = _total) -> Tensor:
-    """Return the level of a spectrum, (..., 1, 1): its RMS over bins and frames, divided by 16.
-
-    With frames of 512 samples, that is the RMS of the waveform. Spectra at one level have the same
-    mean power in a bin at any frame length, so λ and other thresholds keep their meaning.
-    """
-    energy = power(spectrum).sum(-2, keepdim=True)
-    energy, frames = total(torch.cat([energy, energy.detach().sign()], -2)).split(1, -2)
-    mean_energy = energy / frames.clamp_min(1e-3)
-    bins = max(1, int(spectrum.shape[-2]) - 1)  # The first and the last count half each.
-    return (mean_energy + 1e-30).sqrt() / (bins * HOP) ** 0.5
 
 
 def voice_band(bins: int) -> slice:
@@ -132,7 +113,7 @@ def initial_rtf(acoustic: Tensor, contact: Tensor) -> tuple[Tensor, Tensor]:
 
 def least_squares_rtf(contact_speech: Tensor, speech: Tensor) -> Tensor:
     """Return the H, (..., F), that minimises ‖Xᴮ − H X‖²: line 7 of Algorithm 3."""
-    return rtf_by_frame(contact_speech, speech, _total)[..., 0]
+    return rtf_by_frame(contact_speech, speech, sum_of_frames)[..., 0]
 
 
 def rtf_by_frame(contact_speech: Tensor, speech: Tensor, total: Total) -> Tensor:

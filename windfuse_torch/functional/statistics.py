@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.rtf import channel_level
+from windfuse_torch.functional.levels import channel_level
 from windfuse_torch.functional.running import frame_decay, running_mean
 from windfuse_torch.functional.spectral import (
     FRAME,

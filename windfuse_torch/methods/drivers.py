@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.rtf import channel_level, initial_rtf
+from windfuse_torch.functional.levels import channel_level
+from windfuse_torch.functional.rtf import initial_rtf
 from windfuse_torch.functional.spectral import FRAME, frame_length, without_rumble
 from windfuse_torch.functional.statistics import (
     FAINTEST_LEVEL,

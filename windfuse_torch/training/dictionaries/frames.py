@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.functional.rtf import channel_level, detect_voice
+from windfuse_torch.functional.levels import channel_level
+from windfuse_torch.functional.rtf import detect_voice
 from windfuse_torch.functional.spectral import SAMPLE_RATE, frames_in, stft, without_rumble
 from windfuse_torch.recordings.loading import SAMPLE_SPEECH, sounding_clips
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind
