@@ -4,8 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
+from windfuse_torch.benchmark.quality.catalogue import TABLES, measure
 from windfuse_torch.benchmark.quality.material import Material
-from windfuse_torch.benchmark.quality.tables import TABLES, measure
 from windfuse_torch.errors import WindFuseError, one_line
 
 if __name__ == "__main__":

@@ -15,9 +15,9 @@ import torch
 
 from windfuse_torch import WindFuse, WindFuseError
 from windfuse_torch.benchmark.timing import Setup, Table
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.export.c_source import library_files, write_files
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.native.compiler import FAST, run_tool
 from windfuse_torch.reporting.tables import format_table
 

@@ -8,7 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from windfuse_torch.cli.main import main
-from windfuse_torch.evaluation import words
+from windfuse_torch.metrics import words
 
 settings.register_profile(
     "quick",
@@ -19,7 +19,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
-collect_ignore = ["functional/kernel_cases.py"]  # test_kernels.py runs it.
+collect_ignore = ["sparse/kernel_cases.py"]  # test_kernels.py runs it.
 
 
 def pytest_configure(config):

@@ -6,7 +6,7 @@ import pytest
 import soundfile
 
 from support import RATE
-from windfuse_torch.functional.resampling import resample
+from windfuse_torch.dsp.resampling import resample
 
 COLUMNS = ["audio.headset_microphone", "audio.throat_microphone"]
 

@@ -8,16 +8,16 @@ import soundfile
 import torch
 
 from windfuse_torch import WindFuse
-from windfuse_torch.evaluation.metrics import METRICS
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
-from windfuse_torch.functional.fusion import alternate, components
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.solvers.table import solver_named
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.fusion.alternation import alternate, components
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.methods.settings import ignored_settings
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.metrics.scores import METRICS
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.shaping import remove_rumble
+from windfuse_torch.sparse.solvers.table import solver_named
 
 ROOT = Path(__file__).parents[1]
 RECORDINGS = ROOT.parent / "shared" / "data"

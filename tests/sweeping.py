@@ -8,7 +8,7 @@ from pathlib import Path
 import yaml
 
 from support import ROOT, calm, write
-from windfuse_torch.evaluation.settings import SweepSettings
+from windfuse_torch.evaluation.sweep.settings import SweepSettings
 
 DEFAULTS = yaml.safe_load((ROOT / "conf" / "sweep.yaml").read_text("utf-8"))
 

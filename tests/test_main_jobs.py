@@ -17,7 +17,7 @@ import torch
 from media import encode
 from support import RATE, RECORDINGS, ROOT, calm, needs_recordings, read, snr_db, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.resampling import resample
+from windfuse_torch.dsp.resampling import resample
 
 pytestmark = pytest.mark.slow
 VIDEO_RATE = 48_000

@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from support import FAKE_GPU, RATE, ROOT, WIND_ONLY, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
-from windfuse_torch.functional.resampling import resample
+from windfuse_torch.dsp.resampling import resample
 from windfuse_torch.methods import METHODS
 
 

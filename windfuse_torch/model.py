@@ -11,35 +11,35 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from windfuse_torch.errors import (
-    WindFuseError,
-    WindFuseWarning,
-    warn_of_ignored,
-)
-from windfuse_torch.functional.fusion import SPLIT, FusionSettings
-from windfuse_torch.functional.modes import has_values, making_on_cpu, without_autocast
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import (
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.dsp.spectral import (
     FRAME,
     SAMPLE_RATE,
     check_frame,
     frame_length,
     istft,
 )
+from windfuse_torch.errors import (
+    WindFuseError,
+    WindFuseWarning,
+    warn_of_ignored,
+)
+from windfuse_torch.fusion.alternation import SPLIT, FusionSettings
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import plain_copy, wearer_input
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.combined import CombinedFrames, ShippedCombiner
 from windfuse_torch.methods.drivers import LONGEST_BLOCK, same_duration
 from windfuse_torch.methods.fusion import live_settings
-from windfuse_torch.methods.loading import load_model
 from windfuse_torch.methods.offline import ClipEnhancer
+from windfuse_torch.methods.pretrained import load_model
 from windfuse_torch.methods.protocol import Context, Method
 from windfuse_torch.methods.settings import (
     SOLVER_SETTINGS,
     ModelSettings,
     given_settings,
 )
+from windfuse_torch.modes import has_values, making_on_cpu, without_autocast
 from windfuse_torch.nn.dictionaries import Dictionaries
 from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.storage import (

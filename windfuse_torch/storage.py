@@ -12,22 +12,22 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
-from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.files import atomic_path, identity, refuse_input
-from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.modes import has_values, making_on_cpu
-from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
-from windfuse_torch.functional.spectral import (
+from windfuse_torch.dsp.spectral import (
     FRAME,
     LONGEST_FRAME,
     SAMPLE_RATE,
     SHORTEST_FRAME,
     frame_length,
 )
-from windfuse_torch.functional.wiener import DEFAULT_CUES, Cues, cue_table
+from windfuse_torch.errors import WindFuseError, one_line
+from windfuse_torch.files import atomic_path, identity, refuse_input
+from windfuse_torch.fusion.alternation import FusionSettings
+from windfuse_torch.fusion.reweighting import REWEIGHTING_SHAPE
+from windfuse_torch.fusion.wiener import DEFAULT_CUES, Cues, cue_table
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.migrations import implied_solver
+from windfuse_torch.modes import has_values, making_on_cpu
 
 FORMAT_VERSION = 4  # migrations.py converts the earlier ones.
 SUFFIX = ".safetensors"
@@ -51,7 +51,7 @@ class Parts:
         levels: the level that each channel is coded at
         settings: those that the dictionaries were trained for
         cues: the constants of `wiener`
-        pricing: the weights of `solvers.reweighting`, in `REWEIGHTING_SHAPE`
+        pricing: the weights of `fusion.reweighting`, in `REWEIGHTING_SHAPE`
         combiner: the model's own, which stands in for the shipped one
         method: the one that the dictionaries are meant for, where the user names none
         training: the settings that made the file that was read

@@ -17,7 +17,7 @@ from windfuse_torch.audio.pipes import write_pipe
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import write_audio
-from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
+from windfuse_torch.dsp.resampling import HIGHEST_RATE, LOWEST_RATE
 
 TYPES = ".wav .rf64 .w64 .aiff .caf .au .flac .ogg .opus .mp3 .m4a .mp4 .mov .mkv .webm".split()
 

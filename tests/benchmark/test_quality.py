@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from support import RATE, ROOT, calm, write
 from windfuse_torch.benchmark.quality import commands, material, words
+from windfuse_torch.benchmark.quality.catalogue import TABLES
 from windfuse_torch.benchmark.quality.material import LEVEL, Material
 from windfuse_torch.benchmark.quality.sudden import sharpest_onset
-from windfuse_torch.benchmark.quality.tables import TABLES
 from windfuse_torch.benchmark.quality.treble import FULLBAND, treble_snr
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.evaluation.words import Heard
+from windfuse_torch.metrics.words import Heard
 from windfuse_torch.simulation import simulate_wind
 from windfuse_torch.storage import Parts, save_parts
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from support import ROOT, calm, write
 from windfuse_torch.cli.launching import launch
-from windfuse_torch.evaluation import sweep
+from windfuse_torch.evaluation.sweep import job as sweep
 
 pytestmark = pytest.mark.slow
 QUICK = "sweep", "method=mvdr", "data=a.wav", "mos=false"

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from support import RATE, ROOT, calm, pesq, snr_db, stream_through, untrained_network, windy
 from windfuse_torch import WindFuse, WindFuseError
+from windfuse_torch.dsp.resampling import resample
 from windfuse_torch.export.c_source import export_c, library_files
-from windfuse_torch.functional.resampling import resample
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.native.compiler import FAST, build, fixed_files
 from windfuse_torch.native.library import CStream, load_library

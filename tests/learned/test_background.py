@@ -9,7 +9,7 @@ import torch
 
 from support import RATE, RECORDINGS, calm, needs_recordings
 from windfuse_torch import WindFuse
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.data.loading import load_clips
 from windfuse_torch.simulation.noise import simulate_siren, simulate_surf
 from windfuse_torch.simulation.shaping import remove_rumble, rms
 from windfuse_torch.simulation.wind import simulate_open_wind, simulate_wind

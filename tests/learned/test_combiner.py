@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from support import RATE, calm, pesq, shrunk, snr_db, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.functional.combining import combine
+from windfuse_torch.fusion.combining import combine
 from windfuse_torch.simulation import simulate_wind
 from windfuse_torch.simulation.microphones import voice_beside
 from windfuse_torch.simulation.shaping import remove_rumble, rms

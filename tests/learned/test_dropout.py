@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import RATE, RECORDINGS, calm, needs_recordings, windy
+from windfuse_torch.data.loading import load_clips
 from windfuse_torch.functional import stft
 from windfuse_torch.learned.dropout import initial_dropout, is_dead
 from windfuse_torch.learned.filter import as_pairs
-from windfuse_torch.recordings.loading import load_clips
 
 
 def dead_seconds(sensor, block=10_000):

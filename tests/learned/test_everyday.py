@@ -6,9 +6,9 @@ import torch
 
 from support import RATE, RECORDINGS, calm, needs_recordings, stream_through
 from windfuse_torch import WindFuse
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.dsp.resampling import resample
 from windfuse_torch.functional import stft
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.simulation.shaping import GRID, coloured_noise, remove_rumble, rms, wander
 from windfuse_torch.simulation.talking import reverberate
 from windfuse_torch.simulation.vocalising import simulate_cry, simulate_laughter

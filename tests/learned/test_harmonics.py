@@ -2,7 +2,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from windfuse_torch.functional.spectral import power, stft
+from windfuse_torch.dsp.spectral import power, stft
 from windfuse_torch.learned.harmonics import Harmonics
 
 

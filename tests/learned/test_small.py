@@ -2,7 +2,7 @@ import pytest
 
 from support import RATE, calm, pesq, stream_through, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.spectral import HOP
+from windfuse_torch.dsp.spectral import HOP
 from windfuse_torch.learned.step import trace_network
 from windfuse_torch.native.graph import PRODUCTS
 from windfuse_torch.storage import load_network

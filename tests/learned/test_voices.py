@@ -6,10 +6,10 @@ import torch
 
 from support import RATE, RECORDINGS, calm, needs_recordings, pesq, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseWarning
-from windfuse_torch.evaluation.disturbances import as_heard
-from windfuse_torch.evaluation.mixing import add_wind
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.evaluation.mixtures.disturbances import as_heard
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.simulation.microphones import voice_beside
 from windfuse_torch.simulation.noise import simulate_engine

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from support import RATE, calm, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
+from windfuse_torch.dsp.resampling import resample
 from windfuse_torch.functional import stft
-from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.resampling import resample
+from windfuse_torch.fusion.alternation import FusionSettings
 from windfuse_torch.methods import METHODS, drivers
 from windfuse_torch.storage import NAMED, Parts, read_parts, read_tensors, save_parts
 

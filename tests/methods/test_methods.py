@@ -4,7 +4,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from support import FAKE_GPU, RATE, calm, pesq, read, shrunk, snr_db, stream_through, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.spectral import HOP
+from windfuse_torch.dsp.spectral import HOP
 from windfuse_torch.methods import METHODS, drivers
 from windfuse_torch.methods.mvdr import Mvdr
 from windfuse_torch.methods.protocol import Context

@@ -13,7 +13,7 @@ from safetensors.torch import load, load_file, save
 from support import ROOT, shrunk, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
 from windfuse_torch.errors import IgnoredSettingWarning
-from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.fusion.alternation import FusionSettings
 from windfuse_torch.methods import METHODS
 from windfuse_torch.methods.settings import SOLVER_SETTINGS, ignored_settings
 from windfuse_torch.storage import Parts, load_network, read_tensors, save_parts, write_tensors

@@ -20,10 +20,10 @@ from support import (
     write,
 )
 from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
-from windfuse_torch.evaluation.metrics import score
-from windfuse_torch.evaluation.mixing import add_wind
-from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
+from windfuse_torch.fusion.alternation import FusionSettings
+from windfuse_torch.metrics.scores import score
 from windfuse_torch.simulation.shaping import remove_rumble
 from windfuse_torch.storage import NAMED, fusion_settings, read_parts, read_tensors, write_tensors
 

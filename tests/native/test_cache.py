@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from windfuse_torch.native import cache, compiler, loading
+from windfuse_torch.native import cache, compiler, jit
 from windfuse_torch.native.cache import cached
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Linux's permissions and compiler")
@@ -21,20 +21,20 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 def test_only_a_new_source_flag_compiler_or_processor_compiles(folder, monkeypatch):
-    builds, build = [], loading.build
-    monkeypatch.setattr(loading, "build", lambda *a: builds.append(1) or build(*a))
+    builds, build = [], jit.build
+    monkeypatch.setattr(jit, "build", lambda *a: builds.append(1) or build(*a))
 
     def compiles(value=1, flags=()):
         text, found = f"void f(int *y) {{ *y = {value}; }}", ctypes.c_int()
         builds.clear()
-        loading.build_function(text, "f", [ctypes.c_void_p], flags)(ctypes.byref(found))
+        jit.build_function(text, "f", [ctypes.c_void_p], flags)(ctypes.byref(found))
         assert found.value == value
         return bool(builds)
 
     assert [compiles(), compiles(), compiles(2), compiles(1, ["-O1"])] == [True, False, True, True]
     monkeypatch.setenv("CC", "cc -g")
     assert compiles()
-    monkeypatch.setattr(loading, "_processor", lambda: ["another"])
+    monkeypatch.setattr(jit, "_processor", lambda: ["another"])
     assert [compiles(), compiles()] == [True, False]
     assert folder.stat().st_mode & 0o777 == 0o700
 

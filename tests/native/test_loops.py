@@ -11,11 +11,11 @@ from torch.nn.utils import parametrizations, parametrize, prune
 
 from support import complex_noise, fuse, shrunk, snr_db, stream_through, unit_atoms, windy
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.solvers import base as solvers
-from windfuse_torch.functional.solvers.composite import Atoms
-from windfuse_torch.native import admm, loading, split
+from windfuse_torch.fusion.alternation import FusionSettings
+from windfuse_torch.native import admm, jit, split
 from windfuse_torch.native.admm import COMPILED, CompiledAdmm
+from windfuse_torch.sparse.composite import Atoms
+from windfuse_torch.sparse.solvers import base as solvers
 from windfuse_torch.storage import DICTIONARIES
 
 pytestmark = pytest.mark.skipif(
@@ -81,7 +81,7 @@ def test_without_a_working_compiler_the_plain_loops_run(compiler, monkeypatch):
     expected = large(*channels), stream_through(live.stream(), channels[:, :3000], 256)
     monkeypatch.setenv("CC", compiler)
     for module, name in ((admm, "_threshold"), (split, "_split")):
-        assert loading.kernel.__wrapped__(*getattr(module, name).args) is None
+        assert jit.kernel.__wrapped__(*getattr(module, name).args) is None
         monkeypatch.setattr(module, name, lambda: None)
     assert snr_db(expected[0], large(*channels)) > 80
     assert snr_db(expected[1], stream_through(live.stream(), channels[:, :3000], 256)) > 60

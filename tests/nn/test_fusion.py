@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from torch.nn.functional import pad
 
 from support import calm, complex_noise, read, snr_db, unit_atoms, windy, write
-from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning
-from windfuse_torch.functional import istft, paper, sparse_code, stft
-from windfuse_torch.functional.rtf import initial_rtf, least_squares_rtf
+from windfuse_torch import WindFuse, WindFuseError, WindFuseWarning, paper
+from windfuse_torch.functional import istft, sparse_code, stft
+from windfuse_torch.fusion.rtf import initial_rtf, least_squares_rtf
 from windfuse_torch.native import admm
 from windfuse_torch.nn import DictionaryFusion
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from support import RATE, calm, pesq, read, snr_db, windy, write
 from windfuse_torch import WindFuse
-from windfuse_torch.evaluation.mixing import add_wind
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
 from windfuse_torch.simulation.shaping import apply_gain, lowpass
 
 

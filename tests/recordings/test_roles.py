@@ -25,14 +25,14 @@ from support import RATE, RECORDINGS, calm, needs_recordings, read, snr_db, wind
 from windfuse_torch import WindFuse
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import Track
-from windfuse_torch.evaluation.mixing import add_wind
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
 from windfuse_torch.recordings.feeding import FeedStream, batched
-from windfuse_torch.recordings.loading import load_clips
-from windfuse_torch.recordings.mixing import StreamMixer
 from windfuse_torch.recordings.recording import Recording, open_recording
 from windfuse_torch.recordings.roles import evidence
 from windfuse_torch.recordings.roles.assigning import assign
 from windfuse_torch.recordings.roles.plan import DIRECTION, EITHER, OTHER_TRACK, Feed, Layout
+from windfuse_torch.recordings.stream_mixer import StreamMixer
 from windfuse_torch.simulation import simulate_contact
 from windfuse_torch.storage import read_tensors
 

@@ -177,7 +177,8 @@ def test_a_layers_state_dict_restores_it(name):
 def test_a_sweep_keeps_its_scores_and_says_how_it_was_mixed(files, cli, tmp_path):
     shutil.copytree(files / "sweep", tmp_path / "run")
     cli("report", "run")
-    (row,), (kept,) = table(), job()["rows"]
+    row, kept = table()[-1], job()["rows"][-1]
+    assert len(table()) == len(job()["rows"])
     scores = [key for key in kept if key.endswith(("_before", "_after", "_gain"))]
     assert [float(row[key]) for key in scores] == [kept[key] for key in scores]
     assert (row["method"], row["snr"], row["lambda"]) == ("mvdr", "0", "")
@@ -188,6 +189,6 @@ def test_a_sweep_keeps_its_scores_and_says_how_it_was_mixed(files, cli, tmp_path
 def test_an_output_that_a_stored_sweep_could_not_score_gets_the_floor(files):
     content = json.loads((files / "sweep" / "job.json").read_text())
     content["rows"][0] |= {"stoi_after": None, "stoi_gain": None}
-    (row,) = sweep_job(content, {"pesq": 1.0, "stoi": 0.0})["rows"]
+    row, *_ = sweep_job(content, {"pesq": 1.0, "stoi": 0.0})["rows"]
     assert (row["stoi_after"], row["stoi_gain"]) == (0, -row["stoi_before"])
     assert row["floored"] == "stoi"

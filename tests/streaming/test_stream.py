@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from support import RATE, calm, shrunk, snr_db, stream_through, windy
 from windfuse_torch import WindFuse, WindFuseError
-from windfuse_torch.evaluation.mixing import add_wind
-from windfuse_torch.functional.spectral import HOP
+from windfuse_torch.dsp.spectral import HOP
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
 from windfuse_torch.methods import METHODS
 from windfuse_torch.native import stepping
 

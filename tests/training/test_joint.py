@@ -5,8 +5,8 @@ import torch
 
 from support import calm, windy
 from windfuse_torch import WindFuse
-from windfuse_torch.functional.fusion import FusionSettings
-from windfuse_torch.functional.wiener import DEFAULT_CUES
+from windfuse_torch.fusion.alternation import FusionSettings
+from windfuse_torch.fusion.wiener import DEFAULT_CUES
 from windfuse_torch.nn import SpeechLoss
 from windfuse_torch.storage import DICTIONARIES, load_parts, read_parts
 from windfuse_torch.training.dictionaries.unrolled import (

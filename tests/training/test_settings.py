@@ -5,14 +5,14 @@ import re
 import pytest
 
 from support import calm, write
-from windfuse_torch.cli import jobs
+from windfuse_torch.cli import train
 
 
 @pytest.fixture
 def warned(cli, tmp_path, monkeypatch):
     """Return the keys that a command line is warned of. Its jobs do nothing."""
     write(tmp_path / "a.wav", calm(1))
-    for module in (jobs.single, jobs.joint, jobs.job, jobs.combiner, jobs.roles):
+    for module in (train.single, train.joint, train.job, train.combiner, train.roles):
         monkeypatch.setattr(module, "train", lambda *_: None)
 
     def run(line):

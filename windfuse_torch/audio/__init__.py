@@ -1,1 +1,1 @@
-"""The one input and output layer that `enhance`, `train` and `sweep` share."""
+"""Reading, aligning and writing sound, for `enhance`, `train` and `sweep` alike."""

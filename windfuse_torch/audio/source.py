@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from windfuse_torch.dsp.resampling import HIGHEST_RATE, LOWEST_RATE, Resampler
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE, Resampler
 from windfuse_torch.streaming.stream import LARGEST_SAMPLE
 
 MOST_CHANNELS = 64

@@ -15,8 +15,8 @@ from windfuse_torch.benchmark import agreement, throughput
 from windfuse_torch.benchmark.timing import Setup
 from windfuse_torch.devices import device_name, explained_out_of_memory, resolve_device
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.solvers import operators, steps
 from windfuse_torch.reporting.tables import format_table
+from windfuse_torch.sparse import operators, steps
 
 _GPU_BATCH = 64
 _BATCH_GIGABYTES = 0.15  # For each clip of the printed algorithm, with room to spare.

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.functional import sparse_code, stft
-from windfuse_torch.functional.fusion import DEFAULT_LAMBDA
-from windfuse_torch.functional.solvers.table import SOLVERS
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.fusion.alternation import DEFAULT_LAMBDA
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn import DictionaryFusion, SpeechLoss
 from windfuse_torch.nn.muon import Muon
 from windfuse_torch.simulation import simulate_contact, simulate_wind
 from windfuse_torch.simulation.vocalising import simulate_laughter
+from windfuse_torch.sparse.solvers.table import SOLVERS
 
 # Each maps (3, time) sound, on the device and in the type to test, to its result.
 Job = Callable[[Tensor], Tensor]

@@ -8,10 +8,10 @@ import numpy as np
 
 from windfuse_torch.benchmark.peers import Peer, installed_peers
 from windfuse_torch.benchmark.timing import Setup, Table
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.export.c_source import library_files
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.native.library import CStream, load_library
 from windfuse_torch.storage import load_network
 

@@ -9,8 +9,8 @@ import torch
 
 from windfuse_torch.benchmark.peers import installed_peers
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.storage import DICTIONARIES, load_parts

@@ -11,11 +11,12 @@ from itertools import count, islice
 import torch
 from torch import Tensor
 
+from windfuse_torch import paper
 from windfuse_torch.benchmark.solving import fewest_steps, follow
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.functional import paper, sparse_code, stft
-from windfuse_torch.functional.fusion import DEFAULT_LAMBDA
-from windfuse_torch.functional.statistics import BlockStatistics
+from windfuse_torch.dsp.statistics import BlockStatistics
+from windfuse_torch.functional import sparse_code, stft
+from windfuse_torch.fusion.alternation import DEFAULT_LAMBDA
 from windfuse_torch.storage import LEVELS, load_parts
 
 Coder = Callable[[Tensor, Tensor, Tensor], Tensor]  # From S, D and λ to the code.

@@ -8,21 +8,22 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from windfuse_torch import paper
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.functional import paper, sparse_code, stft
-from windfuse_torch.functional.fusion import FusionSettings, composite_for, stacked_rows
-from windfuse_torch.functional.products import Product, from_rows, product_dtype
-from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.functional.solvers.admm import Adaptive, Admm
-from windfuse_torch.functional.solvers.base import Solver
-from windfuse_torch.functional.solvers.coding import frame_scale
-from windfuse_torch.functional.solvers.composite import Composite
-from windfuse_torch.functional.solvers.fista import Fista
-from windfuse_torch.functional.solvers.rounds import Rounds
-from windfuse_torch.functional.solvers.table import Printed
-from windfuse_torch.functional.statistics import BlockStatistics
+from windfuse_torch.dsp.statistics import BlockStatistics
+from windfuse_torch.functional import sparse_code, stft
+from windfuse_torch.fusion.alternation import FusionSettings, composite_for, stacked_rows
+from windfuse_torch.fusion.rtf import initial_rtf
 from windfuse_torch.model import WindFuse
 from windfuse_torch.native.admm import compiled_solver
+from windfuse_torch.sparse.coding import frame_scale
+from windfuse_torch.sparse.composite import Composite
+from windfuse_torch.sparse.products import Product, from_rows, product_dtype
+from windfuse_torch.sparse.solvers.admm import Adaptive, Admm
+from windfuse_torch.sparse.solvers.base import Solver
+from windfuse_torch.sparse.solvers.fista import Fista
+from windfuse_torch.sparse.solvers.rounds import Rounds
+from windfuse_torch.sparse.solvers.table import Printed
 from windfuse_torch.storage import LEVELS
 
 SETTINGS = FusionSettings()

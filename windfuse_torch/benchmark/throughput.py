@@ -8,16 +8,17 @@ from unittest import mock
 import torch
 from torch import Tensor
 
+from windfuse_torch import paper
 from windfuse_torch.benchmark.agreement import scene
 from windfuse_torch.benchmark.gradients import plain_fista
 from windfuse_torch.benchmark.timing import Setup, Table, peak_megabytes
-from windfuse_torch.functional import paper, sparse_code, stft
-from windfuse_torch.functional.fusion import DEFAULT_LAMBDA, FusionSettings
-from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.functional.solvers import operators
-from windfuse_torch.functional.solvers.table import Printed
+from windfuse_torch.functional import sparse_code, stft
+from windfuse_torch.fusion.alternation import DEFAULT_LAMBDA, FusionSettings
+from windfuse_torch.fusion.rtf import initial_rtf
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn import DictionaryFusion
+from windfuse_torch.sparse import operators
+from windfuse_torch.sparse.solvers.table import Printed
 
 Work = Callable[[], object]
 _STEPS = 100

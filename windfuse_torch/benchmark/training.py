@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from windfuse_torch import paper
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH
-from windfuse_torch.functional import learn_dictionary, paper, sparse_code, stft
-from windfuse_torch.functional.fusion import DEFAULT_LAMBDA
-from windfuse_torch.functional.solvers.table import Printed
-from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.recordings.loading import load_clips
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
+from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH
+from windfuse_torch.functional import learn_dictionary, sparse_code, stft
+from windfuse_torch.fusion.alternation import DEFAULT_LAMBDA
 from windfuse_torch.simulation.shaping import replay, ripple, rms
+from windfuse_torch.sparse.solvers.table import Printed
 
 _SPEECH_RMS = 0.12
 

@@ -18,13 +18,13 @@ from windfuse_torch.cli.configs import CONF
 from windfuse_torch.cli.options import Parser, positive
 from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.data import Scenes
-from windfuse_torch.data.scenes import check_noise_channels
+from windfuse_torch.data.corpus import find_corpus
+from windfuse_torch.data.dataset import check_noise_channels
 from windfuse_torch.data.sources import Reader
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.evaluation.metrics import before_and_after
 from windfuse_torch.files import check_writable, identity, read_text, refuse_input
+from windfuse_torch.metrics.scores import before_and_after
 from windfuse_torch.nn.loss import LossWeights
-from windfuse_torch.recordings.corpus import find_corpus
 from windfuse_torch.storage import (
     Parts,
     load_network,

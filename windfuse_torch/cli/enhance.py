@@ -29,9 +29,9 @@ from windfuse_torch.audio.writing import wav_chunks, write_audio
 from windfuse_torch.cli.options import Parser, positive, threads
 from windfuse_torch.cli.unused import warn_of_unused_flags
 from windfuse_torch.devices import resolve_device
+from windfuse_torch.dsp.spectral import FRAME
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line
 from windfuse_torch.files import identity, refuse_input
-from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.chain import run_stream

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from windfuse_torch.cli.options import Parser
-from windfuse_torch.evaluation.report import build_report
+from windfuse_torch.evaluation.report.building import build_report
 
 SPEAKER_HELP = r"finds the speaker in a file's name, for the intervals; such as '(p\d+)_'"
 

@@ -11,20 +11,20 @@ from pathlib import Path
 from windfuse_torch.cli.options import Parser
 from windfuse_torch.cli.report import SPEAKER_HELP
 from windfuse_torch.cli.unused import warn_of_unused_flags
+from windfuse_torch.data.corpus import find_corpus
+from windfuse_torch.data.transcripts import texts_by_name
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
-from windfuse_torch.evaluation import words
-from windfuse_torch.evaluation.choosing import choose_metrics
-from windfuse_torch.evaluation.folders import Comparison, Folder
-from windfuse_torch.evaluation.report import build_report
+from windfuse_torch.evaluation.report.building import build_report
 from windfuse_torch.evaluation.results import MOST_EXAMPLES, refuse_results
-from windfuse_torch.evaluation.resuming import locked
-from windfuse_torch.evaluation.scoring import Scorer
-from windfuse_torch.evaluation.speakers import named_speaker
-from windfuse_torch.evaluation.transcripts import texts_by_name
+from windfuse_torch.evaluation.scoring.choosing import choose_metrics
+from windfuse_torch.evaluation.scoring.folders import Comparison, Folder
+from windfuse_torch.evaluation.scoring.scorer import Scorer
+from windfuse_torch.evaluation.scoring.speakers import named_speaker
+from windfuse_torch.evaluation.scoring.workers import MOST_WORKERS
+from windfuse_torch.evaluation.sweep.resuming import locked
 from windfuse_torch.evaluation.users_code import PluginError
-from windfuse_torch.evaluation.workers import MOST_WORKERS
-from windfuse_torch.recordings.corpus import find_corpus
+from windfuse_torch.metrics import words
 
 _EXAMPLE = "example:\n  windfuse score clean ours=out theirs=other --noisy noisy -o scores"
 

@@ -9,20 +9,25 @@ from pathlib import Path
 from windfuse_torch.cli.configs import yaml_values
 from windfuse_torch.cli.launching import Plan, launch
 from windfuse_torch.cli.unused import unused_keys
+from windfuse_torch.data.corpus import searched_folders
 from windfuse_torch.errors import WindFuseError, one_line, warn_of_ignored
-from windfuse_torch.evaluation.baselines import baseline_conditions
-from windfuse_torch.evaluation.choosing import has_mos
 from windfuse_torch.evaluation.intervals import is_minimised
-from windfuse_torch.evaluation.report import build_report
+from windfuse_torch.evaluation.report.baselines import baseline_conditions
+from windfuse_torch.evaluation.report.building import build_report
 from windfuse_torch.evaluation.results import SAVED_FOLDERS
-from windfuse_torch.evaluation.resuming import PLAN_FILE, claim_folder, locked
-from windfuse_torch.evaluation.scoring import NOISY_SCORES
-from windfuse_torch.evaluation.settings import CONTACT_KEYS, REPORT_KEYS, SOURCES, SweepSettings
-from windfuse_torch.evaluation.studies import check_storage_libraries, start_study
-from windfuse_torch.evaluation.sweep import resolved_config, stored_config, write_job
-from windfuse_torch.evaluation.unused import why_unused
-from windfuse_torch.evaluation.words import WHISPER
-from windfuse_torch.recordings.corpus import searched_folders
+from windfuse_torch.evaluation.scoring.choosing import has_mos
+from windfuse_torch.evaluation.scoring.scorer import NOISY_SCORES
+from windfuse_torch.evaluation.sweep.ignored import why_unused
+from windfuse_torch.evaluation.sweep.job import resolved_config, stored_config, write_job
+from windfuse_torch.evaluation.sweep.resuming import PLAN_FILE, claim_folder, locked
+from windfuse_torch.evaluation.sweep.settings import (
+    CONTACT_KEYS,
+    REPORT_KEYS,
+    SOURCES,
+    SweepSettings,
+)
+from windfuse_torch.evaluation.sweep.studies import check_storage_libraries, start_study
+from windfuse_torch.metrics.words import WHISPER
 
 
 def main(arguments: Sequence[str]) -> int:

@@ -1,5 +1,5 @@
-"""Training data: the scenes that the shipped networks learn from, as a torch `Dataset`."""
+"""Corpora and their transcripts, and the scenes that networks learn from, as a torch `Dataset`."""
 
-from windfuse_torch.data.scenes import Scenes
+from windfuse_torch.data.dataset import Scenes
 
 __all__ = ["Scenes"]

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from windfuse_torch.audio.finding import Source
 from windfuse_torch.data.clips import Clips
+from windfuse_torch.data.corpus import Entry, find_corpus, name_some
+from windfuse_torch.data.loading import load_clip
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
-from windfuse_torch.recordings.corpus import Entry, find_corpus, name_some
-from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.simulation.shaping import from_db, rms
 
 logger = logging.getLogger(__name__)

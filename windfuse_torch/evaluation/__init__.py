@@ -1,1 +1,1 @@
-"""Mixing, metrics, the sweep with its report, and the demo."""
+"""Test mixtures, the sweep with its scores and its report, and the demo."""

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from windfuse_torch.audio.writing import write_audio
-from windfuse_torch.evaluation.disturbances import as_heard
-from windfuse_torch.evaluation.metrics import comparison, score
-from windfuse_torch.evaluation.mixing import SAMPLE_SPEECH, add_wind
-from windfuse_torch.evaluation.opinion import MOS_NOTE, metrics_with_mos
+from windfuse_torch.data.loading import load_clips
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
+from windfuse_torch.evaluation.mixtures.disturbances import as_heard
+from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH, add_wind
 from windfuse_torch.files import check_writable
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.metrics.opinion import MOS_NOTE, metrics_with_mos
+from windfuse_torch.metrics.scores import comparison, score
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.loading import load_clips
 from windfuse_torch.reporting.figures import save_figure, spectrogram_figure
 from windfuse_torch.reporting.overview import Overview
 from windfuse_torch.reporting.page import PAGE_FILE, Example, write_page

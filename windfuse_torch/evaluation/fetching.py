@@ -18,9 +18,9 @@ import numpy as np
 import soundfile
 import torch
 
+from windfuse_torch.dsp.resampling import resample
 from windfuse_torch.errors import WindFuseError, import_extra, one_line
 from windfuse_torch.files import atomic_path, read_text, write_text
-from windfuse_torch.functional.resampling import resample
 
 GITHUB = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 60

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from windfuse_torch.evaluation.metrics import FLOORS, gain
 from windfuse_torch.evaluation.results import Row, metrics_of
+from windfuse_torch.metrics.scores import FLOORS, gain
 
 
 def at_floor(row: Row, metric: str) -> Row:

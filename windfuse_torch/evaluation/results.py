@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from windfuse_torch import __version__
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.evaluation.metrics import FLOORS
 from windfuse_torch.files import atomic_path, write_text
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.metrics.scores import FLOORS
 from windfuse_torch.migrations import sweep_job
 
 JOB_FILE = "job.json"

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from windfuse_torch.dsp.resampling import KAISER_BETA, ROLLOFF, ZERO_CROSSINGS
+from windfuse_torch.dsp.spectral import BINS, FRAME, HOP, SAMPLE_RATE, window
+from windfuse_torch.dsp.treble import TOP_BAND, speech_share, top_gain
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.files import atomic_path, check_writable
-from windfuse_torch.functional.resampling import KAISER_BETA, ROLLOFF, ZERO_CROSSINGS
-from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE, window
-from windfuse_torch.functional.treble import TOP_BAND, speech_share, top_gain
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.learned.step import trace_network
@@ -36,7 +36,7 @@ def _combiner_graph(combiner: Combiner) -> Graph:
 
 
 def _treble_graph(with_noise_floor: bool) -> Graph:
-    """Trace the step that gives one frame's gain above 8 kHz, as functional/treble.py does."""
+    """Trace the step that gives one frame's gain above 8 kHz, as dsp/treble.py does."""
 
     def step(
         output_power: Tensor, input_power: Tensor, treble: Tensor, state: Tensor

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from windfuse_torch.dsp.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.errors import import_extra
 from windfuse_torch.files import atomic_path
-from windfuse_torch.functional.spectral import BINS, FRAME, HOP, SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter, wearer_input
 from windfuse_torch.native.lowering import LOWERED
 from windfuse_torch.native.tracing import flat_state, shaped_state

@@ -18,7 +18,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.functional.combining import (
+from windfuse_torch.dsp.running import frame_decay, running_mean
+from windfuse_torch.dsp.spectral import BINS, FRAME, SAMPLE_RATE, triangular_bands
+from windfuse_torch.fusion.combining import (
     combine,
     difference_power,
     least_power_weight,
@@ -26,8 +28,6 @@ from windfuse_torch.functional.combining import (
     moments_of,
     transfer,
 )
-from windfuse_torch.functional.running import frame_decay, running_mean
-from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, triangular_bands
 from windfuse_torch.learned.network import BandConv
 from windfuse_torch.learned.tracker import LEVEL_DECAY, TINY
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.running import frame_decay, running_mean, running_peak
+from windfuse_torch.dsp.running import frame_decay, running_mean, running_peak
 from windfuse_torch.learned.tracker import SILENT, TINY, VOICE_BINS, pair_power
 
 _DEPTH_OFFSET = 60.0  # Keeps a negated log power positive, so that zeros mean "nothing yet".

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.products import times, times_conjugate
-from windfuse_torch.functional.running import frame_decay, running_mean, running_peak
-from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.dsp.running import frame_decay, running_mean, running_peak
+from windfuse_torch.dsp.spectral import BINS
 from windfuse_torch.learned.harmonics import Harmonics
 from windfuse_torch.learned.tracker import LOW_BINS, TINY, VOICE_BINS, pair_power
+from windfuse_torch.sparse.products import times, times_conjugate
 
 _TRANSFER_DECAY = frame_decay(30)
 _LEVEL_DECAY = frame_decay(1)

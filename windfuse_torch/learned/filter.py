@@ -8,10 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from windfuse_torch.dsp.spectral import BINS
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import has_values, making_on_cpu
-from windfuse_torch.functional.products import times
-from windfuse_torch.functional.spectral import BINS
 from windfuse_torch.learned.dropout import DropoutState, initial_dropout, is_dead
 from windfuse_torch.learned.fallback import FallbackState, initial_fallback, with_fallback
 from windfuse_torch.learned.gates import (
@@ -31,6 +29,8 @@ from windfuse_torch.learned.tracker import (
     TrackerState,
     band_weights,
 )
+from windfuse_torch.modes import has_values, making_on_cpu
+from windfuse_torch.sparse.products import times
 
 PRIMING_FRAMES = 256
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.products import times_conjugate
-from windfuse_torch.functional.running import frame_decay, running_mean
+from windfuse_torch.dsp.running import frame_decay, running_mean
 from windfuse_torch.learned.tracker import SILENT, SLOW_DECAY, TINY, pair_power
+from windfuse_torch.sparse.products import times_conjugate
 
 LAGS = 11  # Frames either way: 176 ms.
 _FIRST_BIN = 4  # 125 Hz.

@@ -9,7 +9,7 @@ the other microphone's level.
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.running import frame_decay, running_mean, running_peak
+from windfuse_torch.dsp.running import frame_decay, running_mean, running_peak
 from windfuse_torch.learned.dropout import initial_dropout, is_dead
 from windfuse_torch.learned.fallback import VOICED
 from windfuse_torch.learned.filter import PRIMING_FRAMES

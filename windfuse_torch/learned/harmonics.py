@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE
+from windfuse_torch.dsp.spectral import FRAME, SAMPLE_RATE
 
 _PITCHES = 192
 _LOWEST_HERTZ, _HIGHEST_HERTZ = 75, 600

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from windfuse_torch.functional.modes import takes_gradients
+from windfuse_torch.modes import takes_gradients
 
 
 def recur(gru: nn.GRU, values: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:

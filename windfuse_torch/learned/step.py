@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import BINS
+from windfuse_torch.dsp.spectral import BINS
 from windfuse_torch.learned.filter import FilterState, LearnedFilter
 from windfuse_torch.native.graph import Graph
 from windfuse_torch.native.tracing import trace

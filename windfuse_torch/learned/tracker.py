@@ -16,10 +16,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.products import times, times_conjugate
-from windfuse_torch.functional.running import frame_decay, running_mean, running_peak
-from windfuse_torch.functional.spectral import BINS, triangular_bands
+from windfuse_torch.dsp.running import frame_decay, running_mean, running_peak
+from windfuse_torch.dsp.spectral import BINS, triangular_bands
 from windfuse_torch.learned.harmonics import Harmonics
+from windfuse_torch.sparse.products import times, times_conjugate
 
 LOW_BINS = 64  # Contact sensors are rarely coherent with the microphone above 2 kHz.
 BANDS = 96

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from windfuse_torch.functional.rtf import colour_weights
+from windfuse_torch.fusion.rtf import colour_weights
 from windfuse_torch.methods.mvdr import Mvdr
 
 

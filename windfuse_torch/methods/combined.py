@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.modes import has_values
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import PRIMING_FRAMES, as_complex, as_pairs
 from windfuse_torch.learned.guard import VoiceGuard
+from windfuse_torch.modes import has_values
 from windfuse_torch.native.stepping import Stepper
 from windfuse_torch.storage import load_combiner
 from windfuse_torch.streaming.pipeline import FrameProcessor

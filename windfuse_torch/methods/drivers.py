@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.levels import channel_level
-from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.functional.spectral import FRAME, frame_length, without_rumble
-from windfuse_torch.functional.statistics import (
+from windfuse_torch.dsp.levels import channel_level
+from windfuse_torch.dsp.spectral import FRAME, frame_length, without_rumble
+from windfuse_torch.dsp.statistics import (
     FAINTEST_LEVEL,
     BlockStatistics,
     RecursiveStatistics,
 )
+from windfuse_torch.fusion.alternation import Estimate, leftovers
+from windfuse_torch.fusion.rtf import initial_rtf
 from windfuse_torch.methods.protocol import Method
 from windfuse_torch.storage import LEVELS
 from windfuse_torch.streaming.pipeline import FrameProcessor

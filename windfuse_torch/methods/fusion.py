@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from windfuse_torch.functional.framewise import Recipe, code
-from windfuse_torch.functional.fusion import SPLIT, Estimate, FusionSettings, components
-from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
+from windfuse_torch.dsp.statistics import BlockStatistics, RecursiveStatistics
+from windfuse_torch.fusion.alternation import SPLIT, Estimate, FusionSettings, components
+from windfuse_torch.fusion.framewise import Recipe, code
 from windfuse_torch.methods.drivers import Classical, RecursiveFrames
 from windfuse_torch.native.split import is_one_frame, solver_for_one_frame
 from windfuse_torch.nn.fusion import DictionaryFusion

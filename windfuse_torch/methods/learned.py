@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.fusion import Estimate, leftovers
-from windfuse_torch.functional.hum import steady_tones
-from windfuse_torch.functional.rtf import least_squares_rtf
+from windfuse_torch.dsp.hum import steady_tones
+from windfuse_torch.fusion.alternation import Estimate, leftovers
+from windfuse_torch.fusion.rtf import least_squares_rtf
 from windfuse_torch.learned.filter import (
     PRIMING_FRAMES,
     FilterState,

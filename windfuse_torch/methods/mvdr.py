@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from windfuse_torch.functional.rtf import mvdr_weights
+from windfuse_torch.fusion.rtf import mvdr_weights
 from windfuse_torch.methods.drivers import Filter, Stationary
 
 

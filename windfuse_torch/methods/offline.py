@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.modes import without_autocast
-from windfuse_torch.functional.spectral import SAMPLE_RATE, frame_count
+from windfuse_torch.dsp.spectral import SAMPLE_RATE, frame_count
 from windfuse_torch.methods.drivers import LONGEST_BLOCK, chunk_seconds, same_duration
+from windfuse_torch.modes import without_autocast
 from windfuse_torch.streaming.inputs import check_finite
 from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 

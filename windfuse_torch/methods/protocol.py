@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from windfuse_torch.functional.fusion import Estimate
-from windfuse_torch.functional.wiener import Cues
+from windfuse_torch.fusion.alternation import Estimate
+from windfuse_torch.fusion.wiener import Cues
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.streaming.pipeline import FrameProcessor

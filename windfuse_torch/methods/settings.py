@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.fusion import SPLIT, FusionSettings
-from windfuse_torch.functional.wiener import DEFAULT_CUES, cue_table
+from windfuse_torch.fusion.alternation import SPLIT, FusionSettings
+from windfuse_torch.fusion.wiener import DEFAULT_CUES, cue_table
 from windfuse_torch.methods import METHODS, method_named
 from windfuse_torch.methods.fusion import LIVE_UPDATES
 from windfuse_torch.storage import LEVELS, Parts, valid_levels

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 from torch import Tensor
 
-from windfuse_torch.functional.framewise import code_and_filter
-from windfuse_torch.functional.fusion import SPLIT, Estimate, leftovers
-from windfuse_torch.functional.spectral import BINS
-from windfuse_torch.functional.statistics import BlockStatistics
-from windfuse_torch.functional.wiener import (
+from windfuse_torch.dsp.spectral import BINS
+from windfuse_torch.dsp.statistics import BlockStatistics
+from windfuse_torch.fusion.alternation import SPLIT, Estimate, leftovers
+from windfuse_torch.fusion.framewise import code_and_filter
+from windfuse_torch.fusion.wiener import (
     DEFAULT_CUES,
     cue_table,
     cue_weights,
@@ -21,7 +21,7 @@ from windfuse_torch.methods.fusion import Fusion
 
 
 class Wiener(Fusion):
-    """Filters both channels by variances from the sparse code (`functional.wiener`)."""
+    """Filters both channels by variances from the sparse code (`fusion.wiener`)."""
 
     summary = "fusion, then a two-microphone Wiener filter; no network"
     without_contact = "wiener"

@@ -11,8 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.modes import is_constant
-from windfuse_torch.functional.products import (
+from windfuse_torch.modes import is_constant
+from windfuse_torch.native.jit import kernel
+from windfuse_torch.sparse.composite import Atoms, Codes, Composite
+from windfuse_torch.sparse.operators import runs_kernels
+from windfuse_torch.sparse.products import (
     Product,
     fitted,
     real_form,
@@ -20,12 +23,9 @@ from windfuse_torch.functional.products import (
     times_conjugate,
     to_rows,
 )
-from windfuse_torch.functional.solvers.admm import Adaptive, Admm
-from windfuse_torch.functional.solvers.base import Penalty
-from windfuse_torch.functional.solvers.composite import Atoms, Codes, Composite
-from windfuse_torch.functional.solvers.merging import Merged
-from windfuse_torch.functional.solvers.operators import runs_kernels
-from windfuse_torch.native.loading import kernel
+from windfuse_torch.sparse.solvers.admm import Adaptive, Admm
+from windfuse_torch.sparse.solvers.base import Penalty
+from windfuse_torch.sparse.solvers.merging import Merged
 
 FEWEST_CODES = 100_000  # Frames times atoms. With fewer, compiling takes longer than it saves.
 _threshold = partial(kernel, "threshold", 6, 1, 6)

@@ -7,7 +7,7 @@ import numpy as np
 
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.native.compiler import FAST, SHARED, build
-from windfuse_torch.native.loading import load
+from windfuse_torch.native.jit import load
 
 
 def load_library(files: Mapping[str, str], flags: Sequence[str] = ()) -> ctypes.CDLL:

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from windfuse_torch.functional.modes import is_constant
-from windfuse_torch.functional.solvers.operators import runs_kernels
-from windfuse_torch.functional.solvers.projection import Projection
-from windfuse_torch.functional.solvers.splitting import RELAXATION, Splitting, State
-from windfuse_torch.native.loading import kernel
+from windfuse_torch.modes import is_constant
+from windfuse_torch.native.jit import kernel
+from windfuse_torch.sparse.operators import runs_kernels
+from windfuse_torch.sparse.projection import Projection
+from windfuse_torch.sparse.solvers.splitting import RELAXATION, Splitting, State
 
 _split = partial(kernel, "split", 8, 1, 3)
 _MOST_ATOMS = 10_000  # The kernel keeps a code on the stack.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from windfuse_torch.native.c_step import StepWriter, table_values
 from windfuse_torch.native.graph import Graph
-from windfuse_torch.native.loading import build_function, may_compile
+from windfuse_torch.native.jit import build_function, may_compile
 from windfuse_torch.native.lowering import NotExportable
 from windfuse_torch.native.tracing import flat_state, shaped_state, trace
 

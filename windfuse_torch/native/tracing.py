@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from windfuse_torch.functional.modes import making_on_cpu
+from windfuse_torch.modes import making_on_cpu
 from windfuse_torch.native.graph import (
     BINARY,
     PRODUCTS,

@@ -6,14 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.functional.solvers.coding import (
-    UserProx,
-    check_init,
-    check_options,
-    code_shape,
-    sparse_code,
-)
-from windfuse_torch.functional.solvers.table import solver_named
 from windfuse_torch.migrations import layer_weights, on_loading
 from windfuse_torch.nn.inputs import Lengths, frame_mask
 from windfuse_torch.nn.weights import (
@@ -24,6 +16,14 @@ from windfuse_torch.nn.weights import (
     summary,
     with_fixed_norms,
 )
+from windfuse_torch.sparse.coding import (
+    UserProx,
+    check_init,
+    check_options,
+    code_shape,
+    sparse_code,
+)
+from windfuse_torch.sparse.solvers.table import solver_named
 
 _OPTIONS = "solver", "steps", "precision", "tolerance", "gradient", "gradient_steps"
 

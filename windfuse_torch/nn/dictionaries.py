@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from windfuse_torch.functional.modes import has_values, making_on_cpu, may_be_kept
-from windfuse_torch.functional.solvers.composite import Atoms
-from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
+from windfuse_torch.fusion.reweighting import REWEIGHTING_SHAPE
+from windfuse_torch.modes import has_values, making_on_cpu, may_be_kept
+from windfuse_torch.sparse.composite import Atoms
 from windfuse_torch.storage import is_dictionary_shape, load_parts
 
 
@@ -23,7 +23,7 @@ class Dictionaries(nn.Module):
         raw: what is held for each name
         parameters: the names of those that are parameters. The others are buffers
         constraints: for any name, a module that maps what is held to the dictionary
-        pricing: the weights of `solvers.reweighting`, if there are any
+        pricing: the weights of `fusion.reweighting`, if there are any
     """
 
     pricing: Tensor | None

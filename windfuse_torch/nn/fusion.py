@@ -1,4 +1,4 @@
-"""`DictionaryFusion`: the paper's Algorithm 3 as a layer. functional/fusion.py has its cost."""
+"""`DictionaryFusion`: the paper's Algorithm 3 as a layer. fusion/alternation.py has its cost."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -9,34 +9,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from windfuse_torch.dsp.statistics import BlockStatistics
 from windfuse_torch.errors import WindFuseError, warn_of_ignored
-from windfuse_torch.functional import framewise
-from windfuse_torch.functional.fusion import (
+from windfuse_torch.fusion import framewise
+from windfuse_torch.fusion.alternation import (
     DEFAULT_LAMBDA,
     SPLIT,
     Decomposition,
     FusionSettings,
     alternate,
 )
-from windfuse_torch.functional.modes import (
+from windfuse_torch.fusion.rtf import initial_rtf
+from windfuse_torch.fusion.wiener import Cues, between_knots
+from windfuse_torch.migrations import layer_weights, on_loading
+from windfuse_torch.modes import (
     has_values,
     is_constant,
     making_on_cpu,
     takes_gradients,
     without_autocast,
 )
-from windfuse_torch.functional.products import product_dtype
-from windfuse_torch.functional.rtf import initial_rtf
-from windfuse_torch.functional.solvers.base import by_frame
-from windfuse_torch.functional.solvers.checks import check_gradient
-from windfuse_torch.functional.solvers.composite import Atoms
-from windfuse_torch.functional.solvers.implicit import gradient_steps_for
-from windfuse_torch.functional.solvers.scaling import peak
-from windfuse_torch.functional.solvers.splitting import Splitting
-from windfuse_torch.functional.solvers.table import solver_named
-from windfuse_torch.functional.statistics import BlockStatistics
-from windfuse_torch.functional.wiener import Cues, between_knots
-from windfuse_torch.migrations import layer_weights, on_loading
 from windfuse_torch.native.admm import compiled_solver
 from windfuse_torch.nn.dictionaries import Dictionaries
 from windfuse_torch.nn.inputs import (
@@ -57,6 +49,14 @@ from windfuse_torch.nn.weights import (
     summary,
     with_fixed_norms,
 )
+from windfuse_torch.sparse.checks import check_gradient
+from windfuse_torch.sparse.composite import Atoms
+from windfuse_torch.sparse.products import product_dtype
+from windfuse_torch.sparse.scaling import peak
+from windfuse_torch.sparse.solvers.base import by_frame
+from windfuse_torch.sparse.solvers.implicit import gradient_steps_for
+from windfuse_torch.sparse.solvers.splitting import Splitting
+from windfuse_torch.sparse.solvers.table import solver_named
 from windfuse_torch.storage import DICTIONARIES, LEVELS, ModelPaths, Parts, load_parts, save_parts
 
 _LEAST_LAMBDA = 1e-4  # Of the layer's own, where `split` takes a given one as factors on it.

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import on_host
-from windfuse_torch.functional.solvers.checks import (
+from windfuse_torch.modes import on_host
+from windfuse_torch.nn.weights import check_dictionary
+from windfuse_torch.sparse.checks import (
     check_broadcasts,
     check_device,
     check_floats,
     check_lambda_fits,
     describe,
 )
-from windfuse_torch.functional.solvers.coding import lambda_rows
-from windfuse_torch.nn.weights import check_dictionary
+from windfuse_torch.sparse.coding import lambda_rows
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.streaming.inputs import check_lengths
 

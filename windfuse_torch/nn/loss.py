@@ -33,9 +33,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, max_pool1d
 
+from windfuse_torch.dsp.spectral import FRAME, SAMPLE_RATE, istft, power, stft
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import without_autocast
-from windfuse_torch.functional.spectral import FRAME, SAMPLE_RATE, istft, power, stft
+from windfuse_torch.modes import without_autocast
 from windfuse_torch.nn.perceptual import ColourError, Disturbance, EnvelopeError
 from windfuse_torch.nn.recogniser import Recogniser
 from windfuse_torch.streaming.inputs import check_lengths

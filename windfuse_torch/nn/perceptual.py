@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
-from windfuse_torch.functional.spectral import BINS, FRAME, SAMPLE_RATE, triangular_bands
+from windfuse_torch.dsp.spectral import BINS, FRAME, SAMPLE_RATE, triangular_bands
 
 _BARK_BANDS = 44
 _LOWEST_HERTZ = 70

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
+from windfuse_torch.dsp.spectral import power
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.functional.spectral import power
 
 MODEL = "openai/whisper-tiny"  # Word errors are reported with a larger one, which no loss sees.
 _LAYERS = 3

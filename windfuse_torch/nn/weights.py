@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import has_values
-from windfuse_torch.functional.solvers.checks import check_floats, check_lambdas, describe
+from windfuse_torch.modes import has_values
 from windfuse_torch.nn.dictionaries import Dictionaries
+from windfuse_torch.sparse.checks import check_floats, check_lambdas, describe
 
 LAMBDA_RANGE = 1e-8, 1e8  # Of a learnt λ, so that neither it nor a ratio of two leaves float32.
 ETA_MARGIN = 1e-6  # How near a learnt η may come to 0 or 1, and not round to it.

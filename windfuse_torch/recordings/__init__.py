@@ -1,1 +1,1 @@
-"""Recordings as users have them: choosing and aligning channels, and enhancing files."""
+"""Recordings as users have them: choosing channels, and enhancing files."""

@@ -10,8 +10,8 @@ from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.coverage.checking import OutputCheck
 from windfuse_torch.recordings.feeding import FeedStream, batched
-from windfuse_torch.recordings.mixing import StreamMixer
 from windfuse_torch.recordings.roles.plan import Plan
+from windfuse_torch.recordings.stream_mixer import StreamMixer
 
 _CATCH_UP_SECONDS = 2  # What a stream that starts late hears first, so that its state settles.
 

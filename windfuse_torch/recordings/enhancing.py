@@ -19,9 +19,9 @@ from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile
 from windfuse_torch.audio.writing import write_audio
 from windfuse_torch.devices import explained_out_of_memory
+from windfuse_torch.dsp.spectral import FRAME
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, one_line, warn_of_ignored
 from windfuse_torch.files import check_writable, identity, refuse_input
-from windfuse_torch.functional.spectral import FRAME
 from windfuse_torch.methods import METHODS
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.chain import Chain, run_stream

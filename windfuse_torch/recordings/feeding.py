@@ -7,8 +7,8 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from windfuse_torch.dsp.spectral import power
 from windfuse_torch.errors import WindFuseWarning
-from windfuse_torch.functional.spectral import power
 from windfuse_torch.methods.combined import CombinedFrames
 from windfuse_torch.methods.drivers import chunk_seconds
 from windfuse_torch.model import WindFuse

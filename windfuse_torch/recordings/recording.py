@@ -8,12 +8,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from windfuse_torch.audio.alignment.measuring import find_alignment
+from windfuse_torch.audio.alignment.shifting import Alignment
 from windfuse_torch.audio.reading import open_audio
 from windfuse_torch.audio.source import AudioFile, check_channels, resampled
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseWarning
-from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.recordings.alignment.measuring import find_alignment
-from windfuse_torch.recordings.alignment.shifting import Alignment
 from windfuse_torch.recordings.roles.assigning import CONFIDENT, assign
 from windfuse_torch.recordings.roles.evidence import Evidence, Findings
 from windfuse_torch.recordings.roles.plan import MICROPHONE, Layout, Roles

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from windfuse_torch.functional.spectral import power, stft
+from windfuse_torch.dsp.spectral import power, stft
 from windfuse_torch.model import WindFuse
 from windfuse_torch.recordings.roles.cues import VOICED, pitch_salience
 

@@ -14,8 +14,8 @@ from matplotlib.image import imsave
 from matplotlib.text import Text
 from torch import Tensor
 
+from windfuse_torch.dsp.spectral import SAMPLE_RATE, power
 from windfuse_torch.files import atomic_path
-from windfuse_torch.functional.spectral import SAMPLE_RATE, power
 from windfuse_torch.reporting.overview import Overview
 
 RANGE_DB = 80  # From a spectrogram's brightest colour to its darkest.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.spectral import power
+from windfuse_torch.dsp.spectral import power
 
 _MOST_COLUMNS = 2000
 _HOP_SECONDS = 0.016

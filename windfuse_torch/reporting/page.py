@@ -10,8 +10,8 @@ from typing import NamedTuple
 import soundfile
 from torch import Tensor
 
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.files import write_text
-from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.figures import RANGE_DB, spectrogram_images
 from windfuse_torch.reporting.tables import Table, printable
 

@@ -6,7 +6,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.simulation.shaping import (
     GRID,
     apply_gain,

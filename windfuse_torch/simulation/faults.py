@@ -6,8 +6,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.simulation.contact import simulate_contact_noise
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
+from windfuse_torch.simulation.sensor import simulate_contact_noise
 from windfuse_torch.simulation.shaping import (
     GRID,
     apply_gain,

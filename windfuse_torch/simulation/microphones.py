@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, istft, power, stft
+from windfuse_torch.dsp.spectral import BINS, HOP, SAMPLE_RATE, istft, power, stft
 from windfuse_torch.simulation.shaping import (
     GRID,
     apply_gain,

@@ -7,7 +7,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.simulation.shaping import (
     apply_gain,
     coloured_noise,

@@ -20,7 +20,6 @@ from windfuse_torch.simulation.appliances import (
     simulate_rotors,
     simulate_whine,
 )
-from windfuse_torch.simulation.contact import sense, simulate_contact_noise
 from windfuse_torch.simulation.faults import disturb_sensor, microphone_as_sensor, overload
 from windfuse_torch.simulation.noise import (
     simulate_calls,
@@ -39,6 +38,7 @@ from windfuse_torch.simulation.onsets import (
     raised_voice,
     simulate_puffs,
 )
+from windfuse_torch.simulation.sensor import sense, simulate_contact_noise
 from windfuse_torch.simulation.shaping import (
     GRID,
     apply_gain,

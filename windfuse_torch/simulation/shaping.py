@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 
 Seed = int | Generator | None
 GRID = torch.linspace(0, SAMPLE_RATE / 2, 1025)  # Responses are drawn at these frequencies.

@@ -6,7 +6,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, istft, stft
+from windfuse_torch.dsp.spectral import BINS, HOP, SAMPLE_RATE, istft, stft
 from windfuse_torch.simulation.shaping import (
     from_db,
     log_uniform,

@@ -7,8 +7,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from windfuse_torch.functional.modes import making_on_cpu
-from windfuse_torch.functional.spectral import BINS, HOP, SAMPLE_RATE, frame_count, istft
+from windfuse_torch.dsp.spectral import BINS, HOP, SAMPLE_RATE, frame_count, istft
+from windfuse_torch.modes import making_on_cpu
 from windfuse_torch.simulation.shaping import (
     Seed,
     apply_gain,

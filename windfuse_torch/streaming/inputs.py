@@ -6,9 +6,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from windfuse_torch.dsp.resampling import HIGHEST_RATE, LOWEST_RATE
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import has_values
-from windfuse_torch.functional.resampling import HIGHEST_RATE, LOWEST_RATE
+from windfuse_torch.modes import has_values
 
 MOST_OTHERS = 7  # Microphones beside the reference.
 _SURELY_TIME = 128  # An axis this long, before a last one of a few, is taken to be time.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d
 
-from windfuse_torch.functional.resampling import Resampler
-from windfuse_torch.functional.spectral import (
+from windfuse_torch.dsp.resampling import Resampler
+from windfuse_torch.dsp.spectral import (
     FRAME,
     SAMPLE_RATE,
     frames_without_offset,
@@ -18,7 +18,7 @@ from windfuse_torch.functional.spectral import (
     power,
     window,
 )
-from windfuse_torch.functional.treble import TOP_BAND, speech_share, top_gain, treble_filter
+from windfuse_torch.dsp.treble import TOP_BAND, speech_share, top_gain, treble_filter
 from windfuse_torch.streaming.tones import ToneFinder
 
 _TOP_HERTZ = TOP_BAND.start * SAMPLE_RATE / FRAME, TOP_BAND.stop * SAMPLE_RATE / FRAME

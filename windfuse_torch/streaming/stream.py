@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.modes import without_autocast
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.modes import without_autocast
 from windfuse_torch.streaming.inputs import stack_channels
 from windfuse_torch.streaming.pipeline import FrameProcessor, Pipeline
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from windfuse_torch.functional.running import running_mean
-from windfuse_torch.functional.spectral import SAMPLE_RATE, inverse_rfft, power
+from windfuse_torch.dsp.running import running_mean
+from windfuse_torch.dsp.spectral import SAMPLE_RATE, inverse_rfft, power
 
 _LONGEST_HOP_SECONDS = 0.008  # Two hops fit into the delay that a stream has anyway.
 _MEAN_SECONDS = 1.0

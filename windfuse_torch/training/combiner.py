@@ -13,24 +13,24 @@ from torch import Tensor
 
 from windfuse_torch.data import Scenes
 from windfuse_torch.devices import resolve_device
+from windfuse_torch.dsp.spectral import HOP, stft
 from windfuse_torch.errors import check_range
-from windfuse_torch.functional.combining import combine, difference_power, matched, moments_of
-from windfuse_torch.functional.spectral import HOP, stft
+from windfuse_torch.fusion.combining import combine, difference_power, matched, moments_of
 from windfuse_torch.learned.combiner import Combiner
 from windfuse_torch.learned.filter import LearnedFilter, as_complex, as_pairs
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.nn.muon import Muon
-from windfuse_torch.simulation.contact import sense
 from windfuse_torch.simulation.faults import overload
 from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
 from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.simulation.sensor import sense
 from windfuse_torch.simulation.shaping import apply_gain, from_db, log_uniform, lowpass, rms, white
 from windfuse_torch.storage import Parts, load_network, save_combiner
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import SceneSettings, check_loss, whole_hops
 from windfuse_torch.training.loop import Losses, Trainer
 from windfuse_torch.training.optimisation import ADAM_BETAS, Optimisation, warm_up_hold_decay
+from windfuse_torch.training.scene_settings import SceneSettings, check_loss, whole_hops
 from windfuse_torch.training.validation import score_in_wind
 
 # Simulating is slow, so a batch is drawn from the latest scenes, and each is used several times.

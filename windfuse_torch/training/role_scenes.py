@@ -8,12 +8,12 @@ from numpy.random import Generator
 from torch import Tensor
 from tqdm import trange
 
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.recordings.roles.cues import SEGMENT, WINDOW, measure
-from windfuse_torch.simulation.contact import sense, simulate_contact_noise
 from windfuse_torch.simulation.microphones import sound_on_both, voice_beside, wind_on_both
 from windfuse_torch.simulation.noise import simulate_knocks
 from windfuse_torch.simulation.scenes import SceneMaker
+from windfuse_torch.simulation.sensor import sense, simulate_contact_noise
 from windfuse_torch.simulation.shaping import (
     apply_gain,
     from_db,

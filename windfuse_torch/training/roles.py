@@ -18,10 +18,10 @@ from windfuse_torch.errors import check_range
 from windfuse_torch.recordings.roles.evidence import CLASSIFIER, classifier_network
 from windfuse_torch.storage import write_tensors
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import SceneSettings
 from windfuse_torch.training.loop import Losses, Trainer
 from windfuse_torch.training.optimisation import Optimisation
 from windfuse_torch.training.role_scenes import RoleScenes
+from windfuse_torch.training.scene_settings import SceneSettings
 
 _BATCH = 512  # Pairs of channels.
 _LEARNING_RATE = 4e-3

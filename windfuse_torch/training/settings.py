@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from windfuse_torch.data.corpus import Entry, find_corpus
+from windfuse_torch.data.parquet import Cell
 from windfuse_torch.data.sources import Reader, is_named
-from windfuse_torch.recordings.corpus import Entry, find_corpus
-from windfuse_torch.recordings.parquet import Cell
 
 
 @dataclass(kw_only=True)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from windfuse_torch.evaluation.metrics import METRICS, score
-from windfuse_torch.evaluation.mixing import add_wind
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
+from windfuse_torch.metrics.scores import METRICS, score
 from windfuse_torch.model import WindFuse
 from windfuse_torch.simulation.microphones import voice_beside, wind_on_both
 from windfuse_torch.simulation.shaping import remove_rumble, rms

@@ -17,7 +17,7 @@ from windfuse_torch.benchmark.quality.material import (
     median_and_worst,
     without_sensor,
 )
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.tables import Table
 from windfuse_torch.simulation.shaping import rms
 

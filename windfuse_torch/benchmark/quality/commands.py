@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.benchmark.quality.material import DEVICE, Material, enhance, hiss, mean_cell
+from windfuse_torch.data.loading import load_clip
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.evaluation.metrics import LABELS
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import SAMPLE_RATE
-from windfuse_torch.recordings.loading import load_clip
+from windfuse_torch.metrics.scores import LABELS
 from windfuse_torch.reporting.tables import Table
 
 EARBUD = f"{DEVICE}/earbud_*"

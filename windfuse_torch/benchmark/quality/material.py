@@ -12,13 +12,13 @@ from torch import Tensor
 
 from windfuse_torch.audio.finding import find_audio
 from windfuse_torch.audio.reading import open_audio
+from windfuse_torch.data.loading import load_clip
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.evaluation.metrics import DIGITS, LABELS, score
-from windfuse_torch.evaluation.mixing import add_wind, load_noise
-from windfuse_torch.evaluation.opinion import metrics_with_mos
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.evaluation.mixtures.mixing import add_wind, load_noise
+from windfuse_torch.metrics.opinion import metrics_with_mos
+from windfuse_torch.metrics.scores import DIGITS, LABELS, score
 from windfuse_torch.model import WindFuse
-from windfuse_torch.recordings.loading import load_clip
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms, white
 
 LEVEL = 0.03  # The RMS of every microphone's recording.

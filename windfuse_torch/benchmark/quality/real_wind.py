@@ -9,9 +9,9 @@ from windfuse_torch.benchmark.quality.material import (
     mean_cell,
     without_sensor,
 )
+from windfuse_torch.dsp.resampling import resample
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.resampling import resample
-from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.tables import Table
 
 WINDY_SPEECH = "speech_in_wind"

@@ -17,7 +17,7 @@ from windfuse_torch.benchmark.quality.material import (
     level_change,
     median_and_worst,
 )
-from windfuse_torch.functional.spectral import SAMPLE_RATE
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.tables import Table
 from windfuse_torch.simulation.shaping import from_db, rms
 

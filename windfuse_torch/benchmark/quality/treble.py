@@ -13,8 +13,8 @@ from windfuse_torch.benchmark.quality.material import (
     level_change,
     without_sensor,
 )
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError
-from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.reporting.tables import Table
 from windfuse_torch.simulation.shaping import from_db, rms, white
 

@@ -16,8 +16,8 @@ from windfuse_torch.benchmark.quality.material import (
     median_and_worst,
     without_sensor,
 )
-from windfuse_torch.evaluation.disturbances import as_heard
-from windfuse_torch.functional.spectral import SAMPLE_RATE, istft, power, stft
+from windfuse_torch.dsp.spectral import SAMPLE_RATE, istft, power, stft
+from windfuse_torch.evaluation.mixtures.disturbances import as_heard
 from windfuse_torch.model import WindFuse
 from windfuse_torch.reporting.tables import Table
 from windfuse_torch.simulation.shaping import from_db, white

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from windfuse_torch.benchmark.quality.material import ENGLISH, Material, enhance, without_sensor
+from windfuse_torch.data.transcripts import read_transcripts
 from windfuse_torch.evaluation.intervals import mean_score, paired_difference
 from windfuse_torch.evaluation.results import Row
-from windfuse_torch.evaluation.transcripts import read_transcripts
-from windfuse_torch.evaluation.words import error_rate, hear, split_words
+from windfuse_torch.metrics.words import error_rate, hear, split_words
 from windfuse_torch.reporting.tables import Table
 
 MANDARIN = "speech/tonal/common_voice_zh-TW_*"

@@ -1,4 +1,4 @@
-/* The filters of functional/resampling.py and functional/treble.py, designed for a stream's rate. */
+/* The filters of dsp/resampling.py and dsp/treble.py, designed for a stream's rate. */
 
 #define ROUNDED_UP(count, unit) (((count) + (unit) - 1) / (unit) * (unit))
 

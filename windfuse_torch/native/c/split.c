@@ -1,4 +1,4 @@
-/* The steps of solvers/splitting.py for one frame, where torch would spend its time on calls.
+/* The steps of sparse/solvers/splitting.py for one frame, on which torch spends its time on calls.
  * native/split.py calls it. */
 
 #include <math.h>

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.audio.source import AudioFile
+from windfuse_torch.dsp.spectral import stft
 from windfuse_torch.errors import WindFuseWarning
-from windfuse_torch.functional.spectral import stft
 from windfuse_torch.learned.dropout import initial_dropout, is_dead
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.recordings.coverage.detection import (
@@ -21,7 +21,7 @@ from windfuse_torch.recordings.coverage.detection import (
     over_stretch,
     sustained,
 )
-from windfuse_torch.recordings.coverage.timeline import RecentSound, describe_spans, extend_spans
+from windfuse_torch.recordings.coverage.history import RecentSound, describe_spans, extend_spans
 from windfuse_torch.recordings.roles.plan import Plan
 from windfuse_torch.recordings.speech_estimates import SPEECH_BINS, spectrogram, voicing
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE
 from windfuse_torch.recordings.roles.cues import moving_average
 from windfuse_torch.recordings.speech_estimates import (
     SPEECH_BINS,

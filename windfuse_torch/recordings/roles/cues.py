@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d
 
-from windfuse_torch.functional.spectral import FRAME, HOP, SAMPLE_RATE, power, stft
+from windfuse_torch.dsp.spectral import FRAME, HOP, SAMPLE_RATE, power, stft
 
 WINDOW = 16  # Frames: about a syllable.
 SHORTEST = (WINDOW + 1) * HOP

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from windfuse_torch.functional.resampling import Resampler
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, power
+from windfuse_torch.dsp.resampling import Resampler
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE, power
 from windfuse_torch.recordings.roles.cues import SEGMENT, SHORTEST, WINDOW, measure
 from windfuse_torch.storage import ASSETS, read_tensors
 

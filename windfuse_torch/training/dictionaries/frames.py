@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from windfuse_torch.data.loading import SAMPLE_SPEECH, sounding_clips
+from windfuse_torch.dsp.levels import channel_level
+from windfuse_torch.dsp.spectral import SAMPLE_RATE, frames_in, stft, without_rumble
 from windfuse_torch.errors import WindFuseError, one_line
-from windfuse_torch.functional.levels import channel_level
-from windfuse_torch.functional.rtf import detect_voice
-from windfuse_torch.functional.spectral import SAMPLE_RATE, frames_in, stft, without_rumble
-from windfuse_torch.recordings.loading import SAMPLE_SPEECH, sounding_clips
+from windfuse_torch.fusion.rtf import detect_voice
 from windfuse_torch.simulation import simulate_contact_noise, simulate_wind
 from windfuse_torch.simulation.shaping import from_db, remove_rumble, rms
 from windfuse_torch.simulation.wind import vary_wind

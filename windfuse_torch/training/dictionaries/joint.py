@@ -11,18 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from windfuse_torch.data.scenes import LONGEST_SECONDS, SHORTEST_SECONDS
+from windfuse_torch.data.dataset import LONGEST_SECONDS, SHORTEST_SECONDS
 from windfuse_torch.devices import resolve_device
+from windfuse_torch.dsp.spectral import frame_length, power, rumble_bins
 from windfuse_torch.errors import WindFuseError, check_range
-from windfuse_torch.functional.fusion import SPLIT, FusionSettings
-from windfuse_torch.functional.spectral import frame_length, power, rumble_bins
+from windfuse_torch.fusion.alternation import SPLIT, FusionSettings
 from windfuse_torch.migrations import layer_weights
 from windfuse_torch.model import WindFuse
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
 from windfuse_torch.storage import DICTIONARIES, Parts, load_parts, save_parts
 from windfuse_torch.training.checkpoints import Checkpoint, with_prefix
-from windfuse_torch.training.corpus import SceneSettings, check_loss
 from windfuse_torch.training.dictionaries.frames import download_libritts, training_frames
 from windfuse_torch.training.dictionaries.settings import (
     LIBRITTS,
@@ -36,6 +35,7 @@ from windfuse_torch.training.dictionaries.unrolled import (
     TuningSchedule,
     joint_trainer,
 )
+from windfuse_torch.training.scene_settings import SceneSettings, check_loss
 from windfuse_torch.training.validation import score_in_wind
 
 logger = logging.getLogger(__name__)

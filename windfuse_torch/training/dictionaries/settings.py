@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from windfuse_torch.dsp.spectral import SAMPLE_RATE, bins_in, check_frame
 from windfuse_torch.errors import WindFuseError, WindFuseWarning, check_range
-from windfuse_torch.functional.products import check_precision
-from windfuse_torch.functional.solvers.coding import check_lambda
-from windfuse_torch.functional.solvers.table import solver_named
-from windfuse_torch.functional.spectral import SAMPLE_RATE, bins_in, check_frame
+from windfuse_torch.sparse.coding import check_lambda
+from windfuse_torch.sparse.products import check_precision
+from windfuse_torch.sparse.solvers.table import solver_named
 from windfuse_torch.storage import DICTIONARIES
 from windfuse_torch.training.settings import TrainingSettings
 

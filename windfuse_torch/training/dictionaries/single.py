@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from windfuse_torch.devices import resolve_device
-from windfuse_torch.functional.dictionary_learning import DictionaryUpdate, learn_dictionary
-from windfuse_torch.functional.fusion import FusionSettings
+from windfuse_torch.fusion.alternation import FusionSettings
 from windfuse_torch.reporting.figures import dictionaries_figure, save_figure
+from windfuse_torch.sparse.dictionary_learning import DictionaryUpdate, learn_dictionary
 from windfuse_torch.storage import Parts, save_parts
 from windfuse_torch.training.checkpoints import Checkpoint
 from windfuse_torch.training.dictionaries.frames import training_frames

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from windfuse_torch.data import Scenes
-from windfuse_torch.functional.framewise import code_and_filter
-from windfuse_torch.functional.fusion import SPLIT, FusionSettings
-from windfuse_torch.functional.products import has_native_bfloat16
-from windfuse_torch.functional.solvers.reweighting import REWEIGHTING_SHAPE
-from windfuse_torch.functional.spectral import frame_length, istft, stft, without_rumble
-from windfuse_torch.functional.statistics import BlockStatistics, RecursiveStatistics
-from windfuse_torch.functional.wiener import (
+from windfuse_torch.dsp.spectral import frame_length, istft, stft, without_rumble
+from windfuse_torch.dsp.statistics import BlockStatistics, RecursiveStatistics
+from windfuse_torch.fusion.alternation import SPLIT, FusionSettings
+from windfuse_torch.fusion.framewise import code_and_filter
+from windfuse_torch.fusion.reweighting import REWEIGHTING_SHAPE
+from windfuse_torch.fusion.wiener import (
     DEFAULT_CUES,
     cue_table,
     cue_weights,
@@ -26,10 +25,11 @@ from windfuse_torch.migrations import joint_weights, on_loading
 from windfuse_torch.nn.dictionaries import Dictionaries
 from windfuse_torch.nn.fusion import DictionaryFusion
 from windfuse_torch.nn.loss import SpeechLoss, with_residual
+from windfuse_torch.sparse.products import has_native_bfloat16
 from windfuse_torch.storage import DICTIONARIES, Parts
-from windfuse_torch.training.corpus import whole_hops
 from windfuse_torch.training.loop import Losses, Trainer
 from windfuse_torch.training.optimisation import ADAM_BETAS, Optimisation
+from windfuse_torch.training.scene_settings import whole_hops
 
 _WIDEST_SCALE = 2.0  # An atom's norm stays within e to this power of 1.
 _ENVELOPE_HERTZ = 156.25  # How far an atom's first spectrum is smoothed.

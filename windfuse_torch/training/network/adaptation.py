@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from windfuse_torch.data import Scenes
+from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.errors import WindFuseError, WindFuseWarning
-from windfuse_torch.functional.spectral import SAMPLE_RATE
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.migrations import recorded_loss
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss

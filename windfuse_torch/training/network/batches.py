@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from windfuse_torch.data import Scenes
-from windfuse_torch.functional.spectral import HOP, SAMPLE_RATE, frame_count, stft
+from windfuse_torch.dsp.spectral import HOP, SAMPLE_RATE, frame_count, stft
 from windfuse_torch.learned.filter import as_pairs
 from windfuse_torch.learned.gates import audible
 from windfuse_torch.learned.tracker import PEAK_FALL, Tracker, TrackerState
-from windfuse_torch.training.corpus import whole_hops
+from windfuse_torch.training.scene_settings import whole_hops
 
 ROUND = 24  # Batches. The last of each round is long, so that the GRUs learn to hold steady.
 _LONG_FACTOR = 2.5

@@ -7,18 +7,18 @@ from typing import Any
 
 import torch
 
-from windfuse_torch.data.scenes import LONGEST_SECONDS, SHORTEST_SECONDS
+from windfuse_torch.data.dataset import LONGEST_SECONDS, SHORTEST_SECONDS
 from windfuse_torch.devices import resolve_device
 from windfuse_torch.errors import WindFuseError, check_range
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.nn.loss import LossWeights, SpeechLoss
 from windfuse_torch.storage import Parts, load_network, save_parts
 from windfuse_torch.training.checkpoints import Checkpoint
-from windfuse_torch.training.corpus import SceneSettings, check_loss
 from windfuse_torch.training.network.batches import ROUND, Schedule
 from windfuse_torch.training.network.trainer import network_trainer
 from windfuse_torch.training.network.validation import validate
 from windfuse_torch.training.process_group import ProcessGroup
+from windfuse_torch.training.scene_settings import SceneSettings, check_loss
 
 
 @dataclass

@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.func import functional_call
 
 from windfuse_torch.data import Scenes
-from windfuse_torch.functional.products import has_native_bfloat16
-from windfuse_torch.functional.spectral import istft, stft
+from windfuse_torch.dsp.spectral import istft, stft
 from windfuse_torch.learned.filter import LearnedFilter, as_complex
 from windfuse_torch.nn.loss import SpeechLoss, with_residual
 from windfuse_torch.nn.muon import Muon
 from windfuse_torch.nn.recogniser import Recogniser
+from windfuse_torch.sparse.products import has_native_bfloat16
 from windfuse_torch.training.loop import Losses, Trainer
 from windfuse_torch.training.network.batches import Batch, Batches, Schedule, Sounds, observe
 from windfuse_torch.training.optimisation import (

@@ -1,0 +1,1 @@
+"""Signal processing: transforms, resampling, hum, treble and running statistics."""

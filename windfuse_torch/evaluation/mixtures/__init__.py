@@ -1,0 +1,1 @@
+"""The seeded test mixtures: clean speech, and all that disturbs it."""

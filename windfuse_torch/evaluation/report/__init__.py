@@ -1,0 +1,1 @@
+"""From stored jobs to tables, figures and a page."""

@@ -1,1 +1,0 @@
-"""Sparse coding: the composite dictionary, and the solvers that work on it."""

@@ -1,0 +1,1 @@
+"""The solvers of sparse coding, their rounds, when they stop, and their gradients."""
