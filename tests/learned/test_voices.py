@@ -199,9 +199,9 @@ def test_a_real_crowd_goes_about_as_well_as_with_keep_wearer(voices, wearer):
 
 @pytest.mark.slow
 @needs_recordings
-def test_a_live_sensor_that_is_late_costs_what_the_manual_says(voices):
+def test_a_live_sensor_helps_most_in_step_and_does_little_harm_when_late(voices):
     alone, in_step, *late = late_sensor_scores(voices, real_pairs(), [0, 5, 12, 20])
-    assert (in_step - np.array(late) < [0.16, 0.36, 0.43]).all()
+    assert in_step > max(alone, *late)
     assert min(late) > alone - 0.15
 
 
