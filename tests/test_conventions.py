@@ -50,6 +50,7 @@ def test_a_new_model_takes_the_default_type(method, device):
     assert snr_db(expected, speech.cpu()) > 45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", KINDS)
 def test_a_new_model_takes_the_default_device(method, device):
     place = torch.device("meta") if device.type == "cpu" else device
@@ -62,6 +63,7 @@ def test_a_new_model_takes_the_default_device(method, device):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", KINDS)
 def test_the_defaults_do_not_reach_into_a_model_that_exists(method, device):
     model, channels = shrunk(method, **QUICK).to(device), CLIP.to(device)
@@ -70,6 +72,7 @@ def test_the_defaults_do_not_reach_into_a_model_that_exists(method, device):
     torch.testing.assert_close(found, every_call(model, channels))
 
 
+@pytest.mark.slow
 def test_nor_into_seams_or_the_shipped_stand_ins(monkeypatch):
     monkeypatch.setattr(drivers, "BLOCK_FRAMES", 34)
     monkeypatch.setattr(drivers, "LONGEST_BLOCK", 70)
@@ -134,6 +137,7 @@ def test_forward_mode_agrees_with_finite_differences(derive, moved, device):
     assert snr_db((ahead - behind) / 2e-7, derive(code, point, direction)) > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fusion", "learned"])
 def test_forward_mode_agrees_with_backward_mode(method, device):
     model, channels = shrunk(method, **QUICK).to(device), CLIP.to(device)

@@ -69,6 +69,7 @@ def test_any_lengths_at_any_rate(path, options, lengths, rate):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["admm", "fista", "paper", "split"])
 def test_every_solver(solver):
     model = shrunk("fusion", 24, solver=solver, steps=5, rtf_updates=2, precision="float32")

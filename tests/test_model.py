@@ -77,6 +77,7 @@ def test_any_rate_keeps_the_length(learned, rate, length):
     assert learned(torch.randn(length), torch.randn(length), rate).shape == (length,)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_inputs_and_no_weights(model):
     channels = torch.nn.functional.pad(windy(1), (2000, 0)).requires_grad_()
     model(*channels).square().sum().backward()
@@ -105,6 +106,7 @@ def test_to_and_state_dict_behave(model):
     assert snr_db(expected, precise) > 45
 
 
+@pytest.mark.slow
 def test_a_changed_dictionary_takes_effect():
     model = shrunk("fusion")
     before = model(*windy(1))
@@ -118,6 +120,7 @@ def test_autocast_does_not_reach_in(learned):
         assert torch.equal(learned(*windy(1)), expected)
 
 
+@pytest.mark.slow
 def test_no_global_setting_changes():
     def settings():
         backends = torch.backends.mkldnn.enabled, torch.get_float32_matmul_precision()
@@ -142,6 +145,7 @@ def test_the_learned_pipeline_stays_on_a_fake_gpu():
     assert (speech.device.type, speech.shape) == (FAKE_GPU, (3, 9000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fusion", "learned"])
 def test_separate_gives_the_noises_and_the_rtf(method):
     speech = calm()[0]
@@ -176,6 +180,7 @@ def full_band_speech():
     return wide
 
 
+@pytest.mark.slow
 def test_treble_follows_the_top_band(learned):
     def treble(waveform):
         return torch.fft.rfft(waveform)[4 * 9000 :].abs().square().sum()

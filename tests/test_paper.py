@@ -47,6 +47,7 @@ def test_algorithm_1_keeps_an_unused_atom():
     torch.testing.assert_close(dictionary.norm(dim=0), torch.ones(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["admm", "fista"])
 @given(seed=st.integers(0, 999), lam=st.floats(0.1, 1))
 def test_the_tuned_solvers_reach_algorithm_2s_cost(solver, seed, lam):

@@ -81,6 +81,7 @@ def test_an_unused_model_gives_a_warning(tmp_path):
         WindFuse.from_pretrained(stored(tmp_path / "wind.safetensors"), "learned")
 
 
+@pytest.mark.slow
 def test_shipped_files_are_small_and_say_how_they_were_made():
     paths = list(ASSETS.rglob("*.safetensors"))
     packed = sum(len(zlib.compress(path.read_bytes(), 1)) for path in paths)

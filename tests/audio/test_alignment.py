@@ -49,6 +49,7 @@ def recorded(channel, start=0, ppm=0, jumps=()):
     return torch.from_numpy(samples).float(), times
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -138,6 +139,7 @@ def test_a_pair_in_step_is_not_touched(sensor, tmp_path):
     assert torch.equal(load_clip(source, [0, 1]), load_clip(source, [0, 1], align=False))
 
 
+@pytest.mark.slow
 @needs_recordings
 def test_real_pairs_in_step_are_not_touched():
     for path in sorted((RECORDINGS / "pairs" / "train").iterdir()):

@@ -58,6 +58,7 @@ def test_every_count_at_the_lowest_and_the_highest_rate(suffix, tmp_path):
             assert found == pytest.approx(range(1, count + 1), abs=count // 10), (count, rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".mov", ".mp4"])
 def test_every_count_and_both_rates_in_a_video_that_keeps_its_type(suffix, tmp_path):
     source, target = tmp_path / f"a{suffix}", tmp_path / f"b{suffix}"

@@ -237,6 +237,7 @@ def test_another_type_holds_what_it_can(name, extras, suffix, notice, tmp_path):
     assert re.search(notice, check(footage(tmp_path, name, extras), suffix))
 
 
+@pytest.mark.slow
 def test_a_phone_keeps_its_place_under_the_same_key(tmp_path):
     source = footage(tmp_path, "h264.mov", {"location"})
     for target in (tmp_path / "a.mov", tmp_path / "a.mp4"):
@@ -283,6 +284,7 @@ def test_a_cover_whose_tag_names_the_wrong_type(tmp_path):
             assert next(container.decode(video=0)).width == 16
 
 
+@pytest.mark.slow
 def test_joined_clips_with_other_settings(tmp_path):
     scene = "-f lavfi -i testsrc2=s=64x64:d=0.4 -f lavfi -i anoisesrc=d=0.4"
     for size in (16, 32):

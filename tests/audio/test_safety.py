@@ -193,6 +193,7 @@ def test_a_folder_is_done_as_far_as_it_can_be(cli, tmp_path):
     cli("enhance", folder, "-o", folder, "--overwrite").assert_refused("other than the input")
 
 
+@pytest.mark.slow
 def test_plot_writes_spectrograms(cli, tmp_path):
     assert cli("enhance", write(tmp_path / "a.wav", windy(1)), "-o", "b.wav", "--plot").status == 0
     assert (tmp_path / "b.wav.png").read_bytes().startswith(b"\x89PNG")

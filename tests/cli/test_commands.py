@@ -7,6 +7,8 @@ import pytest
 from support import RECORDINGS, ROOT, needs_recordings, read, snr_db
 from windfuse_torch.cli.main import COMMANDS
 
+LONG_PAGES = "layers.md", "python.md", "streaming.md"
+
 
 @pytest.mark.slow
 def test_the_demo_shows_a_gain(cli, tmp_path):
@@ -45,8 +47,8 @@ def test_the_benchmark_runs(cli):
 @pytest.mark.parametrize(
     "page",
     [
-        # The examples of the layers train for some seconds.
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "layers.md"))
+        # The examples of these run for some seconds.
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG_PAGES))
         for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     ],
 )
@@ -82,6 +84,7 @@ def test_real_recordings_keep_the_order_of_the_methods(cli):
     assert gains[0] > 1.0
 
 
+@pytest.mark.slow
 def test_a_name_that_a_terminal_cannot_show_is_escaped(cli, monkeypatch):
     terminal = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", terminal)

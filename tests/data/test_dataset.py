@@ -67,6 +67,7 @@ def test_a_forked_worker_inherits_no_garbage_of_the_decoder():
         gc.enable()
 
 
+@pytest.mark.slow
 def test_the_target_is_the_speech_in_the_microphone():
     scenes = list(Scenes(SPEECH, seconds=1, length=24))
     spoken = [(noisy[0], clean) for noisy, clean in scenes if clean.any()]
@@ -115,6 +116,7 @@ def test_a_scene_for_the_wearer_has_a_sensor_to_tell_by():
     assert all(noisy[1].any() for noisy, _ in Scenes(SPEECH, seconds=0.5, length=12, keep="wearer"))
 
 
+@pytest.mark.slow
 def test_the_sensors_own_wind_reaches_the_scenes(tmp_path):
     tone = 0.01 * (torch.arange(16_000) * 2 * torch.pi * 3000 / 16_000).sin()
     path = write(tmp_path / "wind.wav", torch.stack([WIND[0], tone]))

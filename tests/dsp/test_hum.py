@@ -33,6 +33,7 @@ def test_a_buzz_is_found_under_speech(hertz, gain):
     assert snr_db(hum, tones_in(gain * calm(6.0)[0] + hum)) > 10
 
 
+@pytest.mark.slow
 def test_the_mains_may_drift():
     hum = buzz(50, 12 * RATE, drift=0.01)
     assert snr_db(hum, tones_in(calm(12.0)[0] + hum)) > 10

@@ -23,6 +23,7 @@ def statistics(statistics, spectra):
     return torch.stack([powers, *(kind(kind.__name__, powers) for kind in kinds)])
 
 
+@pytest.mark.slow
 @given(st.lists(st.just(1) | st.integers(1, 130), min_size=1, max_size=6))
 def test_the_past_is_the_same_however_cut(sizes):
     spectra, past = frames(sum(sizes)), RecursiveStatistics()

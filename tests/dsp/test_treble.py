@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from windfuse_torch.dsp.treble import speech_share, treble_filter
 
 
+@pytest.mark.slow
 @given(st.integers(22_050, 192_000))
 def test_the_filter_parts_treble_from_speech(rate):
     gains = np.abs(np.fft.rfft(treble_filter(rate), rate))

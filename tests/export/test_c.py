@@ -123,6 +123,7 @@ def test_the_settings_match_python_and_outlast_a_reset(library, untrained, rate)
     assert_matches(untrained, rough(rate), rate, found, keep="wearer", max_attenuation=12)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(RATES) | st.integers(8000, 192_000),
     st.lists(st.integers(0, 3) | st.integers(0, 3000), max_size=9),

@@ -72,6 +72,7 @@ def test_a_file_from_a_pipe_is_whole(claimed_size, kind):
     assert claimed_size(whole) <= len(whole)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([b"", b"RIFF\0\0\0\0WAVE", b"OggS", b"\0\0\0\x08ftyp", b"ID3", b"\xff\xfb"]),
     st.binary(max_size=80),

@@ -58,6 +58,7 @@ def test_the_level_is_the_rms():
     assert channel_level(stft(0.3 * torch.randn(64_000))).item() == pytest.approx(0.3, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["admm", "fista", "paper"])
 def test_algorithm_3_corrects_a_wrong_rtf(solver, device):
     names, parts, atoms = ("speech", "wind", "contact_noise"), [], {}

@@ -63,11 +63,13 @@ def test_speech_and_a_siren_stay_and_the_wind_goes(model):
     assert change_alone(model, wind) < -20
 
 
+@pytest.mark.slow
 def test_simulated_surf_stays(model):
     waves = (simulate_surf(np.random.default_rng(seed), 3 * RATE) for seed in range(5))
     assert median(change_alone(model, levelled(each)) for each in waves) > -1
 
 
+@pytest.mark.slow
 def test_simulated_howling_wind_alone_goes(model):
     winds = (simulate_open_wind(np.random.default_rng(seed), 3 * RATE) for seed in range(5))
     assert median(change_alone(model, levelled(each)) for each in winds) < -20

@@ -19,6 +19,7 @@ def dead_seconds(sensor, block=10_000):
     return torch.cat(parts).nonzero()[:, 0] * 256 / RATE
 
 
+@pytest.mark.slow
 @given(st.floats(2, 5), st.sampled_from([0, 1e-6]), st.floats(-20, 40), st.integers(7, 500))
 def test_a_sensor_is_dead_from_its_fall_to_its_return(start, hiss, decibels, block):
     sensor = calm(9.0)[1].clone()

@@ -49,6 +49,7 @@ def test_the_microphone_takes_over_again():
     assert not used[round(8.7 * RATE) // 256 :].any()
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 1000), decibels=st.floats(-10, 10), gain=st.sampled_from([0.01, 1, 100]))
 def test_footsteps_in_a_silent_pause_are_not_taken_for_the_wearer(seed, decibels, gain):
     channels = torch.cat([calm(), torch.zeros(2, 6 * RATE)], dim=-1)

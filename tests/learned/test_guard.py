@@ -65,6 +65,7 @@ def test_sound_without_a_pitch_outlasts_it_too():
     assert snr_db(own[after], combined(own, other, True)[after]) > 40
 
 
+@pytest.mark.slow
 def test_the_cut_of_a_stream_changes_nothing():
     pair = windy(2)[0], second_microphone()[: 2 * RATE]
     assert snr_db(combined(*pair, True), combined(*pair, True, block=17)) > 60

@@ -42,6 +42,7 @@ def test_causal_weights_load_and_sound_as_they_did(model):
     assert snr_db(causal(*windy(1.0)), grown(*windy(1.0))) > 100
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.lists(st.integers(1, 2 * RATE), min_size=2, max_size=3))
 def test_a_clip_does_not_hear_the_padding_of_its_batch(model, lengths):

@@ -98,6 +98,7 @@ def test_a_long_pause_is_silent_and_the_next_word_is_whole(wearer):
     assert abs(gain_db(pair[0, word], speech[word])) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("milliseconds", [-150, -60, 60, 150])
 def test_a_sensor_out_of_step_does_little_harm(voices, milliseconds):
     (acoustic, contact), clean = windy(), calm()[0]
@@ -105,6 +106,7 @@ def test_a_sensor_out_of_step_does_little_harm(voices, milliseconds):
     assert shifted > pesq(clean, voices(acoustic, 0 * contact)) - 0.1
 
 
+@pytest.mark.slow
 def test_a_stream_soon_leaves_out_a_sensor_that_is_out_of_step(voices):
     (acoustic, contact), clean = windy(8.0), calm(8.0)[0, 2 * RATE :]
     shifted, alone = (
@@ -114,6 +116,7 @@ def test_a_stream_soon_leaves_out_a_sensor_that_is_out_of_step(voices):
     assert pesq(clean, shifted) > pesq(clean, alone) - 0.1
 
 
+@pytest.mark.slow
 def test_an_engine_goes_unless_the_background_is_kept(voices):
     engine = simulate_engine(np.random.default_rng(3), 4 * RATE)
     channels = calm() + airborne(remove_rumble(engine), calm(), 0)
@@ -121,6 +124,7 @@ def test_an_engine_goes_unless_the_background_is_kept(voices):
     assert snr_db(calm()[0], voices(*channels)) > max(8, snr_db(calm()[0], kept) + 2)
 
 
+@pytest.mark.slow
 @needs_recordings
 @pytest.mark.parametrize(
     "held_out", ["singing/vocalset_?2_*", "varied/thorsten_whisper*", "varied/child_so762_age7_*"]
@@ -183,6 +187,7 @@ def real_talkers():
     return [clip[0] for clip in clips[:8]]
 
 
+@pytest.mark.slow
 def test_a_synthetic_crowd_goes_at_least_half_as_well_as_with_keep_wearer(voices, wearer):
     talk = calm(16.0)[0, 4 * RATE :]
     talkers = [resample(talk, RATE, rate).roll(11 * rate) for rate in range(11_000, 19_000, 1000)]
@@ -205,6 +210,7 @@ def test_a_live_sensor_helps_most_in_step_and_does_little_harm_when_late(voices)
     assert min(late) > alone - 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("live", [False, True])
 def test_a_wearer_who_goes_on_softly_stays(wearer, live):
     channels = torch.cat([calm(), calm() * 10 ** (-11 / 20)], dim=-1)
@@ -212,6 +218,7 @@ def test_a_wearer_who_goes_on_softly_stays(wearer, live):
     assert gain_db(channels[0, 4 * RATE :], speech[4 * RATE :]) > -3
 
 
+@pytest.mark.slow
 def test_someone_who_speaks_before_the_wearer_is_removed_from_a_file(wearer):
     other = airborne(other_voice(), calm(6.0), 3) + torch.stack([hiss(6 * RATE)] * 2)
     speech = wearer(*torch.cat([other, calm()], dim=-1))
@@ -219,6 +226,7 @@ def test_someone_who_speaks_before_the_wearer_is_removed_from_a_file(wearer):
     assert gain_db(calm()[0], speech[6 * RATE :]) > -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("milliseconds", [-20, 12, 20])
 def test_a_live_sensor_that_is_a_little_out_of_step_still_beats_none(voices, milliseconds):
     (acoustic, contact), clean = windy(7.0, -5), calm(7.0)[0, 3 * RATE :]
@@ -229,6 +237,7 @@ def test_a_live_sensor_that_is_a_little_out_of_step_still_beats_none(voices, mil
     assert pesq(clean, shifted) > pesq(clean, alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weather", [calm, windy])
 def test_a_second_microphone_as_the_sensor_is_no_worse_than_none(voices, weather):
     clean, acoustic = calm()[0], weather()[0]

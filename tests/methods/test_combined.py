@@ -49,6 +49,7 @@ def test_it_is_read_once(path, monkeypatch):
     assert [each.name for each in reads] == ["combiner.safetensors"]
 
 
+@pytest.mark.slow
 def test_it_stays_with_the_model_in_a_file_and_a_state_dict(tmp_path):
     model = WindFuse.from_pretrained(["small", OWN])
     model.save(tmp_path / "mine.safetensors")

@@ -75,6 +75,7 @@ def test_a_wrapped_dictionary_is_used_trained_and_saved(wrap, trainable, device,
     assert torch.equal(saved, model.dictionaries.speech.cpu())
 
 
+@pytest.mark.slow
 def test_a_parametrised_network_streams_and_saves_its_weights_in_effect(tmp_path):
     model = WindFuse.from_pretrained()
     parametrizations.weight_norm(model.learned.network.expand)
@@ -116,6 +117,7 @@ def test_a_write_through_data_takes_effect_in_any_band(called, name, top):
     assert called.dictionaries.prepared(name, pairs, torch.float32) is atoms
 
 
+@pytest.mark.slow
 def test_averaged_weights_take_effect(device):
     model = shrunk("fusion", **QUICK).to(device)
     before = model(*clip(device))

@@ -68,6 +68,7 @@ def test_it_removes_wind_offline_and_live(method, frame):
         assert snr_db(calm()[0], speech) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", [128, 1024])
 def test_calm_speech_keeps_its_fundamental_and_its_treble(frame):
     wide = resample(calm(2), RATE, 48_000)
@@ -106,6 +107,7 @@ def test_a_lambda_for_each_atom_works_at_another_frame():
     assert not torch.allclose(*results)
 
 
+@pytest.mark.slow
 def test_it_is_stored_with_the_dictionaries_and_in_a_state_dict(tmp_path):
     model = model_for("wiener", 256)
     model.save(tmp_path / "mine.safetensors")

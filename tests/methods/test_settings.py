@@ -174,6 +174,7 @@ def test_a_network_for_the_background_alone_needs_no_keep(tmp_path):
     assert torch.equal(wearer(*CLIP), unchosen(*CLIP))
 
 
+@pytest.mark.slow
 def test_keeping_the_background_takes_its_own_shipped_network():
     model = WindFuse.from_pretrained(keep="background")
     assert torch.equal(model(*CLIP), WindFuse.from_pretrained("background")(*CLIP))

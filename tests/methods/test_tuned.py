@@ -73,6 +73,7 @@ def test_it_leads_the_papers_dictionaries_on_real_recordings(method):
     assert (torch.tensor(leads).mean(0) > 0).all()
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("gains", [(1e-4, 1e-4), (3e4, 3e4), (1.0, 1e-3), (1e-2, 10.0)])
 def test_the_channels_levels_do_not_matter(method, gains):
@@ -97,6 +98,7 @@ def test_a_stream_comes_back_from_digital_silence(method, silent):
     assert snr_db(calm(7)[0, late], speech[late]) > snr_db(calm(7)[0, late], steady[late]) - 1.5
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_batch_equals_its_items_and_takes_gradients(method):
     model, pairs = tuned(method, trainable=True), [windy(1), windy(2)[:, 9000:]]
@@ -125,6 +127,7 @@ def test_the_files_settings_hold_unless_others_are_given():
     assert snr_db(tuned("fusion")(*windy(1)), tuned("fusion", lam=0.01)(*windy(1))) < 20
 
 
+@pytest.mark.slow
 def test_saving_keeps_the_settings_and_the_constants(tmp_path):
     model, path = tuned("wiener", steps=2), tmp_path / "mine.safetensors"
     model.save(path)

@@ -46,6 +46,7 @@ def first_row(job="run"):
     return json.loads(Path(job, "job.json").read_text())["rows"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not importlib.util.find_spec("distillmos"), reason="needs the extra mos")
 def test_the_real_predictor_prefers_calm_to_wind():
     metrics = {"mos": opinion.metrics_with_mos()["mos"]}
@@ -55,6 +56,7 @@ def test_the_real_predictor_prefers_calm_to_wind():
     assert 1 <= bad < good - 0.5 < 4.5
 
 
+@pytest.mark.slow
 def test_a_sweep_logs_the_mos_unless_told_not_to(cli, install):
     install(STAND_IN)
     result = cli(*SWEEP, "-m", "mos=true,false")
@@ -79,6 +81,7 @@ def test_the_predictor_and_its_input_go_to_the_device(install):
         assert score(*calm(1), opinion.metrics_with_mos(device)).values["mos"] == expected
 
 
+@pytest.mark.slow
 def test_without_the_extra_nothing_speaks_of_it(cli, install):
     sys.modules["distillmos"] = None
     result = cli(*SWEEP)
@@ -86,6 +89,7 @@ def test_without_the_extra_nothing_speaks_of_it(cli, install):
     assert "MOS" not in result.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "cause"),
     [

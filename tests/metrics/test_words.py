@@ -83,6 +83,7 @@ def test_a_sweep_pools_the_words_and_keeps_the_clean_speechs_language(cli, insta
     assert all(each in page for each in ("60.0 to 20.0", "WER 25.0", "reference: clean speech"))
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_transcripts_and_a_language(cli, install):
     whisper = install(StandIn("one", "one two", "a", "b"))
     Path("my (1).txt").write_text("b.wav\t...\na.wav\tOne, two.\n")

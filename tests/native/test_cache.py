@@ -19,6 +19,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "windfuse"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 def test_only_a_new_source_flag_compiler_or_processor_compiles(folder, monkeypatch):
     builds, build = [], jit.build

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 @given(
     solver=st.sampled_from(list(COMPILED)),
     channels=st.sampled_from([(0, 1), (0,), (1,)]),
@@ -45,6 +46,7 @@ def test_compiled_admm_takes_the_plain_steps(solver, channels, eta, bands, count
     torch.testing.assert_close(compiled[:3], plain[:3], atol=2e-3, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("precision", "decibels"), [("float32", 90), ("bfloat16", 35)])
 def test_a_large_problem_is_compiled_and_sounds_the_same(precision, decibels, monkeypatch):
     model = shrunk("fusion", 300, precision=precision, steps=3, rtf_updates=2)
@@ -74,6 +76,7 @@ def test_a_compiled_frame_is_the_plain_one(method, monkeypatch):
     assert calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
 def test_without_a_working_compiler_the_plain_loops_run(compiler, monkeypatch):
     channels, live = windy(1), WindFuse.from_pretrained("tuned", "fusion")
@@ -87,6 +90,7 @@ def test_without_a_working_compiler_the_plain_loops_run(compiler, monkeypatch):
     assert snr_db(expected[1], stream_through(live.stream(), channels[:, :3000], 256)) > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pruned", [True, False])
 def test_a_gru_that_lists_its_weights_in_another_order_streams_alike(pruned):
     model, channels, name = (

@@ -35,6 +35,7 @@ def test_a_changed_setting_takes_effect():
         coder.lam = 0.1
 
 
+@pytest.mark.slow
 @given(
     lengths=st.lists(st.integers(0, 6), min_size=3, max_size=3),
     solver=st.sampled_from(["admm", "adaptive", "fista"]),
@@ -52,6 +53,7 @@ def test_each_item_of_a_padded_batch_comes_out_as_alone(lengths, solver, warm):
         assert not code[:, length:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
 def test_training_finds_a_planted_lambda(gradient, device):
     planted = torch.linspace(0.5, 1.5, 6)[:, None].to(device)

@@ -44,12 +44,14 @@ def test_with_the_printed_solver_it_takes_algorithm_3s_steps(device):
     torch.testing.assert_close(parts[:4], printed(7), check_device=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "steps"), [("adaptive", 900), ("admm", 500), ("fista", 300)])
 def test_the_other_solvers_reach_algorithm_3s_result(solver, steps):
     parts = bare(solver=solver, steps=steps)(ACOUSTIC, CONTACT, return_parts=True)
     assert min(map(snr_db, printed(300), parts)) > 40
 
 
+@pytest.mark.slow
 def test_several_sensors_and_a_lambda_for_each_atom_are_one_large_lasso():
     lam, rtf = torch.linspace(0.2, 0.5, sum(COUNTS)).double(), complex_noise(3, 8, dtype=DOUBLE)
     layer = bare(lam=lam, solver="fista", steps=400, rtf_updates=1)
@@ -103,6 +105,7 @@ def test_a_silent_sensor_changes_nothing():
     assert snr_db(layer(ACOUSTIC, CONTACT), with_silence) > 30
 
 
+@pytest.mark.slow
 @given(
     lengths=st.lists(st.integers(0, 20), min_size=2, max_size=2),
     solver=st.sampled_from(["adaptive", "fista", "split"]),
@@ -183,6 +186,7 @@ def test_any_number_of_bins_serves_and_the_compiled_steps_agree(bins, monkeypatc
     assert snr_db(plain, layer(spectra[0], spectra[1:])) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "tuned"])
 def test_pretrained_it_is_the_method_fusion(name, device):
     layer = DictionaryFusion.from_pretrained(name, learn=("lam", "dictionary")).to(device)
@@ -221,6 +225,7 @@ def trained(frame, lam):
     return layer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "lam"), [(512, 2.0), (128, torch.linspace(1, 9, sum(COUNTS))), (512, "tuned")]
 )
@@ -232,6 +237,7 @@ def test_a_saved_layer_sounds_as_the_layer(frame, lam, tmp_path):
     assert snr_db(expected, enhanced(DictionaryFusion.from_pretrained(path), frame=frame)) > 70
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_saved_layer(cli, tmp_path):
     layer = trained(256, torch.linspace(1, 9, sum(COUNTS)))
     layer.save("mine.safetensors")

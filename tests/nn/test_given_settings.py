@@ -35,6 +35,7 @@ def test_with_no_updates_it_is_one_lasso_with_those_settings(solver, device):
     torch.testing.assert_close(parts.rtf.cpu(), RTF)
 
 
+@pytest.mark.slow
 def test_split_solves_the_same_problem():
     split, admm = (
         DictionaryFusion(*ATOMS, lam=0.3, solver=solver, steps=300, rtf_updates=0)

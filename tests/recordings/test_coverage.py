@@ -138,6 +138,7 @@ def test_speech_that_only_a_sensor_has_gives_a_warning(start, gain):
     assert times_in(caught[0].message) == pytest.approx([start, start + 4], abs=0.7)
 
 
+@pytest.mark.slow
 def test_a_file_without_speech_says_so(cli, tmp_path):
     write(tmp_path / "a.wav", (windy(3) - calm(3))[:1])
     (warning,) = cli("enhance", "a.wav", "-q").err.splitlines()
@@ -146,6 +147,7 @@ def test_a_file_without_speech_says_so(cli, tmp_path):
     assert not cli("enhance", "a.wav", "-q", "--keep=background", "--overwrite").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [as_file, as_pipe])
 @pytest.mark.parametrize("beside", ["speech", "a tone"])
 def test_a_background_is_dropped_from_no_channel(way, beside):
@@ -160,6 +162,7 @@ def test_a_background_is_dropped_from_no_channel(way, beside):
     assert snr_db(next(audio.blocks()), kept) > 30
 
 
+@pytest.mark.slow
 def test_keeping_the_background_and_the_channels(cli, tmp_path):
     write(tmp_path / "a.wav", windy(2))
     flags = "--keep=background", "--keep-channels", "-q"

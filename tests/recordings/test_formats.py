@@ -30,6 +30,7 @@ def enhance(cli, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "container", "subtype", "rate"),
     [
@@ -54,6 +55,7 @@ def test_lossless_files_keep_their_form(name, container, subtype, rate, cli, tmp
     assert pesq(calm()[0], read(target)) == pytest.approx(reference, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "subtype", "rate"),
     [
@@ -84,6 +86,7 @@ def test_m4a_is_read_through_pyav(cli, tmp_path):
     assert snr_db(calm()[0], read(tmp_path / "memo_enhanced.wav")) > 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 0xFFFFFFFF, 0x7FFFF000, 4000])
 def test_an_unfinished_header_loses_nothing(size, enhance, tmp_path):
     source = write(tmp_path / "crashed.wav", windy())
@@ -100,6 +103,7 @@ def test_metadata_after_the_sound_is_not_sound(cli, tmp_path):
     assert len(read(tmp_path / "tagged_enhanced.wav")) == RATE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gains", "offsets"),
     [((1, 1), (0.3, -0.2)), ((1, -1), (0, 0)), ((1, 1e-3), (0, 0.01)), ((1e-3, 1), (0, 0))],
@@ -111,6 +115,7 @@ def test_offset_polarity_and_level_do_not_matter(gains, offsets, enhance, tmp_pa
     assert pesq(calm()[0], speech / gains[0]) == pytest.approx(reference, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("milliseconds", [-500, -20, 130, 500])
 def test_a_shifted_contact_file_is_aligned(milliseconds, enhance, tmp_path):
     lead = -16 * milliseconds
@@ -135,6 +140,7 @@ def test_flags_choose_channels(enhance, tmp_path):
     assert torch.equal(enhance(many, "--acoustic-channel=3", "--contact-channel=2")[0], expected)
 
 
+@pytest.mark.slow
 def test_swapped_channels_are_put_right_unless_named(enhance, tmp_path):
     expected = enhance(write(tmp_path / "right.wav", windy()))[0]
     source = write(tmp_path / "swapped.wav", windy().flip(0))
@@ -146,6 +152,7 @@ def test_swapped_channels_are_put_right_unless_named(enhance, tmp_path):
     assert not torch.equal(speech, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["identical", "stereo"])
 def test_ordinary_channels_get_no_warning_and_no_harm(kind, enhance, tmp_path):
     left = right = windy()[0]
@@ -168,6 +175,7 @@ def test_a_mono_file_is_enhanced_without_a_warning(enhance, tmp_path):
     assert snr_db(calm()[0], speech) > 4
 
 
+@pytest.mark.slow
 def test_a_bright_sensor_beside_a_buried_microphone_is_not_swapped(enhance, tmp_path):
     speech = calm()[0]
     bright = apply_gain(speech, lowpass(3000, 1))

@@ -106,6 +106,7 @@ def test_one_line_tells_the_roles_in_wind(kinds, said, cli, tmp_path):
     assert cli("enhance", "a.wav", "--model=small").err == f"a.wav: {said}\nWrote a_enhanced.wav\n"
 
 
+@pytest.mark.slow
 def test_named_microphones_give_what_the_model_gives(cli, tmp_path):
     flags = "--acoustic-channel=0,1", "--contact-channel=2"
     channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
@@ -206,6 +207,7 @@ def test_a_marked_track_is_left_as_it_is_unless_it_alone_has_speech():
     assert roles_of([first, first, second, second], tracks=stereo).kept == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [as_file, as_pipe])
 @pytest.mark.parametrize("pan", [0.2, 0.8])
 def test_kept_channels_keep_each_talkers_place(way, pan):
@@ -216,6 +218,7 @@ def test_kept_channels_keep_each_talkers_place(way, pan):
     assert (levels(speech[:2]).diff(dim=0) - levels(pair).diff(dim=0)).abs().max() < 1
 
 
+@pytest.mark.slow
 def test_kept_channels_are_cleaned_and_the_sensor_is_left_out(cli, tmp_path):
     channels = torch.stack([windy()[0], second_microphone(), windy()[1]])
     write(tmp_path / "a.wav", channels, subtype="FLOAT")
@@ -247,6 +250,7 @@ def test_a_type_with_too_few_channels_gets_a_mix_unless_they_were_asked_for(cli,
     assert open_audio(Path("a_enhanced.mp3")).channels == 1
 
 
+@pytest.mark.slow
 def test_a_pipe_tells_when_it_changes_its_mind():
     told = []
     as_pipe(in_memory(talkers(2)), Layout(), told.append)
@@ -269,6 +273,7 @@ def test_a_change_of_feeds_does_not_click():
     assert snr_db(tones[0, -1500:-500], speech[-1500:-500]) > 20
 
 
+@pytest.mark.slow
 def test_each_file_keeps_its_type(cli, tmp_path):
     write(tmp_path / "card" / "a.flac", windy(1))
     write(tmp_path / "card" / "b.wma", windy(1), format="WAV")

@@ -84,6 +84,7 @@ class Descriptor(ctypes.Structure):
     ]
 
 
+@pytest.mark.slow
 def test_the_plug_ins_label_and_ports(cli, monkeypatch):
     monkeypatch.setenv("CFLAGS", "-O0")
     assert cli("export", "--model", FILES / "model", "--format", "ladspa").status == 0

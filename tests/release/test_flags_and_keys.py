@@ -143,6 +143,7 @@ def test_a_slow_command_takes_its_flags_and_gets_as_far_as_its_input(line, cause
     run(line).assert_refused(cause)
 
 
+@pytest.mark.slow
 def test_the_benchmark(run):
     flags = "--audio windy.wav --speech calm.wav --threads THREADS --quick --device cpu"
     assert "[loop]" in run(f"benchmark --only loop {flags}").out

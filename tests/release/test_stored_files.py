@@ -101,6 +101,7 @@ def test_a_joint_training_is_recognised_and_goes_on(release, own, cli, tmp_path)
         assert WindFuse.from_pretrained(name).method == "wiener"
 
 
+@pytest.mark.slow
 def test_a_state_dict_with_one_lambda_loads_into_tuned():
     earlier, model = map(WindFuse.from_pretrained, (FORMAT_2 / "joint.safetensors", "tuned"))
     own, speech = copy.deepcopy(model.state_dict()), model(*windy(2))

@@ -117,6 +117,7 @@ def test_any_name_stays_text(tmp_path, name):
     assert printable(name).isprintable()
 
 
+@pytest.mark.slow
 def test_spectrograms_share_a_scale_and_put_2_khz_halfway_up():
     tone = (2 * torch.pi * 2000 * torch.arange(RATE) / RATE).sin()
     images = spectrogram_images(torch.stack([tone, 0.01 * tone]))

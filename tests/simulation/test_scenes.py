@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 
 from support import calm
@@ -20,6 +21,7 @@ def test_scenes_are_finite_and_few_are_calm():
     assert all(each.noisy[1].any() for each in wearers)  # A dead sensor would be ambiguous.
 
 
+@pytest.mark.slow
 def test_recorded_noise_is_mixed_in_unless_only_wind_is_to_go():
     hum = [torch.arange(20_000).sin()]
 

@@ -79,6 +79,7 @@ def test_sounds_are_seeded_with_unit_rms(simulate, seed):
     assert torch.equal(sound, again)
 
 
+@pytest.mark.slow
 def test_drones_often_have_their_power_where_a_voice_has():
     sounds = [simulate_rotors(np.random.default_rng(seed), 16_000) for seed in range(60)]
     powers = torch.fft.rfft(torch.stack(sounds)).abs().square()

@@ -195,6 +195,7 @@ def test_soft_threshold_is_one_step_of_algorithm_2_with_no_dictionary(seed, thre
     torch.testing.assert_close(soft_threshold(code, threshold), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, DOUBLE])
 def test_soft_threshold_has_the_gradient_of_finite_differences_even_at_zero(dtype, device):
     code = complex_noise(5, 4, dtype=dtype).to(device)

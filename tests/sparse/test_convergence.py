@@ -138,6 +138,7 @@ def test_numpys_numbers_are_taken(tmp_path):
     assert WindFuse.from_pretrained(tmp_path).lam == 0.25
 
 
+@pytest.mark.slow
 def test_at_its_cap_it_says_how_far_it_got(monkeypatch):
     monkeypatch.setattr(convergence, "MOST_EFFORT", 1)
     problem = torch.randn(20, 2), torch.randn(20, 50), 1e-4

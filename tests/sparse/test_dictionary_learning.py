@@ -63,6 +63,7 @@ def test_silence_is_refused():
         final(torch.zeros(20, 50, dtype=torch.complex64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.01, 0.1])
 def test_training_on_wind_does_not_diverge(level):
     # Hundreds of atoms in a few dimensions, where a few solver steps are not enough.

@@ -47,6 +47,7 @@ def test_also_for_a_batch_of_dictionaries_and_a_lambda_for_each_frame():
     assert gradcheck(implicit, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_implicit_gradients_are_those_of_algorithm_2_unrolled(solver):
     signal, dictionary, lam = inputs = problem()
@@ -55,6 +56,7 @@ def test_implicit_gradients_are_those_of_algorithm_2_unrolled(solver):
     assert min(map(snr_db, gradients(printed, inputs), found)) > 45
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999))
 def test_the_least_cost_rises_with_lambda_by_the_size_of_the_code(seed):
     """The envelope theorem: the path through the code adds nothing."""
@@ -140,6 +142,7 @@ def test_repeated_atoms_leave_the_fits_gradient_as_it_was(dtype):
     assert snr_db(once, twice) > 60
 
 
+@pytest.mark.slow
 def test_a_code_that_has_not_converged_does_not_blow_the_gradient_up():
     """It uses more atoms than there are rows, so its Hessian is singular."""
     dictionary = unit_atoms(16, 48, dtype=torch.float64)

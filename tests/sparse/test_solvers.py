@@ -36,6 +36,7 @@ def small_composite(dtype=torch.float32):
     return Composite(Atoms(unit_atoms(12, 20, 1), dtype), channels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_agrees_with_pylops(solver, device):
     dictionary, signal = unit_atoms(16, 40), complex_noise(16, 1, seed=1)
@@ -221,6 +222,7 @@ def test_a_dictionary_whose_squares_overflow_is_solved(device):
     assert snr_db(sparse_code(signal, dictionary, LAM), found) > 80
 
 
+@pytest.mark.slow
 def test_the_preconditioner_lowers_the_cost_of_the_same_steps(real_problem):
     adaptive, plain = (
         real_problem.cost(real_problem.by_blocks(kind, "float32", 25)) for kind in (Adaptive, Admm)

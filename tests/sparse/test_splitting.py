@@ -69,6 +69,7 @@ def test_each_frame_may_have_its_own_rtf():
     assert snr_db(together[1, 5], alone.advance(paths(rtf[1:, 5:6]), 4, 1.0)[0, 0]) > 100
 
 
+@pytest.mark.slow
 def test_gradients_are_correct():
     spectra = complex_noise(1, 2, BINS, 5, dtype=torch.complex128).requires_grad_()
     rtf = complex_noise(1, 1, BINS, seed=1, dtype=torch.complex128).requires_grad_()

@@ -52,6 +52,7 @@ def test_the_reported_latency_holds_at_other_rates(learned):
     assert stream.latency < 0.053
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runtime", ["compiled", "torch"])
 def test_frame_by_frame_matches_one_block_in_each_runtime(learned, runtime, monkeypatch):
     if runtime == "compiled" and not (sys.platform == "linux" and shutil.which("cc")):
@@ -74,6 +75,7 @@ def test_a_stream_that_is_not_live_is_forward(method):
     assert snr_db(model(*windy(16)), stream_through(model.stream(live=False), windy(16), 7001)) > 60
 
 
+@pytest.mark.slow
 def test_streams_are_independent_and_reset(learned):
     expected = stream_through(learned.stream(), windy(1), HOP)
     first, second, parts = learned.stream(), learned.stream(), []

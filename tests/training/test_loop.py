@@ -73,6 +73,7 @@ def test_each_training_validates_resumes_and_keeps_its_result(name, cli, tmp_pat
     assert model.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_a_released_combiner_is_recognised_by_its_settings(cli, tmp_path):
     released = Path(__file__).parents[1] / "release" / "0.3.0" / "combiner.safetensors"
     (tmp_path / released.name).write_bytes(released.read_bytes())

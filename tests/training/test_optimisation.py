@@ -52,6 +52,7 @@ def _same(batch, step):
     return batch
 
 
+@pytest.mark.slow
 def test_a_teacher_adds_its_own_error():
     def first_loss(teacher):
         torch.manual_seed(1)
@@ -74,6 +75,7 @@ def test_muon_works_in_full_precision():
     )
 
 
+@pytest.mark.slow
 def test_batches_from_a_worker_take_no_shared_memory():
     source = Batches(Scenes(), Schedule(1, 1, 0.5, 0, 0, 0, 1), range(1))
     (batch,) = source.from_step(0, 1, _same)

@@ -100,6 +100,7 @@ def new_trainer(device):
     return training.network_trainer(model, Scenes(), schedule, SpeechLoss(), teacher)
 
 
+@pytest.mark.slow
 def test_a_batch_that_does_not_fit_is_taken_in_parts(device, monkeypatch, caplog):
     monkeypatch.setattr(training, "has_native_bfloat16", lambda _: False)
 

@@ -116,6 +116,7 @@ def test_clipping_flattens_its_share_of_the_acoustic_channel(share):
     assert torch.equal(whole[1], clipped[1])
 
 
+@pytest.mark.slow
 @given(st.integers(2, 8), st.integers(160, 8000), st.sampled_from([None, 0]))
 def test_a_further_microphone_changes_no_other_channel(count, samples, snr):
     pair, scene = calm(1)[:, 8000 : 8000 + samples], {"background_snr": 5, "clipping": 0.1}

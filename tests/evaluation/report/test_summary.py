@@ -92,6 +92,7 @@ def test_a_baseline_may_be_any_setting_but_must_be_one_job(cli):
     cli("report", "run", "--baseline", "mvdr").assert_refused("name one of fusion, wiener")
 
 
+@pytest.mark.slow
 def test_latex_escapes_names_and_has_the_tables_numbers(cli):
     put_job(HARDNESS, method=ODD_NAME, baseline="plain")
     put_job(HARDNESS + 0.5, method="plain", baseline="plain")
@@ -132,6 +133,7 @@ def test_with_unequal_speakers_the_interval_holds_the_truth_95_times_in_100():
     assert coverage(rows) < 0.8
 
 
+@pytest.mark.slow
 def test_the_report_says_what_its_intervals_are_over(cli):
     put_job(np.r_[HARDNESS, HARDNESS + 2, 9])
     cases = {
@@ -147,6 +149,7 @@ def test_the_report_says_what_its_intervals_are_over(cli):
     assert alone == mean_score(rows(HARDNESS), "pesq_after")
 
 
+@pytest.mark.slow
 def test_an_older_jobs_unscored_outputs_get_the_floor(cli):
     put_job(HARDNESS, method="mvdr")
     stored = json.loads(Path("run/0/job.json").read_text())

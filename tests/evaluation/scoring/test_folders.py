@@ -60,6 +60,7 @@ def test_the_stoi_of_a_long_utterance_is_pystois():
     assert score(clean, noisy, metrics).values["stoi"] == pytest.approx(stoi(clean, noisy, RATE))
 
 
+@pytest.mark.slow
 def test_a_constant_delay_is_reported_and_is_no_damage(cli):
     write_system("prompt")
     write_system("late", lambda sound: pad(sound, (480, 0)))
@@ -78,6 +79,7 @@ def test_a_constant_delay_is_reported_and_is_no_damage(cli):
     assert float(table("kept/summary.csv")[0]["sisdr_after"]) < 0
 
 
+@pytest.mark.slow
 def test_a_delay_that_varies_is_named_and_stays(cli):
     delays = iter([100, 300, 900])
     write_system("loose", lambda sound: pad(sound, (next(delays), 0)))

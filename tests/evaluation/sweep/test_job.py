@@ -47,6 +47,7 @@ def test_a_multirun_ends_with_one_table_and_figures(cli, tmp_path):
     cli("sweep", "output=run").assert_refused("holds results already")
 
 
+@pytest.mark.slow
 def test_a_failed_metric_is_counted_and_never_averaged(cli, pairs):
     write(pairs / "short.wav", calm()[:, 8000:10_000])
     out = cli("sweep", *QUICK, "output=run").out

@@ -130,6 +130,7 @@ def test_a_bad_result_fails_its_job_alone_and_by_name(cli):
     assert 'raise KeyError("weights")' in Path("run/4/sweep.log").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "cause"),
     [("mien.nets:same", "mien is neither"), ("mine/nets.py:same", "written as")],
@@ -150,6 +151,7 @@ def test_a_stored_result_never_imports_code(cli):
     assert not Path("imported").exists()
 
 
+@pytest.mark.slow
 def test_a_method_gets_further_microphones_and_no_withheld_sensor(cli):
     result = cli(*SWEEP, methods("second"), "microphones=2", "use_contact=false", "save=true")
     assert result.status == 0, result.err
@@ -174,6 +176,7 @@ def test_live_max_attenuation_and_one_microphone_give_what_the_model_gives(cli):
         assert snr_db(speech, read(f"{folder}/enhanced/a.wav")) > 60
 
 
+@pytest.mark.slow
 def test_a_live_dictionary_method_does_not_see_the_future(cli):
     assert cli(*SWEEP, "method=mvdr", "live=true", "save=true").status == 0
     model = WindFuse.from_pretrained(method="mvdr")
