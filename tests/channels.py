@@ -8,8 +8,7 @@ import torch
 from support import RATE, calm, windy
 from windfuse_torch import WindFuse
 from windfuse_torch.audio.source import AudioFile
-from windfuse_torch.data.loading import load_clips
-from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH
+from windfuse_torch.data.loading import SAMPLE_SPEECH, load_clips
 from windfuse_torch.recordings.chain import run_stream
 from windfuse_torch.recordings.enhancing import FileEnhancer
 from windfuse_torch.recordings.piping import PipeEnhancer

@@ -8,9 +8,9 @@ import soundfile
 import torch
 
 from windfuse_torch import WindFuse
-from windfuse_torch.data.loading import load_clips
+from windfuse_torch.data.loading import SAMPLE_SPEECH, load_clips
 from windfuse_torch.dsp.resampling import resample
-from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
 from windfuse_torch.fusion.alternation import alternate, components
 from windfuse_torch.learned.filter import LearnedFilter
 from windfuse_torch.methods.settings import ignored_settings

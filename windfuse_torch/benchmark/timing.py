@@ -33,8 +33,8 @@ class Setup:
     def clip(self, seconds: float = 4) -> Tensor:
         """Return noisy (2, time) audio on the device, looped to this length."""
         # Imported here, because the check of a device runs without the libraries for audio files.
-        from windfuse_torch.data.loading import load_clip, load_clips
-        from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH, add_wind
+        from windfuse_torch.data.loading import SAMPLE_SPEECH, load_clip, load_clips
+        from windfuse_torch.evaluation.mixtures.mixing import add_wind
 
         if self.audio:
             noisy = load_clip(self.audio, [0, 1], seconds)

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from windfuse_torch import paper
 from windfuse_torch.benchmark.timing import Setup, Table
-from windfuse_torch.data.loading import load_clips
+from windfuse_torch.data.loading import SAMPLE_SPEECH, load_clips
 from windfuse_torch.dsp.spectral import SAMPLE_RATE
-from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH
 from windfuse_torch.functional import learn_dictionary, sparse_code, stft
 from windfuse_torch.fusion.alternation import DEFAULT_LAMBDA
 from windfuse_torch.simulation.shaping import replay, ripple, rms

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from windfuse_torch.audio.writing import write_audio
-from windfuse_torch.data.loading import load_clips
+from windfuse_torch.data.loading import SAMPLE_SPEECH, load_clips
 from windfuse_torch.dsp.spectral import SAMPLE_RATE
 from windfuse_torch.evaluation.mixtures.disturbances import as_heard
-from windfuse_torch.evaluation.mixtures.mixing import SAMPLE_SPEECH, add_wind
+from windfuse_torch.evaluation.mixtures.mixing import add_wind
 from windfuse_torch.files import check_writable
 from windfuse_torch.metrics.opinion import MOS_NOTE, metrics_with_mos
 from windfuse_torch.metrics.scores import comparison, score

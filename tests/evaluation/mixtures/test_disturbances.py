@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from support import RATE, calm, snr_db, write
 from sweeping import settings_with
 from windfuse_torch.data.corpus import find_corpus
+from windfuse_torch.data.loading import SAMPLE_SPEECH
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.evaluation.mixtures.disturbances import Talkers, draw_background
 from windfuse_torch.evaluation.mixtures.mixer import Mixer
 from windfuse_torch.evaluation.mixtures.mixing import (
-    SAMPLE_SPEECH,
     Utterance,
     add_wind,
     load_utterances,

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from windfuse_torch.audio.finding import Source
 from windfuse_torch.data.corpus import Entry, find_corpus
-from windfuse_torch.data.loading import SAMPLE_SPEECH as SAMPLE_SPEECH
 from windfuse_torch.data.loading import load_clip
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.simulation import simulate_contact, simulate_wind
