@@ -45,7 +45,7 @@ def test_old_jobs_report_whole_beside_new_ones(cli):
     assert rows["a"].items() >= alone.items()
     assert alone["pesq_gain"] == str(OLD["rows"][0]["pesq_gain"])
     assert (rows["a"]["talker_snr"], rows["n"]["talker_snr"]) == ("", "3")
-    assert result.out.split("  n  ")[0].split()[-4:] == ["data", "output", "mixtures", "talker_snr"]
+    assert result.out.split("  n  ")[0].split()[-4:] == ["data", "output", "talker_snr", "mixtures"]
     assert Path("run/talker_snr.png").exists()
     assert page().count("<audio") == 3
 
