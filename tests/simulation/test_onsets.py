@@ -8,7 +8,13 @@ from support import RATE, calm
 from windfuse_torch.learned.tracker import Tracker
 from windfuse_torch.simulation import simulate_wind
 from windfuse_torch.simulation.noise import simulate_thunder
-from windfuse_torch.simulation.onsets import gust_envelope, simulate_puffs, word_starts
+from windfuse_torch.simulation.onsets import (
+    gust_envelope,
+    outburst,
+    simulate_puffs,
+    stressed_plosives,
+    word_starts,
+)
 from windfuse_torch.simulation.scenes import SceneMaker
 from windfuse_torch.training.network.batches import Sounds, _spectra, observe
 
@@ -32,6 +38,27 @@ def test_puffs_are_short_and_about_as_high_as_the_voice(rng):
     puffs = simulate_puffs(rng, WORDS, simulate_wind(len(WORDS), 0)).abs()
     assert 0.1 < puffs.max() < 10
     assert (puffs > 0.1 * puffs.max()).float().mean() < 0.25
+
+
+@given(rng=seeds)
+def test_stressed_plosives_come_after_a_silence_and_are_not_lowered(rng):
+    gain = stressed_plosives(rng, WORDS + 0.01)
+    stressed = [start for start in word_starts(WORDS) if gain[start - 400] == 0]
+    assert len(stressed) == 3
+    assert all(gain[start + 20 : start + 800].min() > 0.999 for start in stressed)
+
+
+def test_the_plosives_of_silence_have_a_finite_gain():
+    assert stressed_plosives(np.random.default_rng(0), torch.zeros(RATE)).isfinite().all()
+
+
+@given(rng=seeds, start=st.integers(RATE // 2, RATE))
+def test_an_outburst_takes_the_place_of_the_speech(rng, start):
+    speech, cry = torch.eye(2)[..., None].expand(-1, -1, 2 * RATE)
+    spoken, cried = outburst(rng, speech, cry, start)
+    assert (spoken[0], spoken[-1]) == (1, 0)
+    assert not cried[:start].any()
+    assert cried[-1] >= 1
 
 
 @given(rng=seeds)

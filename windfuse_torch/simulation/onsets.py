@@ -1,4 +1,4 @@
-"""What breaks into a calm: gusts, puffs of breath at the starts of words, and a raised voice."""
+"""What breaks into a calm: gusts, puffs of breath, a raised voice, and the bursts of plosives."""
 
 import math
 
@@ -20,6 +20,9 @@ from windfuse_torch.simulation.shaping import (
 _STEP = SAMPLE_RATE // 125  # Of the envelope in which words are sought: 8 ms.
 _BEFORE_WORD = 7  # Steps that a word must be louder than.
 _LONGEST_PUFF = SAMPLE_RATE // 4
+_BURST = 2 * _STEP
+_MOST_PLOSIVES = 3
+_BETWEEN_PLOSIVES = SAMPLE_RATE // 2
 
 
 def _ramp(rng: Generator, samples: int, start: float, seconds: float) -> Tensor:
@@ -59,6 +62,13 @@ def raised_voice(rng: Generator, samples: int, start: int) -> Tensor:
     return soft + (1 - soft) * _ramp(rng, samples, start, log_uniform(rng, 0.005, 0.08))
 
 
+def outburst(rng: Generator, speech: Tensor, cry: Tensor, start: int) -> Tensor:
+    """Return (..., samples) `speech` that gives way to a louder `cry` at the sample `start`."""
+    samples = speech.shape[-1]
+    gain = from_db(rng.uniform(0, 16)) * _ramp(rng, samples, start, log_uniform(rng, 0.002, 0.05))
+    return speech * falling_silent(rng, samples, start) + gain * cry
+
+
 def word_starts(speech: Tensor) -> Tensor:
     """Return the samples at which (time,) speech becomes four times as loud as just before."""
     levels = rms(speech.unfold(0, _STEP, _STEP))[:, 0]
@@ -66,6 +76,34 @@ def word_starts(speech: Tensor) -> Tensor:
     rising = (levels > 4 * before[: len(levels)]) & (levels > 0.1 * levels.max())
     first = rising & ~pad(rising, (1, 0))[:-1]
     return first.nonzero()[:, 0] * _STEP
+
+
+def stressed_plosives(rng: Generator, speech: Tensor) -> Tensor:
+    """Return a gain for (samples,) speech, with which some words start hard, after a pause.
+
+    The burst of a "k" or a "t" is as sudden as a puff, and can be as high, but is to stay.
+    """
+    samples = len(speech)
+    treble = speech.diff()
+
+    def brightness(start: int) -> float:
+        burst = slice(start, start + _BURST)
+        return float(rms(treble[burst]) / rms(speech[burst]))
+
+    chosen: list[int] = []
+    for start in sorted(word_starts(treble).tolist(), key=brightness, reverse=True):
+        if all(abs(start - other) > _BETWEEN_PLOSIVES for other in chosen):
+            chosen.append(start)
+    gain = torch.ones(samples)
+    for start in chosen[:_MOST_PLOSIVES]:
+        closure = start - rng.uniform(0.1, 0.45) * SAMPLE_RATE
+        release = _ramp(rng, samples, start - rng.uniform(0, _STEP), 0.001)
+        height = from_db(rng.uniform(-12, 1)) * speech.abs().max()
+        stress = (height / (speech[start : start + _BURST].abs().max() + 1e-12)).clamp(1, 8) - 1
+        since = (torch.arange(samples) - start - _STEP / 2).relu() / SAMPLE_RATE
+        burst = 1 + stress * (-since / log_uniform(rng, 0.003, 0.015)).exp()
+        gain *= 1 - _ramp(rng, samples, closure, 0.04) + release * burst
+    return gain
 
 
 def simulate_puffs(rng: Generator, speech: Tensor, wind: Tensor) -> Tensor:

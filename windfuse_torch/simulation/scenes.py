@@ -35,8 +35,10 @@ from windfuse_torch.simulation.onsets import (
     falling_silent,
     gust_envelope,
     low_cut,
+    outburst,
     raised_voice,
     simulate_puffs,
+    stressed_plosives,
 )
 from windfuse_torch.simulation.sensor import sense, simulate_contact_noise
 from windfuse_torch.simulation.shaping import (
@@ -74,7 +76,7 @@ _CONDITIONS = {(False, False): 0.085, (True, False): 0.43, (False, True): 0.325,
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
 _NOISY_CONDITIONS = {(True, False): 0.5, (False, True): 0.3, (True, True): 0.2}
 SUDDEN_SHARE = 0.25
-_SUDDEN_EVENTS = {"gust": 0.58, "puffs": 0.29, "shout": 0.13}
+_SUDDEN_EVENTS = {"gust": 0.42, "puffs": 0.2, "shout": 0.2, "plosives": 0.18}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
 _NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
@@ -124,7 +126,7 @@ class SceneMaker:
         rooms: (time,) impulse responses
         keep: what the target holds: all "voices", the "wearer" alone, or with "background" all
             but the wind. None draws one of the first two for each scene.
-        sudden_share: how often a calm is broken by a gust, by puffs or by a shout
+        sudden_share: how often a calm is broken by a gust, puffs, a shout or plosives
         sensor_share: how often there is a sensor, which then works throughout. None is the mix
             for a network that must also cope with none, a dying one, or a microphone in its place
         snr: the range in dB of every scene's SNR at the microphone, before any clipping. None
@@ -258,21 +260,22 @@ class SceneMaker:
         """Return a calm scene that a gust or puffs break into, or a loud voice that is to stay."""
         event = _choose(rng, _SUDDEN_EVENTS)
         background = self.keep == "background"
-        has_noise = rng.random() < (0.6 if background else 0.25)
+        has_noise = rng.random() < (0.6 if background else 0.4)
         has_noise = has_noise and not (self.wind_only or self.wind_for_noise)
         has_sensor = self.keep == "wearer" or self._has_sensor(rng, 0.3)
         either = self.keep is None and has_sensor and not self.wind_only
         wearer_only = self.keep == "wearer" or (either and rng.random() < 0.25)
-        close = event != "shout" and rng.random() < 0.6  # As dry and quiet as speech in wind.
-        kept, sensor_noise = self._wearer(rng, samples, close, False, has_sensor)
+        # As in noise, the voice loses its own floor, which would teach that a steady hiss stays.
+        kept, sensor_noise = self._wearer(rng, samples, False, True, has_sensor)
         unwanted = _on_sensor(sensor_noise)
         calm = int(rng.uniform(0.2, 0.7) * samples)
         if event == "shout":
-            raised = kept * raised_voice(rng, samples, calm)
-            kept = raised / rms(raised[0]).clamp(min=0.2)
+            kept = _shout(rng, kept, calm, has_sensor)
         elif event == "gust" and rng.random() < 0.3:
             kept = kept * falling_silent(rng, samples, calm)
-        if event != "shout":
+        elif event == "plosives" or (event == "puffs" and rng.random() < 0.3):
+            kept = kept * stressed_plosives(rng, kept[0])
+        if event in ("gust", "puffs"):
             wind = low_cut(rng, self.wind_at_microphone(rng, samples))
             both = torch.stack([wind, wind.roll(samples // 2)])
             if event == "gust":
@@ -291,7 +294,7 @@ class SceneMaker:
         if event == "gust" and rng.random() < 0.3:
             acoustic = overload(rng, acoustic)
         noisy = torch.stack([acoustic, contact * has_sensor])
-        surprise = event != "puffs" and rng.random() < 0.8
+        surprise = event in ("gust", "shout") and rng.random() < 0.8
         return Scene(noisy, kept[0], wearer_only, None, calm if surprise else None)
 
     def _has_sensor(self, rng: Generator, usual_share: float) -> bool:
@@ -490,6 +493,19 @@ class SceneMaker:
 
     def _babble(self, rng: Generator, samples: int) -> Tensor:
         return self._in_room(rng, babble(rng, self.speech, samples), 0.65, -10, 10)
+
+
+def _shout(rng: Generator, wearer: Tensor, start: int, has_sensor: bool) -> Tensor:
+    """Return the (2, samples) wearer, who at `start` speaks up, or cries, laughs or screams."""
+    samples = wearer.shape[-1]
+    if rng.random() < 0.25:
+        raised = wearer * raised_voice(rng, samples, start)
+    else:
+        cry = remove_rumble(_choose(rng, _VOCALISATIONS)(rng, samples))
+        cry = cry / rms(cry)
+        contact = sense(rng, cry)[0] if has_sensor else 0 * cry
+        raised = outburst(rng, wearer, torch.stack([cry, contact]), start)
+    return raised / rms(raised[0]).clamp(min=0.2)
 
 
 def _choose(rng: Generator, shares: dict[Option, float]) -> Option:
