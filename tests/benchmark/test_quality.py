@@ -13,7 +13,7 @@ from support import RATE, ROOT, calm, write
 from windfuse_torch.benchmark.quality import commands, material, words
 from windfuse_torch.benchmark.quality.catalogue import TABLES
 from windfuse_torch.benchmark.quality.material import LEVEL, Material
-from windfuse_torch.benchmark.quality.sudden import sharpest_onset
+from windfuse_torch.benchmark.quality.sudden import sharpest_burst, sharpest_onset
 from windfuse_torch.benchmark.quality.treble import FULLBAND, treble_snr
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.metrics.words import Heard
@@ -160,6 +160,13 @@ def test_the_sharpest_onset_is_the_burst_after_a_closure(step):
     speech = LEVEL * noise * torch.linspace(0.5, 1.5, RATE)
     speech[160 * (step - 6) : 160 * step] = 0
     assert sharpest_onset(speech) == 160 * step
+
+
+@given(st.integers(10, 40))
+def test_the_sharpest_burst_is_not_the_start_of_a_louder_vowel(step):
+    speech = 10 * LEVEL * (0.2 * torch.arange(RATE)).sin() * (torch.arange(RATE) > 9000)
+    speech[160 * step + 20 : 160 * step + 100] = LEVEL * (-1) ** torch.arange(80)
+    assert sharpest_burst(speech) == 160 * step
 
 
 def test_the_treble_ignores_errors_under_8_khz():

@@ -38,7 +38,7 @@ _RELEASE = 5 * _STEP
 
 
 def sudden_voices(material: Material) -> Table:
-    """The change in level in dB, median / worst, of a voice's first 0.5 s or a plosive's 50 ms."""
+    """The change in level in dB, median / worst, of a voice's first 0.5 s or an onset's 50 ms."""
     speech = material.sounds(ENGLISH)
     table = [["After calm speech", *SYSTEMS]]
     for name, pattern in LOUD_VOICES.items():
@@ -47,17 +47,29 @@ def sudden_voices(material: Material) -> Table:
         # A folder in the order of its names has one speaker after the other.
         before = speech[:: max(1, len(speech) // len(voices))]
         table.append([name, *_changes(material, before, voices, _VOICE)])
-    plosives = [sound[sharpest_onset(sound) :] for sound in speech]
-    return [*table, ["Plosives", *_changes(material, speech, plosives, _RELEASE)]]
+    for name, find in {"Words": sharpest_onset, "Plosives": sharpest_burst}.items():
+        starts = [sound[find(sound) :] for sound in speech]
+        table.append([name, *_changes(material, speech, starts, _RELEASE)])
+    return table
 
 
 def sharpest_onset(speech: Tensor) -> int:
-    """Return the sample of (time,) at which 10 ms rise most over the 50 ms before, as in a stop."""
+    """Return the sample of (time,) at which 10 ms rise most over the 50 ms before."""
     levels = rms(speech.unfold(0, _STEP, _STEP))[:, 0]
     closures = levels.unfold(0, _CLOSURE_STEPS, 1).amax(-1)[:-1]
     # Without a floor, a faint click in a silence would win.
     rises = levels[_CLOSURE_STEPS:] / closures.clamp(min=0.1 * LEVEL)
     return (int(rises.argmax()) + _CLOSURE_STEPS) * _STEP
+
+
+def sharpest_burst(speech: Tensor) -> int:
+    """Return the sample of (time,) at which 10 ms of treble most exceed the 50 ms on each side."""
+    levels = rms(speech.diff().unfold(0, _STEP, _STEP))[:, 0]
+    windows = levels.unfold(0, 2 * _CLOSURE_STEPS + 1, 1)
+    # The next step is left out, since a burst may straddle two.
+    before, burst, _, after = windows.split([_CLOSURE_STEPS, 1, 1, _CLOSURE_STEPS - 1], dim=1)
+    around = torch.cat([before, after], dim=1).amax(1).clamp(min=0.05 * LEVEL)
+    return (int((burst[:, 0] / around).argmax()) + _CLOSURE_STEPS) * _STEP
 
 
 def _loud_start(sound: Tensor) -> Tensor:
