@@ -49,7 +49,7 @@ def test_the_benchmark_runs(cli):
     [
         # The examples of these run for some seconds.
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG_PAGES))
-        for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+        for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
     ],
 )
 def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypatch):

@@ -32,7 +32,11 @@ _TOLERANCE_DB = 1
 
 
 class Recording(NamedTuple):
-    """A line of the manifest. docs/recordings.md explains the columns."""
+    """A line of the manifest.
+
+    The source is resampled to `rate`, cut to `channels` and `samples`, and rounded to `bits`.
+    docs/recordings.md explains the other columns.
+    """
 
     file: str
     repository: str
