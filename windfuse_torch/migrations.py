@@ -50,6 +50,7 @@ _NEUTRAL_TRAINING_SETTINGS = {
     "network.lookahead": 1,
     "schedule.echo": 1,
     "schedule.pricing_rate": 0,
+    "sudden_share": 0,
     "wide_atoms": 0,
 }
 # The keys that sweeps have gained, each at the value that a job without it ran with.

@@ -56,7 +56,7 @@ class Scenes(Dataset[tuple[Tensor, Tensor]]):
         sensor_share: how often a scene has a sensor, which then works throughout. None is our
             networks' mix, in which nearly half are absent or dead
         snr: the lowest and the highest SNR at the microphone, in dB. By default it spans -21 to
-            30 dB, and some scenes are calm, have a sudden gust, or have no speech
+            30 dB, and some scenes are calm, or have no speech
         pair_share: how often the wearer comes from `pairs` and not from `speech`; 0.08 by default
         rooms: impulse responses, for some of the voices
         contact: the sensor's files for `pairs`, where each sensor has a folder

@@ -75,7 +75,6 @@ Option = TypeVar("Option")
 _CONDITIONS = {(False, False): 0.085, (True, False): 0.43, (False, True): 0.325, (True, True): 0.16}
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
 _NOISY_CONDITIONS = {(True, False): 0.5, (False, True): 0.3, (True, True): 0.2}
-SUDDEN_SHARE = 0.25
 _SUDDEN_EVENTS = {"gust": 0.42, "puffs": 0.2, "shout": 0.2, "plosives": 0.18}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
@@ -142,7 +141,7 @@ class SceneMaker:
     wind_for_noise: bool = False
     rooms: Sequence[Tensor] = ()
     keep: str | None = None
-    sudden_share: float = SUDDEN_SHARE
+    sudden_share: float = 0.0
     sensor_share: float | None = None
     snr: tuple[float, float] | None = None
 
@@ -265,7 +264,7 @@ class SceneMaker:
         has_sensor = self.keep == "wearer" or self._has_sensor(rng, 0.3)
         either = self.keep is None and has_sensor and not self.wind_only
         wearer_only = self.keep == "wearer" or (either and rng.random() < 0.25)
-        # As in noise, the voice loses its own floor, which would teach that a steady hiss stays.
+        # As in noise, the voice loses its own floor, so that no steady hiss is in the target.
         kept, sensor_noise = self._wearer(rng, samples, False, True, has_sensor)
         unwanted = _on_sensor(sensor_noise)
         calm = int(rng.uniform(0.2, 0.7) * samples)

@@ -37,7 +37,7 @@ class NetworkSettings(SceneSettings):
 
     rooms: Any
     keep: str
-    sudden_share: float | None
+    sudden_share: float
     init: Any
     init_share: float
     teacher: Any
@@ -109,8 +109,7 @@ def train(settings: NetworkSettings, folder: Path, config: dict[str, Any]) -> No
     seed = settings.schedule.seed
     keep = None if settings.keep == "voices" else settings.keep  # None teaches "wearer" too.
     scenes = settings.load_scenes(seed, rooms=settings.rooms, keep=keep)
-    if settings.sudden_share is not None:
-        scenes.maker = replace(scenes.maker, sudden_share=settings.sudden_share)
+    scenes.maker = replace(scenes.maker, sudden_share=settings.sudden_share)
     held_out = settings.load_validation()
     torch.manual_seed(seed)
     trainer = network_trainer(
