@@ -75,7 +75,7 @@ Option = TypeVar("Option")
 _CONDITIONS = {(False, False): 0.085, (True, False): 0.43, (False, True): 0.325, (True, True): 0.16}
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
 _NOISY_CONDITIONS = {(True, False): 0.5, (False, True): 0.3, (True, True): 0.2}
-_SUDDEN_EVENTS = {"gust": 0.42, "puffs": 0.2, "shout": 0.2, "plosives": 0.18}
+_SUDDEN_EVENTS = {"gust": 0.47, "puffs": 0.23, "shout": 0.16, "plosives": 0.14}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
 _NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
@@ -259,7 +259,8 @@ class SceneMaker:
         """Return a calm scene that a gust or puffs break into, or a loud voice that is to stay."""
         event = _choose(rng, _SUDDEN_EVENTS)
         background = self.keep == "background"
-        has_noise = rng.random() < (0.6 if background else 0.4)
+        # A quiet scene teaches that its floor stays. With too many, hiss before a word would too.
+        has_noise = rng.random() < (0.6 if background else 0.5 if event == "gust" else 0.8)
         has_noise = has_noise and not (self.wind_only or self.wind_for_noise)
         has_sensor = self.keep == "wearer" or self._has_sensor(rng, 0.3)
         either = self.keep is None and has_sensor and not self.wind_only
@@ -288,7 +289,7 @@ class SceneMaker:
             kept = noise if speechless else kept + from_db(rng.uniform(-22, 0)) * noise
         elif has_noise:
             noise = self._noise_on_both(rng, samples, outdoors=rng.random() < 0.5)
-            unwanted = unwanted + from_db(-rng.uniform(10, 35)) * noise
+            unwanted = unwanted + from_db(-rng.uniform(10, 32)) * noise
         acoustic, contact = kept + unwanted
         if event == "gust" and rng.random() < 0.3:
             acoustic = overload(rng, acoustic)
