@@ -9,6 +9,8 @@ from torch.autograd import gradcheck
 from support import complex_noise, snr_db, unit_atoms
 from windfuse_torch import WindFuseError, paper
 from windfuse_torch.functional import sparse_code
+from windfuse_torch.sparse import coding
+from windfuse_torch.sparse.solvers.implicit import with_implicit_gradient
 from windfuse_torch.sparse.solvers.table import SOLVERS
 
 
@@ -150,6 +152,21 @@ def test_a_code_that_has_not_converged_does_not_blow_the_gradient_up():
     early, late = (implicit(signal, dictionary, 0.05, steps=steps) for steps in (30, 2000))
     assert early.count_nonzero(0).max() > 16
     assert gradients(early, [signal])[0].norm() < 2 * gradients(late, [signal])[0].norm()
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-9, 1e-12])
+def test_a_code_that_rounding_left_just_over_zero_does_not_spoil_the_gradient(size, monkeypatch):
+    def with_crumbs(dictionary, lam, signal, codes, steps):
+        (code,) = codes
+        code[..., 0] += size * code.new_tensor([0.6, -0.8]) * (code[..., 0] == 0)
+        return with_implicit_gradient(dictionary, lam, signal, codes, steps)
+
+    def slopes(dtype):
+        inputs = [each.to(dtype if each.is_complex() else dtype.to_real()) for each in problem()]
+        return gradients(sparse_code(*inputs, steps=200, gradient="implicit"), inputs)
+
+    monkeypatch.setattr(coding, "with_implicit_gradient", with_crumbs)
+    assert min(map(snr_db, slopes(torch.complex128), slopes(torch.complex64))) > 70
 
 
 def test_a_faint_gradient_is_passed_on_in_proportion():

@@ -18,11 +18,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from windfuse_torch.dsp.spectral import power
 from windfuse_torch.errors import WindFuseError
 from windfuse_torch.modes import on_host, without_autocast
 from windfuse_torch.sparse.composite import Codes, Composite, Lambda, detached
+from windfuse_torch.sparse.products import times, times_conjugate
 from windfuse_torch.sparse.solvers.base import Solver
 from windfuse_torch.sparse.thresholding import magnitude
 
@@ -52,7 +54,11 @@ def with_implicit_gradient(
 
 
 class _Hessian:
-    """A + δ I, at a code and its g. These and all vectors are (batch, T, 2, all atoms) rows."""
+    """A + δ I, at a code and its g. These and all vectors are (batch, T, 2, all atoms) rows.
+
+    It works on ū v, whose real part changes the codes' sizes and whose imaginary part their phases.
+    Otherwise the huge λ / |c| of a code near zero would carry rounding from the one to the other.
+    """
 
     def __init__(
         self, dictionary: Composite, lam: Lambda, code: Tensor, condition: Tensor, steps: int
@@ -60,45 +66,36 @@ class _Hessian:
         self.dictionary = dictionary
         self.steps = steps
         size = magnitude(code)
-        self.active = (code != 0).any(-2, keepdim=True).to(code.dtype)
-        self.phase = code / size
-        self.curvature = self.active * lam / size  # Of λ|c|, across the code's direction.
+        active = (code != 0).any(-2, keepdim=True).to(code.dtype)
+        self.phase = code / size  # u, and 0 where the code is.
+        self.curvature = pad(active * lam / size, (0, 0, 1, 0))  # Of λ|c|.
         self.energies = power(dictionary.dense()).sum(-2)[:, None, None].clamp_min(1e-30)
-        violation = _inner(self.active * condition, condition)
+        violation = _inner(active * condition, condition)
         self.damping = (violation / _inner(code, code).clamp_min(1e-30)).sqrt()
 
-    def _radial(self, vector: Tensor) -> Tensor:
-        """Return u Re(ū v), the part that changes the codes' sizes and not their phases."""
-        return self.phase * (self.phase * vector).sum(-2, keepdim=True)
-
-    def times(self, vector: Tensor) -> Tensor:
-        """Return (A + δ I) v, for a v that is zero where the code is."""
+    def _product(self, turned: Tensor) -> Tensor:
+        """Map ū v to ū (A + δ I) v."""
         dictionary = self.dictionary
+        vector = times(turned, self.phase)
         fit = dictionary.synthesise(list(vector.split(dictionary.counts, -1)))
-        from_error = self.active * torch.cat(dictionary.analyse(fit * dictionary.weights), -1)
-        hessian = torch.addcmul(from_error, self.curvature, vector - self._radial(vector))
-        return torch.addcmul(hessian, self.damping, vector)
+        from_error = torch.cat(dictionary.analyse(fit * dictionary.weights), -1)
+        return times_conjugate(from_error, self.phase) + (self.curvature + self.damping) * turned
 
     def solve(self, target: Tensor) -> Tensor:
         """Return (A + δ I)⁻¹ `target` on the non-zero codes, by conjugate gradients."""
-        # The preconditioner is the inverse of A with only the diagonal of DᴴD.
-        across = 1 / (self.energies + self.curvature)
-        further_along = 1 / self.energies - across
-
-        def precondition(vector: Tensor) -> Tensor:
-            return torch.addcmul(across * vector, further_along, self._radial(vector))
-
+        # The inverse of A with only the diagonal of DᴴD.
+        preconditioner = 1 / (self.energies + self.curvature)
         limits = torch.finfo(target.dtype)
-        residual = target * self.active
+        residual = times_conjugate(target, self.phase)
         # At unit size, so that the squares of a faint gradient do not underflow.
         unit = residual.abs().amax((-2, -1), keepdim=True).clamp_min(limits.tiny)
         residual = residual / unit
         solution = torch.zeros_like(residual)
-        direction = precondition(residual)
+        direction = preconditioner * residual
         error = _inner(residual, direction)
         rounding = error * (_ROUNDING * limits.eps) ** 2
         for _ in range(self.steps):
-            image = self.times(direction)
+            image = self._product(direction)
             curvature = _inner(direction, image)
             unsolved = (error > rounding) & (curvature > 0)
             if on_host(unsolved) and not unsolved.any():
@@ -106,11 +103,11 @@ class _Hessian:
             length = torch.where(unsolved, error / curvature, 0)
             solution = torch.addcmul(solution, length, direction)
             residual = torch.addcmul(residual, length, image, value=-1)
-            descent = precondition(residual)
+            descent = preconditioner * residual
             previous_error, error = error, _inner(residual, descent)
             momentum = torch.where(unsolved, error / previous_error, 0)
             direction = torch.addcmul(descent, momentum, direction)
-        return solution * unit
+        return times(solution * unit, self.phase)
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:
