@@ -147,8 +147,11 @@ def test_forward_mode_agrees_with_backward_mode(method, device):
     def total(both):
         return (model(*both) * weights).sum()
 
-    with torch.backends.cudnn.flags(enabled=False):  # Its GRU has no forward mode, and says so.
-        slope = with_duals(total, channels, direction)
+    if method == "learned" and device.type == "cuda":  # torch's GRU has none there, and says so.
+        with pytest.raises(NotImplementedError, match="forward AD"):
+            with_duals(total, channels, direction)
+        return
+    slope = with_duals(total, channels, direction)
     expected = (torch.func.grad(total)(channels) * direction).sum()
     assert float(slope) == pytest.approx(float(expected), rel=0.01)
 

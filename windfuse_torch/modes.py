@@ -60,9 +60,9 @@ def may_use_tf32() -> bool:
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    """Switch autocast off, on the devices that have it."""
-    known = torch.amp.is_autocast_available(device.type)
-    return torch.autocast(device.type, enabled=False) if known else nullcontext()
+    """Switch autocast off. The meta device has none."""
+    # torch 2.11 cannot compile `is_autocast_available`.
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 @contextmanager

@@ -99,7 +99,8 @@ def fista_step(
 def _split_sample(like: Tensor, dtype: torch.dtype) -> tuple[object, ...]:
     codes, sparse, change = _sample(like, 3, 5, _SAMPLE_ATOMS, 2)
     threshold = 0.1 + _sample(like, 5, _SAMPLE_ATOMS).abs()
-    return *map(torch.view_as_complex, (codes, sparse)), change.to(dtype), threshold, 1.5
+    codes, sparse = (torch.complex(*each.unbind(-1)) for each in (codes, sparse))
+    return codes, sparse, change.to(dtype), threshold, 1.5
 
 
 @partial(Fused, sample=_split_sample)
