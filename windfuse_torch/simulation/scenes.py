@@ -75,7 +75,7 @@ Option = TypeVar("Option")
 _CONDITIONS = {(False, False): 0.085, (True, False): 0.43, (False, True): 0.325, (True, True): 0.16}
 _WIND_ONLY_CONDITIONS = {(False, False): 0.1, (True, False): 0.9}
 _NOISY_CONDITIONS = {(True, False): 0.5, (False, True): 0.3, (True, True): 0.2}
-_SUDDEN_EVENTS = {"gust": 0.47, "puffs": 0.23, "shout": 0.16, "plosives": 0.14}
+_SUDDEN_EVENTS = {"gust": 0.53, "puffs": 0.21, "shout": 0.13, "plosives": 0.13}
 # Ranges of the SNR in dB, and how often each is drawn.
 _WIND_SNRS = {(-21, -11): 0.15, (-12, 8): 0.72, (5, 28): 0.13}
 _NOISE_SNRS = {(-9, 6): 0.27, (2, 18): 0.46, (14, 30): 0.27}
@@ -125,7 +125,7 @@ class SceneMaker:
         rooms: (time,) impulse responses
         keep: what the target holds: all "voices", the "wearer" alone, or with "background" all
             but the wind. None draws one of the first two for each scene.
-        sudden_share: how often a calm is broken by a gust, puffs, a shout or plosives
+        sudden_share: how often a calm is broken by a gust, puffs, a shout, plosives or a noise
         sensor_share: how often there is a sensor, which then works throughout. None is the mix
             for a network that must also cope with none, a dying one, or a microphone in its place
         snr: the range in dB of every scene's SNR at the microphone, before any clipping. None
@@ -155,6 +155,9 @@ class SceneMaker:
     def draw(self, rng: Generator, samples: int) -> Scene:
         """Return one scene of that length."""
         if self.sudden_share and not self.snr and rng.random() < self.sudden_share:
+            removes_noise = not (self.keep == "background" or self.wind_only or self.wind_for_noise)
+            if removes_noise and rng.random() < 0.22:
+                return self._draw_sudden_noise(rng, samples)
             return self._draw_sudden(rng, samples)
         if self.keep == "background":
             return self._draw_with_background(rng, samples)
@@ -296,6 +299,28 @@ class SceneMaker:
         noisy = torch.stack([acoustic, contact * has_sensor])
         surprise = event in ("gust", "shout") and rng.random() < 0.8
         return Scene(noisy, kept[0], wearer_only, None, calm if surprise else None)
+
+    def _draw_sudden_noise(self, rng: Generator, samples: int) -> Scene:
+        """Return a scene with what starts as a sudden voice does, but is to go.
+
+        That is clicks, or a noise before the first word, into which the microphone may be unmuted.
+        """
+        wearer_only = self.keep == "wearer"
+        has_sensor = wearer_only or self._has_sensor(rng, 0.15)
+        kept, sensor_noise = self._wearer(rng, samples, False, True, has_sensor)
+        muted = 0
+        if rng.random() < 0.55:
+            noise = from_db(-rng.uniform(3, 20)) * airborne(rng, simulate_impacts(rng, samples))
+        else:
+            first_word = int(rng.uniform(0.5, 0.75) * samples)
+            kept = pad(kept, (first_word, -first_word))
+            noise = airborne(rng, simulate_hiss(rng, samples))
+            noise = noise if rng.random() < 0.6 else self._noise_on_both(rng, samples, False)
+            noise = from_db(-rng.uniform(6, 27)) * noise
+            muted = int(rng.uniform(0.05, 0.3) * samples) if rng.random() < 0.6 else 0
+        noisy = (kept + noise + _on_sensor(sensor_noise)) * torch.tensor([[1.0], [has_sensor]])
+        noisy[:, :muted] *= 0.0 if rng.random() < 0.7 else from_db(rng.uniform(-70, -25))
+        return Scene(noisy, kept[0], wearer_only, None, muted or None)
 
     def _has_sensor(self, rng: Generator, usual_share: float) -> bool:
         return rng.random() < (usual_share if self.sensor_share is None else self.sensor_share)
