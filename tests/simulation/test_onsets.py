@@ -75,6 +75,16 @@ def test_a_sudden_scene_is_finite_and_has_a_sensor_to_tell_the_wearer_by(rng, ke
     assert scene.noisy[1].any() or not scene.wearer_only
 
 
+@given(rng=seeds)
+def test_a_sudden_noise_is_not_in_the_target_and_muting_cuts_no_word(rng):
+    scene = SceneMaker([calm()[0]], [], [], 0)._draw_sudden_noise(rng, RATE)
+    muted = scene.calm or 0
+    noise = scene.noisy[0] - scene.clean
+    assert 0.03 < noise.square().mean().sqrt() < 0.8
+    assert not scene.clean[:muted].any()
+    assert noise[:muted].norm() <= 0.1 * noise.norm()
+
+
 def test_in_a_batch_the_tracker_is_primed_on_each_scenes_own_opening():
     noisy, tracker = torch.stack([calm(1), 9 * calm(1).flip(-1)])[..., :8192], Tracker()
     primed, never = torch.tensor([10, 0]), torch.full((2,), -1.0)

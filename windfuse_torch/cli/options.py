@@ -32,7 +32,7 @@ class Parser(argparse.ArgumentParser):
             "--device",
             default="auto",
             metavar="DEV",
-            help="auto (the default), cpu, cuda or cuda:N; CUDA has not been run on a real GPU",
+            help="auto (the default), cpu, cuda or cuda:N",
         )
 
     def add_method(self) -> None:
