@@ -7,7 +7,7 @@ rooms: null           # impulse responses of rooms, for some of the voices
 exclude: []           # patterns of files to hold out of training, such as [tram_*]
 pairs: null           # calm two-channel recordings, used beside simulated sensors
 pair_share: 0.08
-sudden_share: 0       # how often a gust, puffs, a shout or hard plosives break into a calm
+sudden_share: 0.25    # how often a gust, puffs, a shout, plosives or a noise break into a calm
 validation: null      # calm pairs to score the model on; never trained on
 contact: null         # the sensor's own folder for `pairs`, paired by name; likewise the next three
 wind_contact: null

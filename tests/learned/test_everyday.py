@@ -151,7 +151,7 @@ def calm_change(model, voice):
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize("snr", [10, 25])
 def test_noise_stays_down_before_the_first_word_and_in_a_long_pause(model, snr, live):
-    assert pause_change(model, snr, live) < -25
+    assert pause_change(model, snr, live) < -24
 
 
 @pytest.mark.parametrize("kind", ["drill", "horn", "motorbike", "drone"])

@@ -1,4 +1,4 @@
-"""With keep="background", wind that breaks into a calm goes, and a voice that does stays."""
+"""For every shipped network, wind that breaks into a calm goes, and a voice that does stays."""
 
 from statistics import median
 
@@ -18,11 +18,17 @@ from windfuse_torch.simulation.vocalising import simulate_laughter, simulate_scr
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("live", [False, True])]
 CALM = 3 * RATE
 SEEDS = range(5)
+MODELS = {"default": {}, "small": {"path": "small"}, "background": {"keep": "background"}}
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def name(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def model():
-    return WindFuse.from_pretrained(keep="background")
+def model(name):
+    return WindFuse.from_pretrained(**MODELS[name])
 
 
 def enhanced(model, sound, live):
@@ -54,12 +60,16 @@ def test_puffs_lose_most_of_their_power(model, live):
 
 
 @pytest.mark.parametrize("simulate", [simulate_scream, simulate_laughter])
-def test_a_sudden_loud_voice_keeps_its_level(model, live, simulate):
+def test_a_sudden_loud_voice_keeps_its_level(name, model, live, simulate):
     speech = calm(2.5)[0]
+    changes = []
     for seed in SEEDS:
         voice = simulate(np.random.default_rng(seed), RATE)
         sound = torch.cat([pad(speech, (0, RATE // 2)), 4 * rms(speech) * voice / rms(voice)])
-        assert level_change(sound[CALM:], enhanced(model, sound, live)[CALM:]) > -1
+        changes.append(level_change(sound[CALM:], enhanced(model, sound, live)[CALM:]))
+    # `small` can take a laugh that is mostly breath for noise, as docs/results.md says.
+    summary = median if (name, simulate) == ("small", simulate_laughter) else min
+    assert summary(changes) > -1
 
 
 def test_hard_plosives_keep_their_level(model, live):

@@ -33,7 +33,7 @@ def tiny(tmp_path):
     save_parts(
         tmp_path / "tiny.safetensors",
         Parts(network=untrained_network(2, 2, 1)),
-        {"loss": asdict(OWN)},
+        {"loss": asdict(OWN), "sudden_share": 0.5},
     )
     return "--model=tiny.safetensors", "--steps=2"
 
@@ -75,6 +75,7 @@ def test_it_reports_and_writes_a_model_with_its_own_loss(cli, tiny, tmp_path):
     )
     assert 0 < max((mine[key] - start[key]).abs().max() for key in start) < 0.02
     assert header["training"]["loss"] == asdict(replace(OWN, recogniser=0))
+    assert header["training"]["sudden_share"] == 0.5
     assert not list(tmp_path.glob("*.checkpoint"))
     cli("adapt", write(source, calm(4))).assert_refused("15 s of speech or more")
 
@@ -126,6 +127,12 @@ def test_the_sensors_channel_is_used_in_every_layout(layout, scenes_of, tmp_path
     first_piece = maker.pairs[0]
     for name, clip in (("data", first_piece), ("wind", maker.wind[0]), ("noise", maker.noise[0])):
         torch.testing.assert_close(clip, sounds[name][:, : clip.shape[-1]], atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("flags", [[], ["--model=small"], ["--model=background"]])
+def test_a_shipped_network_goes_on_meeting_gusts(flags, scenes_of, tmp_path):
+    maker, _ = scenes_of(write(tmp_path / "calm.wav", calm(17)), *flags)
+    assert maker.sudden_share >= 0.25
 
 
 def test_flags_that_do_nothing_are_named_or_refused(cli, scenes_of, tmp_path):

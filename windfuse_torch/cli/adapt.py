@@ -68,8 +68,14 @@ def main(arguments: Sequence[str]) -> int:
         sensor_share=None,
         seed=schedule.seed,
     )
+    # The model's own share, so that it does not forget gusts.
+    scenes.maker = replace(scenes.maker, sudden_share=record.get("sudden_share", 0))
     loss = own_loss(record, LossWeights(**defaults.loss))
-    settings = {"adaptation": asdict(schedule), "loss": asdict(loss.weights)}
+    settings = {
+        "adaptation": asdict(schedule),
+        "loss": asdict(loss.weights),
+        "sudden_share": scenes.maker.sudden_share,
+    }
     checkpoint = _checkpoint(args, settings)
 
     result = adapt(network, scenes, held_out, schedule, loss, checkpoint)
