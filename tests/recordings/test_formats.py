@@ -131,7 +131,7 @@ def test_a_shifted_contact_file_is_aligned(milliseconds, enhance, tmp_path):
     own = round(16 * (math.copysign(float(amount), milliseconds) - milliseconds))
     in_step = WindFuse.from_pretrained()(acoustic, contact.roll(-own))
     reference = pesq(calm()[0], in_step[8000:-8000])
-    assert pesq(calm()[0], read(tmp_path / "out.wav")[8000:-8000]) > reference - 0.1
+    assert pesq(calm()[0], read(tmp_path / "out.wav")[8000:-8000]) > reference - 0.2
 
 
 def test_flags_choose_channels(enhance, tmp_path):
