@@ -50,7 +50,6 @@ _NEUTRAL_TRAINING_SETTINGS = {
     "network.lookahead": 1,
     "schedule.echo": 1,
     "schedule.pricing_rate": 0,
-    "sudden_share": 0,
     "wide_atoms": 0,
 }
 # The keys that sweeps have gained, each at the value that a job without it ran with.
@@ -185,6 +184,8 @@ def recorded_loss(training: Mapping[str, Any]) -> dict[str, float] | None:
 def training_settings(stored: Mapping[str, Any], current: Mapping[str, Any]) -> dict[str, Any]:
     """Return a training's record as it compares with the `current` one. Both have dotted keys."""
     settings = _NEUTRAL_TRAINING_SETTINGS | dict(stored)
+    if "sudden_share" in current:  # Up to 0.4.0 there was none, and such a run goes on with any.
+        settings.setdefault("sudden_share", current["sudden_share"])
     if "loss.colour" not in stored:  # Release 0.1.0's loss had other terms, so any weights go.
         settings |= {key: value for key, value in current.items() if key.startswith("loss.")}
     return settings
