@@ -152,11 +152,15 @@ class SceneMaker:
             return (self.keep,)
         return ("voices",) if self.wind_only else ("voices", "wearer")
 
+    @property
+    def _removes_noise(self) -> bool:
+        """Whether these scenes hold noise other than wind that is to go."""
+        return not (self.wind_only or self.wind_for_noise or self.keep == "background")
+
     def draw(self, rng: Generator, samples: int) -> Scene:
         """Return one scene of that length."""
         if self.sudden_share and not self.snr and rng.random() < self.sudden_share:
-            removes_noise = not (self.keep == "background" or self.wind_only or self.wind_for_noise)
-            if removes_noise and rng.random() < 0.22:
+            if self._removes_noise and rng.random() < 0.22:
                 return self._draw_sudden_noise(rng, samples)
             return self._draw_sudden(rng, samples)
         if self.keep == "background":
@@ -450,7 +454,7 @@ class SceneMaker:
         if rng.random() < 0.15:
             wind = bottom_out(rng, wind / rms(wind))
             wind = wind / rms(wind)
-        if not (self.wind_only or self.wind_for_noise or self.keep == "background"):
+        if self._removes_noise:
             wind = self._surroundings(rng, wind)
         if rng.random() < 0.08 and self.keep != "background":  # A strap or a cable flaps.
             wind = wind + from_db(rng.uniform(-20, 0)) * simulate_knocks(rng, samples, 6000)

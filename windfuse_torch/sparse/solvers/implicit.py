@@ -68,10 +68,13 @@ class _Hessian:
         size = magnitude(code)
         active = (code != 0).any(-2, keepdim=True).to(code.dtype)
         self.phase = code / size  # u, and 0 where the code is.
-        self.curvature = pad(active * lam / size, (0, 0, 1, 0))  # Of λ|c|.
-        self.energies = power(dictionary.dense()).sum(-2)[:, None, None].clamp_min(1e-30)
+        curvature = pad(active * lam / size, (0, 0, 1, 0))  # Of λ|c|.
+        energies = power(dictionary.dense()).sum(-2)[:, None, None].clamp_min(1e-30)
+        # The inverse of A with only the diagonal of DᴴD.
+        self.preconditioner = 1 / (energies + curvature)
         violation = _inner(active * condition, condition)
-        self.damping = (violation / _inner(code, code).clamp_min(1e-30)).sqrt()
+        damping = (violation / _inner(code, code).clamp_min(1e-30)).sqrt()
+        self.damped_curvature = curvature + damping
 
     def _product(self, turned: Tensor) -> Tensor:
         """Map ū v to ū (A + δ I) v."""
@@ -79,19 +82,17 @@ class _Hessian:
         vector = times(turned, self.phase)
         fit = dictionary.synthesise(list(vector.split(dictionary.counts, -1)))
         from_error = torch.cat(dictionary.analyse(fit * dictionary.weights), -1)
-        return times_conjugate(from_error, self.phase) + (self.curvature + self.damping) * turned
+        return times_conjugate(from_error, self.phase) + self.damped_curvature * turned
 
     def solve(self, target: Tensor) -> Tensor:
         """Return (A + δ I)⁻¹ `target` on the non-zero codes, by conjugate gradients."""
-        # The inverse of A with only the diagonal of DᴴD.
-        preconditioner = 1 / (self.energies + self.curvature)
         limits = torch.finfo(target.dtype)
         residual = times_conjugate(target, self.phase)
         # At unit size, so that the squares of a faint gradient do not underflow.
         unit = residual.abs().amax((-2, -1), keepdim=True).clamp_min(limits.tiny)
         residual = residual / unit
         solution = torch.zeros_like(residual)
-        direction = preconditioner * residual
+        direction = self.preconditioner * residual
         error = _inner(residual, direction)
         rounding = error * (_ROUNDING * limits.eps) ** 2
         for _ in range(self.steps):
@@ -103,7 +104,7 @@ class _Hessian:
             length = torch.where(unsolved, error / curvature, 0)
             solution = torch.addcmul(solution, length, direction)
             residual = torch.addcmul(residual, length, image, value=-1)
-            descent = preconditioner * residual
+            descent = self.preconditioner * residual
             previous_error, error = error, _inner(residual, descent)
             momentum = torch.where(unsolved, error / previous_error, 0)
             direction = torch.addcmul(descent, momentum, direction)
